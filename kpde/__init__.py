@@ -7,9 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from kpde.api import Model, fit, load_model
     from kpde.errors import InputError
     from kpde.learners import ARD, Auto, Poly, SINDy
-    from kpde.model import Model, fit, load_model
     from kpde.pairs import Pairs, Prediction, load_pairs, make_pairs
     from kpde.problem import Problem, load_problem, parse_problem
     from kpde.smoothing import Smoother
@@ -38,7 +38,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in ("errors", "problem", "pairs", "smoothing", "solvers", "learners", "model"):
+        for home in ("errors", "problem", "pairs", "smoothing", "solvers", "learners", "api"):
             if hasattr(module := import_module(f"kpde.{home}"), name):
                 return getattr(module, name)
     raise AttributeError(f"module 'kpde' has no attribute '{name}'")

@@ -1,5 +1,6 @@
 # Step (iii): Chebyshev polynomials on a box, the Gaussian kernel on a cloud. A null is chosen as needed.
 _target_: kpde.Solver
+scheme: auto          # or collocation, or stepping
 space: auto
 method: gauss_newton  # or lbfgs
 points: null          # collocation points along each axis: a number, or a list with one for each

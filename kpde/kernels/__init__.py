@@ -7,8 +7,8 @@ the square root of the kernel matrix, which lets a nugget fall to 1e-26 where th
 from functools import lru_cache
 
 from kpde.errors import InputError, suggest
-from kpde.kernels.basis import Basis
 from kpde.kernels.gaussian import GaussianBasis
+from kpde.spaces.basis import Basis
 
 
 def check_kernel(name: str, setting: str) -> None:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.linalg import eigh
 
-from kpde.kernels.basis import Basis
+from kpde.spaces.basis import Basis
 
 _CHUNK = 8192  # JAX compiles once for each shape, so every call has this one.
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import svd
 
-from kpde.kernels.basis import Basis, cosine_rule
+from kpde.spaces.basis import Basis, cosine_rule
 
 
 class GaussianBasis(Basis):

@@ -1,7 +1,18 @@
-"""A learned equation. Every learner's P̄ is ψ(s)·θ, so one solver and one refinement serve them all."""
+"""What is learned: the terms of each unknown function, and the named constants."""
 
-from kpde.law.blocks import Block, Dictionary, Flux, Product
+from kpde.law.blocks import Block, Constant, Dictionary, Flux, Product, Term
 from kpde.law.factors import Factor
-from kpde.law.law import Law, Part
+from kpde.law.law import Law, Part, constant_parts
 
-__all__ = ["Block", "Dictionary", "Factor", "Flux", "Law", "Part", "Product"]
+__all__ = [
+    "Block",
+    "Constant",
+    "Dictionary",
+    "Factor",
+    "Flux",
+    "Law",
+    "Part",
+    "Product",
+    "Term",
+    "constant_parts",
+]

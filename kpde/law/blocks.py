@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from kpde.law.factors import Factor
-from kpde.problem.expression import Expr, Value, chain, differentiate, evaluate
+from kpde.problem.expression import Dual, Expr, Value, chain, differentiate, evaluate
 
 Arguments = Sequence[np.ndarray]
 Evaluator = Callable[[Arguments], tuple[np.ndarray, dict[int, Value]]]
@@ -155,4 +156,49 @@ class Flux:
         return value_and_slopes
 
 
+@dataclass(frozen=True, eq=False)
+class Term:
+    """θ₀ · shape(s; θ₁, θ₂, …): one formula with `inner` constants, which are named _p1, _p2 and so on."""
+
+    shape: Expr
+    inner: int = 0
+
+    @property
+    def size(self) -> int:
+        return 1 + self.inner
+
+    def subset(self, keep: np.ndarray) -> "Term":
+        return self
+
+    def sensitivities(self, theta: np.ndarray, arguments: Arguments) -> np.ndarray:
+        """∂value/∂θ, of shape (points, parameters)."""
+        names: dict[str, Dual] = {f"_{a}": (s, {}) for a, s in enumerate(arguments)}
+        names |= {f"_p{k}": (theta[k], {str(k): 1.0}) for k in range(1, self.size)}
+        value, partials = differentiate(self.shape, names)
+        columns = [value, *(theta[0] * partials.get(str(k), 0.0) for k in range(1, self.size))]
+        return np.stack([np.broadcast_to(column, len(arguments[0])) for column in columns], axis=1)
+
+    def evaluator(self, theta: np.ndarray, arguments: Arguments, fixed: Sequence[bool]) -> Evaluator:
+        inner: dict[str, Dual] = {f"_p{k}": (theta[k], {}) for k in range(1, self.size)}
+        used = [int(name[1:]) for name in self.shape.names() if name not in inner]
+
+        def value_and_slopes(s: Arguments) -> tuple[np.ndarray, dict[int, Value]]:
+            names: dict[str, Dual] = {f"_{a}": (s[a], {} if fixed[a] else {str(a): 1.0}) for a in used}
+            value, partials = differentiate(self.shape, names | inner)
+            return theta[0] * value, {int(a): theta[0] * slope for a, slope in partials.items()}
+
+        return value_and_slopes
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A named constant of the problem: one parameter, and no function of anything."""
+
+    size: ClassVar[int] = 1
+
+    def subset(self, keep: np.ndarray) -> "Constant":
+        return self
+
+
 Block = Product | Dictionary | Flux
+"""The blocks that are linear in their parameters."""

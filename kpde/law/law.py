@@ -1,21 +1,24 @@
 """All of a problem's unknown functions, as sums of blocks of features."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from kpde.law.blocks import Arguments, Block, Evaluator
+from kpde.law.blocks import Arguments, Block, Constant, Evaluator, Term
 from kpde.problem.expression import Value
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A summand ψ(s)·θ of the function `unknown`. `prior` is θ's standard deviation before the data."""
+    """A summand of the function `unknown`, or the constant of that name.
+
+    `prior` is θ's standard deviation before the data, and may be infinite.
+    """
 
     unknown: str
-    block: Block
+    block: Block | Term | Constant
     theta: np.ndarray
     prior: np.ndarray
 
@@ -38,6 +41,11 @@ class Law:
     def prior(self) -> np.ndarray:
         return np.concatenate([np.empty(0), *(part.prior for part in self.parts)])
 
+    @cached_property
+    def constants(self) -> dict[str, int]:
+        """Where each named constant lies in `theta`."""
+        return {p.unknown: s.start for p, s in zip(self.parts, self.spans) if isinstance(p.block, Constant)}
+
     def with_theta(self, theta: np.ndarray) -> "Law":
         return Law(tuple(replace(p, theta=theta[s]) for p, s in zip(self.parts, self.spans)))
 
@@ -55,7 +63,9 @@ class Law:
         """∂P̄/∂θ, of shape (points, all parameters)."""
         matrix = np.zeros((len(arguments[0]), len(self.theta)), order="F")
         for part, span in zip(self.parts, self.spans):
-            if part.unknown == unknown:
+            if part.unknown == unknown and isinstance(part.block, Term):
+                matrix[:, span] = part.block.sensitivities(part.theta, arguments)
+            elif part.unknown == unknown and not isinstance(part.block, Term | Constant):
                 matrix[:, span] = part.block.features(arguments)
         return matrix
 
@@ -73,7 +83,11 @@ class Law:
             if len(self._evaluators) > 32:
                 self._evaluators.clear()
             parts = [part for part in self.parts if part.unknown == unknown and part.theta.any()]
-            self._evaluators[key] = [part.block.evaluator(part.theta, arguments, fixed) for part in parts]
+            self._evaluators[key] = [
+                p.block.evaluator(p.theta, arguments, fixed)
+                for p in parts
+                if not isinstance(p.block, Constant)
+            ]
         total = np.zeros(len(arguments[0]))
         slopes: list[Value] = [0.0] * len(arguments)
         for evaluator in self._evaluators[key]:
@@ -82,6 +96,11 @@ class Law:
             for a, partial in partials.items():
                 slopes[a] = slopes[a] + partial
         return total, slopes
+
+
+def constant_parts(values: Mapping[str, float]) -> tuple[Part, ...]:
+    """Named constants at these values, with no prior."""
+    return tuple(Part(n, Constant(), np.array([float(v)]), np.array([np.inf])) for n, v in values.items())
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:

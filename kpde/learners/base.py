@@ -49,6 +49,7 @@ class Learner(ABC):
         """What refinement may choose from, given its present `choice`: here, the start's own features."""
 
         def kept(k: int, part: Part) -> Group:
+            assert isinstance(part.block, Block)
             return Group(
                 table.unknown, part.block, (table.unknown, k), lambda _: part.prior, [()], [], -np.inf
             )

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.cases import Case
 from kpde.errors import InputError
-from kpde.geometry import scattered
 from kpde.law import Factor, Law
+from kpde.law.sites import Site
 from kpde.numerics.linalg import rms, spaced, triangle
 from kpde.numerics.regression import FOLDS, Regression, Ridge, best_amplitude
 from kpde.pairs.data import Points
+from kpde.pairs.geometry import scattered
 from kpde.problem.expression import Expr
-from kpde.sites import Site
+from kpde.smoothing.cases import Case
 
 _MAX_ROWS = 3000
 
@@ -119,7 +119,7 @@ def tabulate(cases: Sequence[Case], margin: float = 0.0) -> list[Table]:
                     rows = _site_rows(case, site, margin)
                     rows = rows[:, spaced(rows.shape[1], max(_MAX_ROWS // len(cases), 20))]
                     columns.append(np.vstack([rows, np.outer([1 / (size + 0.1), i], np.ones(rows.shape[1]))]))
-                    fixed &= site.fixed
+                    fixed &= site.fixed[0]
         data = np.hstack(columns)
         data = data[:, np.isfinite(data).all(axis=0)]
         if not data.size:
@@ -150,8 +150,7 @@ def _site_rows(case: Case, site: Site, margin: float) -> np.ndarray:
     slots = site.variables | site.inputs
     values = {name: case.smoothed[slot.field].at(points, slot.orders) for name, slot in slots.items()}
     residual = site.residual(Law(), points.array, values)
-    rows = np.vstack(
-        [*residual.arguments, np.broadcast_to(residual.multiplier, points.size), -residual.value]
-    )
+    call = residual.calls[0]
+    rows = np.vstack([*call.arguments, np.broadcast_to(call.multiplier, points.size), -residual.value])
     inner = np.all(abs((points.array - domain.lower) / domain.widths - 0.5) <= 0.5 - margin + 1e-9, axis=1)
     return rows[:, inner] if inner.any() and not site.relation.place else rows

@@ -6,10 +6,24 @@ from typing import Any
 import numpy as np
 
 from kpde.law import Law
+from kpde.numerics.noise import Noise
+from kpde.pairs.data import Prediction
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
-from kpde.solvers import Engine, Solver
-from kpde.solvers.spaces import Resolution
+from kpde.solvers import Solver
+from kpde.solvers.base import Setup
+
+_DIRECTIONS = 64
+"""The most directions of θ that a solve carries. Each costs a back-substitution."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """Another law that fits about as well, a square root of its covariance, and its probability."""
+
+    law: Law
+    factor: np.ndarray
+    weight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +38,10 @@ class Fitted:
         arguments: For each unknown function, a sample of its training arguments that spans their range.
         levels: Each solution field's offset and size.
         length: The data's length scale, for a problem that marches.
+        rivals: The runners-up, the likeliest first. Their weights leave the rest to `law`.
+        noise: Each measured field's noise, where the fit has estimated it.
+        states: The fit's own solution at the training pairs' points. It is not saved.
+        set_aside: For each training pair and measured field, which readings were wild. It is not saved.
     """
 
     problem: Problem
@@ -35,16 +53,41 @@ class Fitted:
     discrepancy: float = 0.0
     arguments: dict[str, np.ndarray] = field(default_factory=dict)
     levels: dict[str, tuple[float, float]] = field(default_factory=dict)
-    resolution: Resolution | None = None
+    resolution: tuple[int, ...] | None = None
     length: float | None = None
     held_out_error: float | None = None
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    rivals: tuple[Rival, ...] = ()
+    noise: dict[str, Noise] = field(default_factory=dict)
+    states: Prediction | None = None
+    set_aside: tuple[dict[str, np.ndarray], ...] = ()
 
-    def engine(self, problem: Problem | None = None) -> Engine:
-        return Engine(problem or self.problem, self.solver, self.levels, self.resolution)
+    def setup(self) -> Setup:
+        """What a solver needs."""
+        directions = _directions(self.factor if self.refined else self.factor[:, :0])
+        return Setup(
+            self.problem,
+            self.law,
+            directions,
+            self.solver,
+            self.smoother,
+            self.tolerance,
+            self.levels,
+            self.resolution,
+            self.noise,
+            self.length,
+        )
 
     @property
     def tolerance(self) -> float:
         """The accuracy worth solving to: well below the model's own error."""
         return self.solver.tolerance or float(np.clip(0.03 * (self.held_out_error or 3e-8), 1e-11, 1e-4))
+
+
+def _directions(factor: np.ndarray) -> np.ndarray:
+    """Changes in θ whose outer products sum to its covariance: exactly if few, or else in expectation."""
+    if factor.shape[1] <= _DIRECTIONS:
+        return factor
+    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((factor.shape[1], _DIRECTIONS)))[0]
+    return factor @ mixing * np.sqrt(factor.shape[1] / _DIRECTIONS)

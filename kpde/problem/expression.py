@@ -33,6 +33,8 @@ FUNCTIONS: dict[str, tuple[Callable, Callable]] = {
     "abs": (np.abs, np.sign),
     "sign": (np.sign, np.zeros_like),
 }
+EXTREMES = {"max": np.maximum, "min": np.minimum}
+"""The functions of two arguments."""
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 2, "**": 3}
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "\xa0": " ", "π": "pi"})
@@ -136,9 +138,13 @@ def _call(name: str, args: tuple[Expr, ...]) -> Expr:
         if not args:
             raise InputError(f"{name}() has no arguments. List what it depends on, as in {name}(u).")
         return Expr("unknown", args, name)
+    if name in EXTREMES:
+        if len(args) != 2:
+            raise InputError(f"{name} takes two arguments, as in {name}(u, 0), not {len(args)}.")
+        return Expr("call", args, name)
     if name not in FUNCTIONS:
         raise InputError(
-            f"the function '{name}' is not allowed. {suggest(name, FUNCTIONS)} "
+            f"the function '{name}' is not allowed. {suggest(name, [*FUNCTIONS, *EXTREMES])} "
             "An unknown function starts with a capital letter."
         )
     if len(args) != 1:
@@ -161,11 +167,14 @@ def differentiate(expr: Expr, variables: Mapping[str, Dual]) -> Dual:
     a, da = differentiate(expr.args[0], variables)
     if expr.kind == "neg":
         return -a, chain((-1.0, da))
-    if expr.kind == "call":
+    if expr.kind == "call" and len(expr.args) == 1:
         function, slope = FUNCTIONS[expr.name]
         return function(a), chain((slope(a), da)) if da else {}
     b, db = differentiate(expr.args[1], variables)
     match expr.kind:
+        case "call":
+            value = EXTREMES[expr.name](a, b)
+            return value, chain((1.0 * (value != b), da), (1.0 * (value == b), db))
         case "+":
             return a + b, chain((1.0, da), (1.0, db))
         case "-":

@@ -15,14 +15,27 @@ from kpde.files import StrPath, read_text
 from kpde.problem.document import Entry, read_document
 from kpde.problem.expression import FUNCTIONS, Expr
 from kpde.problem.relations import constant, parse_relation, parse_term
-from kpde.problem.structure import DATA, Problem, Relation
+from kpde.problem.structure import DATA, Problem, Range, Relation
 
 MAX_BYTES = 100_000
 MAX_AXES = 3
-MAX_FIELDS = 8
+MAX_FIELDS = 32
 MAX_RELATIONS = 200
 MAX_TERMS = 1000
-_KEYS = ("axes", "solution", "forcing", "equations", "conditions", "dictionary", "exact", "benchmark")
+MAX_CONSTANTS = 100
+_KEYS = (
+    "axes",
+    "solution",
+    "forcing",
+    "constants",
+    "hidden",
+    "held",
+    "equations",
+    "conditions",
+    "dictionary",
+    "exact",
+    "benchmark",
+)
 _RESERVED = {DATA, "pi", "at", "min", "max", "sample", "boundary", *FUNCTIONS}
 
 
@@ -101,7 +114,33 @@ def _declarations(sections: dict[str, Entry], source: str) -> Problem:
             raise entry.error(f"a solution depends on every axis. Write {name}: [{', '.join(axes)}].")
     forcing = declared("forcing", "{f: [x]}", 0, MAX_FIELDS)
     inputs = {name: _field_axes(entry, list(axes)) for name, entry in forcing.items()}
-    return Problem(axes, solution, inputs, source=source)
+    constants = {n: _known(e) for n, e in declared("constants", "{k: null}", 0, MAX_CONSTANTS).items()}
+    hidden, held = (
+        tuple(dict.fromkeys(_among(entry, names) for entry in sections[key].items()))
+        if key in sections
+        else ()
+        for key, names in (("hidden", list(solution)), ("held", list(inputs)))
+    )
+    return Problem(axes, solution, inputs, source=source, constants=constants, hidden=hidden, held=held)
+
+
+def _known(entry: Entry) -> Range:
+    with entry.blamed():
+        if entry.is_text:
+            return Range(None if entry.is_empty else constant(entry.text()))
+        if len(entry.items()) != 2:
+            raise InputError("a constant is null, a first guess, or [low, high]. Use a point in decimals.")
+        low, high = (constant(end.text()) for end in entry.items())
+        if not low < high:
+            raise InputError(f"the range [{low:g}, {high:g}] is empty. Put the lower end first.")
+        return Range(None, low, high)
+
+
+def _among(entry: Entry, names: list[str]) -> str:
+    if entry.text() not in names:
+        kind = "solution" if entry.key == "hidden" else "forcing"
+        raise entry.error(f"'{entry.text()}' is not declared under '{kind}'. {suggest(entry.text(), names)}")
+    return entry.text()
 
 
 def _range(entry: Entry) -> tuple[float, float] | None:
@@ -165,7 +204,9 @@ def _check_new(relation: Relation, problem: Problem) -> None:
         return {a: ends[a].get(str(x), x) for a, x in other.place.pins} if other.place else None
 
     def prescribes(other: Relation) -> bool:
-        names = (name for name in other.right.names() if name not in (DATA, *problem.axes))
+        names = (
+            name for name in other.right.names() if name not in (DATA, *problem.axes, *problem.constants)
+        )
         return not other.unknown and all(problem.slot(name).field in problem.forcing for name in names)
 
     for other in problem.relations:

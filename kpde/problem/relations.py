@@ -8,7 +8,7 @@ from kpde.errors import InputError, suggest
 from kpde.problem.expression import Expr, evaluate, parse, variable
 from kpde.problem.structure import DATA, Place, Problem, Relation
 
-MAX_ARGUMENTS = 12
+MAX_ARGUMENTS = 40
 
 
 def constant(text: str) -> float:
@@ -43,8 +43,8 @@ def parse_relation(text: str, problem: Problem, condition: bool) -> Relation:
     relation = Relation(left, right, *((_place(where[0], problem), where[0].strip()) if where else ()))
     _check_names(relation, problem)
     _check_constants(relation.residual)
-    if relation.unknown:
-        _check_unknown(relation, relation.unknown, problem)
+    for call in relation.calls:
+        _check_unknown(relation, call, problem)
     return relation
 
 
@@ -94,7 +94,11 @@ def _inside(value: float, axis: str, problem: Problem) -> float:
 
 
 def _check_names(relation: Relation, problem: Problem) -> None:
-    fields = {problem.slot(name).field for name in relation.names if name not in (DATA, *problem.axes)}
+    fields = {
+        problem.slot(name).field
+        for name in relation.names
+        if name not in (DATA, *problem.axes, *problem.constants)
+    }
     if not fields & problem.solution.keys():
         raise InputError(
             f"'{relation}' says nothing of the solution. Use one of: {', '.join(problem.solution)}."
@@ -116,11 +120,7 @@ def _check_constants(node: Expr) -> None:
 
 
 def _check_unknown(relation: Relation, call: Expr, problem: Problem) -> None:
-    if sum(node.kind == "unknown" for node in relation.residual.walk()) > 1:
-        raise InputError(
-            "a line has at most one unknown function. Merge them into one with all the arguments."
-        )
-    if not _is_linear(relation.residual, call):
+    if not _is_linear(relation.residual):
         raise InputError(f"the line must be linear in {call.name}. Let {call.name} stand for the whole term.")
     if len(set(call.args)) < len(call.args) or not all(arg.names() for arg in call.args):
         raise InputError(f"{call} has a repeated or constant argument. Remove it.")
@@ -128,7 +128,7 @@ def _check_unknown(relation: Relation, call: Expr, problem: Problem) -> None:
         raise InputError(f"{call.name} has more than {MAX_ARGUMENTS} arguments. Remove or combine some.")
     if len(problem.unknowns.get(call.name, call.args)) != len(call.args):
         raise InputError(f"{call.name} has another number of arguments above. Give this one its own name.")
-    rest = relation.residual.replace({call: Expr("number")})
+    rest = relation.residual.replace(dict.fromkeys(relation.calls, Expr("number")))
     probes = dict(zip(rest.names(), np.random.default_rng(0).uniform(0.1, 0.9, (len(rest.names()), 4))))
     if np.all(evaluate(rest, probes) == 0):
         raise InputError(
@@ -137,9 +137,10 @@ def _check_unknown(relation: Relation, call: Expr, problem: Problem) -> None:
         )
 
 
-def _is_linear(node: Expr, call: Expr) -> bool:
-    if node == call:
-        return True
-    position = next(k for k, arg in enumerate(node.args) if call in arg.walk())
-    passes = node.kind in ("+", "-", "*", "neg") or (node.kind == "/" and position == 0)
-    return passes and _is_linear(node.args[position], call)
+def _is_linear(node: Expr) -> bool:
+    """Whether the tree is linear in all of its unknown functions together."""
+    holding = [k for k, arg in enumerate(node.args) if any(part.kind == "unknown" for part in arg.walk())]
+    if not holding or node.kind == "unknown":
+        return not holding
+    passes = node.kind in ("+", "-", "neg") or (node.kind, holding) in (("*", [0]), ("*", [1]), ("/", [0]))
+    return passes and all(_is_linear(node.args[k]) for k in holding)

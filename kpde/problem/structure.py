@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import permutations
 
 import numpy as np
 
@@ -30,6 +29,18 @@ class Place:
 
 
 @dataclass(frozen=True)
+class Range:
+    """What the user knows of a named constant: a first guess, or bounds, or nothing."""
+
+    guess: float | None = None
+    low: float = -np.inf
+    high: float = np.inf
+
+    def as_plain(self) -> float | list[float] | None:
+        return [self.low, self.high] if np.isfinite(self.low) else self.guess
+
+
+@dataclass(frozen=True)
 class Relation:
     """`left` = `right`, throughout the domain or, for a condition, at `place`."""
 
@@ -43,8 +54,14 @@ class Relation:
         return Expr("-", (self.left, self.right))
 
     @cached_property
+    def calls(self) -> tuple[Expr, ...]:
+        """The distinct calls of unknown functions."""
+        return tuple(dict.fromkeys(node for node in self.residual.walk() if node.kind == "unknown"))
+
+    @property
     def unknown(self) -> Expr | None:
-        return next((node for node in self.residual.walk() if node.kind == "unknown"), None)
+        """The first of the calls."""
+        return self.calls[0] if self.calls else None
 
     @cached_property
     def names(self) -> list[str]:
@@ -59,7 +76,8 @@ class Problem:
     """Equations and conditions, in which capitalised functions are unknown.
 
     Make one with `load_problem` or `parse_problem`. `axes` maps each axis to its range, or to None where
-    the data gives it. `solution` and `forcing` map each field to its axes.
+    the data gives it. `solution` and `forcing` map each field to its axes. `constants` are unknown numbers,
+    `hidden` solution fields are never measured, and `held` forcing is constant until its next sample.
     """
 
     axes: dict[str, tuple[float, float] | None]
@@ -71,6 +89,29 @@ class Problem:
     dictionary: dict[str, tuple[Expr, ...]] = field(default_factory=dict)
     exact: dict[str, Expr] = field(default_factory=dict)
     source: str = "the problem"
+    constants: dict[str, Range] = field(default_factory=dict)
+    hidden: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()
+
+    @property
+    def measured(self) -> list[str]:
+        return [name for name in self.solution if name not in self.hidden]
+
+    @property
+    def holes(self) -> list[str]:
+        """The names of all that is to be learned."""
+        return [*self.unknowns, *self.constants]
+
+    @cached_property
+    def start_axis(self) -> int | None:
+        """The axis along which the problem evolves: all its conditions there are at its lower end."""
+        for a, span in reversed(list(enumerate(self.axes.values()))):
+            places = [dict(c.place.pins) for c in self.conditions if c.place]
+            ends = [pins.get(a) if pins else "max" for pins in places if a in pins or not pins]
+            evolves = a not in self.periodic and any(orders[a] for orders in self.orders.values())
+            if evolves and all(end == "min" or (span and end == span[0]) for end in ends):
+                return a
+        return None
 
     @cached_property
     def fields(self) -> dict[str, tuple[str, ...]]:
@@ -84,7 +125,7 @@ class Problem:
     def unknowns(self) -> dict[str, tuple[Expr, ...]]:
         """The arguments of each unknown function, where it first appears."""
         found: dict[str, tuple[Expr, ...]] = {}
-        for call in filter(None, (relation.unknown for relation in self.relations)):
+        for call in (call for relation in self.relations for call in relation.calls):
             found.setdefault(call.name, call.args)
         return found
 
@@ -92,7 +133,7 @@ class Problem:
     def slots(self) -> dict[str, Slot]:
         """Every field and derivative that the relations name."""
         names = (name for relation in self.relations for name in relation.names)
-        return {name: self.slot(name) for name in names if name not in self.axes and name != DATA}
+        return {name: self.slot(name) for name in names if name not in (DATA, *self.axes, *self.constants)}
 
     @cached_property
     def orders(self) -> dict[str, tuple[int, ...]]:
@@ -104,8 +145,7 @@ class Problem:
                 if slot.field in self.solution:
                     f = fields.index(slot.field)
                     table[:, f, e] = np.maximum(table[:, f, e], slot.orders)
-        pairings = table[:, range(len(fields)), list(permutations(range(len(fields))))]
-        matched = [np.maximum(axis[axis.sum(axis=1).argmax()], 0) for axis in pairings]
+        matched = [np.maximum(_best_pairing(axis), 0) for axis in table]
         return {name: tuple(int(axis[f]) for axis in matched) for f, name in enumerate(fields)}
 
     def axes_of(self, name: str) -> tuple[int, ...]:
@@ -129,16 +169,18 @@ class Problem:
                 raise InputError(f"'{name}' is above order {MAX_ORDER}. Write a system of lower order.")
             return Slot(base, tuple(path.count(axis) for axis in self.axes))
         derivatives = [f"{u}_{axis * k}" for u in self.solution for axis in self.axes for k in (1, 2)]
-        raise InputError(f"unknown name '{name}'. {suggest(name, [*self.axes, *self.fields, *derivatives])}")
+        known = [*self.axes, *self.fields, *self.constants, *derivatives]
+        raise InputError(f"unknown name '{name}'. {suggest(name, known)}")
 
     def with_exact(self) -> "Problem":
         """The problem with the functions under `exact` written in."""
 
         def fill(relation: Relation) -> Relation:
-            call = relation.unknown
-            if call is None or call.name not in self.exact:
-                return relation
-            swap = {call: self.exact[call.name].replace(dict(zip(self.unknowns[call.name], call.args)))}
+            swap = {
+                call: self.exact[call.name].replace(dict(zip(self.unknowns[call.name], call.args)))
+                for call in relation.calls
+                if call.name in self.exact
+            }
             return replace(relation, left=relation.left.replace(swap), right=relation.right.replace(swap))
 
         return replace(
@@ -152,7 +194,12 @@ class Problem:
     def as_dict(self) -> dict:
         """Plain data that `parse_problem` turns back into this problem."""
         periodic = [f"periodic in {list(self.axes)[axis]}" for axis in self.periodic]
-        return {
+        optional = {
+            "constants": {name: known.as_plain() for name, known in self.constants.items()},
+            "hidden": list(self.hidden),
+            "held": list(self.held),
+        }
+        return {key: value for key, value in optional.items() if value} | {
             "axes": {name: list(span) if span else DATA for name, span in self.axes.items()},
             "solution": {name: list(axes) for name, axes in self.solution.items()},
             "forcing": {name: list(axes) for name, axes in self.forcing.items()},
@@ -161,6 +208,15 @@ class Problem:
             "dictionary": {name: list(map(str, terms)) for name, terms in self.dictionary.items()},
             "exact": {name: str(expr) for name, expr in self.exact.items()},
         }
+
+
+def _best_pairing(orders: np.ndarray) -> np.ndarray:
+    """Each field's order in its own equation, under the pairing with the greatest sum."""
+    if np.trace(orders) == orders.max(axis=1).sum():
+        return np.diagonal(orders)
+    from scipy.optimize import linear_sum_assignment
+
+    return orders[linear_sum_assignment(orders, maximize=True)]
 
 
 def _split(text: str, axes: tuple[str, ...], room: int = 2 * MAX_ORDER) -> list[str] | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
-from kpde.model import Curve
+from kpde.printing.curves import Curve
 from kpde.report.scores import BAND
 from kpde.report.style import COLOURS, FIELD_MAP, fast_figure, literal
 

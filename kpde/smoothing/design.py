@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.geometry import shifted
-from kpde.kernels.basis import Basis
-from kpde.kernels.tensor import TensorBasis, chunks, kron_apply, outer
 from kpde.numerics.linalg import robust_svd, triangle
 from kpde.pairs.data import Points
+from kpde.pairs.geometry import shifted
+from kpde.spaces.basis import Basis
+from kpde.spaces.tensor import TensorBasis, chunks, kron_apply, outer
 
 MAX_FEATURES = 1200
 """The rank of the kernel on scattered points."""

@@ -7,13 +7,13 @@ from functools import cache
 import numpy as np
 
 from kpde.errors import InputError
-from kpde.geometry import CLOSE, Domain, scattered, shifted
 from kpde.kernels import kernel_basis
-from kpde.kernels.basis import chebyshev_basis
 from kpde.numerics.linalg import rms, spaced
 from kpde.numerics.search import Point, pattern_search
 from kpde.pairs.data import Points, Samples
+from kpde.pairs.geometry import CLOSE, Domain, scattered, shifted
 from kpde.smoothing.design import Design, Posterior, Smoothed
+from kpde.spaces.basis import chebyshev_basis
 
 SHORTEST_LENGTH = 1 / 256
 """The shortest length scale, as a fraction of the extent."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpde.geometry import Domain, domain_of, embedded, observed
 from kpde.kernels import check_kernel
 from kpde.pairs.data import Pairs, Samples
+from kpde.pairs.geometry import Domain, domain_of, embedded, observed
 from kpde.problem import Problem
 from kpde.settings import check_flag, check_number, one_each
 from kpde.smoothing.design import Smoothed

@@ -1,7 +1,5 @@
-"""Step (iii): solve an equation by collocation in a kernel's space."""
+"""Step (iii): solve an equation. `base.py` is what every solver promises, and `choice.py` picks one."""
 
-from kpde.solvers.engine import Engine
 from kpde.solvers.settings import Solver
-from kpde.solvers.system import Solution
 
-__all__ = ["Engine", "Solution", "Solver"]
+__all__ = ["Solver"]

@@ -21,6 +21,7 @@ class Solver:
         tolerance: The relative accuracy at which the resolution stops growing.
         max_steps: The most Gauss–Newton steps in one solve. L-BFGS gets 80 times as many.
         threads: BLAS threads. The matrices are small, and a second thread on a busy machine costs dearly.
+        scheme: collocation over the whole domain at once, stepping through time, or auto.
     """
 
     space: str = "auto"
@@ -32,11 +33,19 @@ class Solver:
     tolerance: float | None = None
     max_steps: int = 50
     threads: int = 1
+    scheme: str = "auto"
+
+    @property
+    def collocates(self) -> bool:
+        """Whether the user has asked for collocation, by its name or by one of its own settings."""
+        own = self.space != "auto" or self.method != "gauss_newton" or self.length is not None
+        return self.scheme == "collocation" or (self.scheme == "auto" and own)
 
     def __post_init__(self) -> None:
         if self.space not in ("auto", "chebyshev"):
             check_kernel(self.space, "solver.space (auto, chebyshev or a kernel)")
         check_choice("solver.method", self.method, ("gauss_newton", "lbfgs"))
+        check_choice("solver.scheme", self.scheme, ("auto", "collocation", "stepping"))
         check_given("solver", penalty=self.penalty, boundary_penalty=self.boundary_penalty)
         check_given("solver", max_steps=self.max_steps, threads=self.threads)
         check_number("solver.points", self.points, 2, 4000, whole=True, several=True)

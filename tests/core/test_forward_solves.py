@@ -6,7 +6,7 @@ from manufactured import Waves, problem, relative_error
 from numpy import cos, exp, pi, sin
 
 import kpde
-from kpde.solvers import factor
+from kpde.solvers.collocation import factor
 
 X = np.r_[0, np.sort(np.random.default_rng(0).random(30)), 1]
 ENDS = ["u = 0 at boundary"]

@@ -12,11 +12,11 @@ from scipy.special import gamma, kv
 import kpde
 from kpde.kernels import kernel_basis
 from kpde.kernels.autodiff import kernel_derivative
-from kpde.kernels.basis import chebyshev_basis
 from kpde.kernels.functions import KERNELS
-from kpde.kernels.tensor import TensorBasis, kron_apply
 from kpde.pairs.data import Points
 from kpde.smoothing import smoothed_values
+from kpde.spaces.basis import chebyshev_basis
+from kpde.spaces.tensor import TensorBasis, kron_apply
 
 X = np.r_[0, np.random.default_rng(0).random(20), 1]
 OFFSETS = X[:, None] - X

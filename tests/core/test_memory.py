@@ -7,7 +7,8 @@ import pytest
 from manufactured import cubic
 
 import kpde
-from kpde.model import memory, training
+from kpde.fitting import memory
+from kpde.fitting.collocation import training
 
 
 @pytest.mark.parametrize("refine", [True, False])

@@ -10,12 +10,12 @@ from manufactured import cubic, fit_and_score, problem, relative_error, split
 from sines import noisy, pinned_cubic
 
 import kpde
-from kpde.cases import domains_of, training_cases
 from kpde.data_gen import generate
+from kpde.fitting.collocation import training
 from kpde.law import Dictionary, Law, Part
-from kpde.model import training
 from kpde.problem.expression import parse
-from kpde.solvers import Engine
+from kpde.smoothing.cases import domains_of, training_cases
+from kpde.solvers.collocation import Engine
 
 TERMS = Dictionary(tuple(map(parse, ["_0**3", "sin(_1)", "_2"])))
 

@@ -11,7 +11,7 @@ import pytest
 from manufactured import Waves, cubic, problem, relative_error, split
 
 import kpde
-from kpde.model import storage
+from kpde.storage import models as storage
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "model_v1.npz"
 """Never write this file again: it stands for the models that users have kept."""

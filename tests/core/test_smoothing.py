@@ -7,8 +7,8 @@ import pytest
 from manufactured import Waves, problem, relative_error
 
 import kpde
-from kpde.geometry import Domain
 from kpde.pairs.data import Points, Samples
+from kpde.pairs.geometry import Domain
 from kpde.smoothing import smooth_field, smoothed_values
 
 LINE = problem(["u_x = f"], ["u = 0 at x = 0"])

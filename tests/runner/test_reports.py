@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from kpde.model import Curve
 from kpde.pairs.data import Pair, Pairs, Points, Prediction, Samples
+from kpde.printing.curves import Curve
 from kpde.report.learned_figure import draw_curve, draw_curves, draw_relevance
 from kpde.report.prediction_figure import close_up, draw_prediction
 from kpde.report.records import write_record

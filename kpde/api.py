@@ -1,0 +1,174 @@
+"""`fit` joins the three steps, and a `Model` solves, prints and saves."""
+
+import warnings
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from kpde.errors import InputError, suggest
+from kpde.files import StrPath
+from kpde.fitting.pipeline import train
+from kpde.learners import Auto, Learner
+from kpde.model.fitted import Fitted
+from kpde.model.prediction import predict
+from kpde.pairs import Pairs, Prediction, make_pairs
+from kpde.pairs.write import prediction_arrays
+from kpde.printing.anatomy import Anatomy
+from kpde.printing.curves import Curve, coefficient_curves, relevance, slices
+from kpde.printing.describe import describe
+from kpde.problem import Problem
+from kpde.settings import check_flag
+from kpde.smoothing import Smoother
+from kpde.smoothing.cases import Formula
+from kpde.solvers import Solver
+from kpde.storage import models as storage
+
+
+class Model:
+    """A problem with its unknown functions learned. `fit` and `load_model` make one; `print` shows it."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def problem(self) -> Problem:
+        return self._fitted.problem
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """What was chosen from the training pairs."""
+        return deepcopy(self._fitted.hyperparameters)
+
+    @property
+    def held_out_error(self) -> float | None:
+        """The mean relative error on training pairs left out of the fit, their noise included."""
+        return self._fitted.held_out_error
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._fitted.warnings
+
+    def predict(self, pairs: Pairs) -> Prediction:
+        """Solve for each pair's forcing at its points. Of its solution, only `= data` values are read."""
+        _check_kind("pairs", pairs, Pairs, "load_pairs(...) or make_pairs(...); solve takes arrays")
+        with threadpool_limits(self._fitted.solver.threads, "blas"):
+            return predict(self._fitted, pairs, {})
+
+    def solve(self, /, **inputs: ArrayLike | Callable[..., Any]) -> dict[str, np.ndarray]:
+        """Solve on the grid of the given axes, as in `solve(x=x, f=np.sin)`.
+
+        Each forcing is an array as `make_pairs` takes it, or a function of its own axes. So is a solution
+        field whose values a `= data` condition needs. The result has each solution field, its standard
+        deviation under a name like `u_std`, and `converged`. It has an axis of pairs if an input had one.
+        What `predict` would list in its `warnings` is issued as a `UserWarning`.
+        """
+        problem = self.problem
+        formulas = {name: value for name, value in inputs.items() if callable(value)}
+        for name in formulas.keys() - problem.fields.keys():
+            raise InputError(
+                f"'{name}' is a function, and only a field can be. {suggest(name, problem.fields)}"
+            )
+        arrays: dict[str, Any] = {name: value for name, value in inputs.items() if name not in formulas}
+        sampled = replace(
+            problem, forcing={n: axes for n, axes in problem.forcing.items() if n not in formulas}
+        )
+        pairs = make_pairs(sampled, **arrays)
+        sources = {
+            name: Formula(name, function, problem.axes_of(name)) for name, function in formulas.items()
+        }
+        with threadpool_limits(self._fitted.solver.threads, "blas"):
+            prediction = predict(self._fitted, pairs, sources)
+        for warning in prediction.warnings:
+            warnings.warn(warning, stacklevel=2)
+        result = prediction_arrays(pairs, prediction)
+        result["converged"] = np.array(prediction.converged)
+        dimensions = {
+            name: len(pairs[0].fields[name].points.shape) for name in arrays.keys() & problem.fields.keys()
+        }
+        stacked = len(pairs) > 1 or any(np.ndim(arrays[name]) > count for name, count in dimensions.items())
+        return result if stacked else {name: array[0] for name, array in result.items()}
+
+    def evaluate(self, name: str, arguments: ArrayLike) -> np.ndarray:
+        """The learned function `name` at each row of `arguments`, of shape (points, its arguments)."""
+        if name not in self.problem.unknowns:
+            raise InputError(f"'{name}' is no unknown function. {suggest(name, self.problem.unknowns)}")
+        values, count = np.asarray(arguments, dtype=float), len(self.problem.unknowns[name])
+        if values.ndim != 2 or values.shape[1] != count:
+            raise InputError(f"{name} takes an array of shape (points, {count}), not {values.shape}.")
+        return self._fitted.law.evaluate(name, list(values.T))[0]
+
+    def curves(self) -> list[Curve]:
+        """Coefficients that vary, and slices of functions that have no formula, ready to plot."""
+        functions = [Anatomy(self._fitted, name) for name in self.problem.unknowns]
+        return [
+            curve for function in functions for curve in (*coefficient_curves(function), *slices(function))
+        ]
+
+    def relevance(self) -> dict[str, dict[str, float]]:
+        """For each function with an ARD term, each argument's share of its variation."""
+        return {
+            name: shares
+            for name in self.problem.unknowns
+            if (shares := relevance(Anatomy(self._fitted, name)))
+        }
+
+    def save(self, path: StrPath) -> None:
+        """Write the model, with its problem, as plain arrays and text."""
+        storage.save(self._fitted, path)
+
+    def __str__(self) -> str:
+        return describe(self._fitted)
+
+
+def fit(
+    problem: Problem,
+    pairs: Pairs | None = None,
+    *,
+    learner: Learner | None = None,
+    smoother: Smoother | None = None,
+    solver: Solver | None = None,
+    refine: bool | None = None,
+) -> Model:
+    """Learn the problem's unknown functions from the pairs. A problem without any needs no pairs.
+
+    The learner is `Auto()` unless given. `refine` is on for that learner and off for the others.
+    """
+    learner = Auto() if learner is None else learner
+    smoother = Smoother() if smoother is None else smoother
+    solver = Solver() if solver is None else solver
+    _check_kind("problem", problem, Problem, "load_problem(...) or parse_problem(...)")
+    _check_kind("pairs", Pairs(()) if pairs is None else pairs, Pairs, "load_pairs(...) or make_pairs(...)")
+    _check_kind("learner", learner, Learner, "Auto(), ARD(), Poly() or SINDy()")
+    _check_kind("smoother", smoother, Smoother, "Smoother(...)")
+    _check_kind("solver", solver, Solver, "Solver(...)")
+    refine = learner.refines if refine is None else refine
+    check_flag("refine", refine)
+    problem = learner.prepare(problem)
+    if not problem.holes:
+        return Model(Fitted(problem, smoother, solver))
+    if not pairs:
+        raise InputError(
+            f"{problem.source} has the unknown {', '.join(problem.holes)}. Give training pairs (data.train)."
+        )
+    with threadpool_limits(solver.threads, "blas"):
+        return Model(train(problem, pairs, learner, smoother, solver, refine))
+
+
+def load_model(path: StrPath) -> Model:
+    """Read a model that `Model.save` wrote. No code in the file is run."""
+    return Model(storage.load(path))
+
+
+def _check_kind(name: str, value: Any, kind: type, makers: str) -> None:
+    if not isinstance(value, kind):
+        found = (
+            f"is the class {value.__name__}"
+            if isinstance(value, type)
+            else f"has the type {type(value).__name__}"
+        )
+        raise InputError(f"{name} {found}. Give the result of {makers}.")

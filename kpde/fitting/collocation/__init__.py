@@ -1,0 +1,1 @@
+"""Fitting with states in a global basis: boundary-value problems, clouds, and small boxes."""

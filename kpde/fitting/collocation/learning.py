@@ -1,0 +1,160 @@
+"""Steps (i) and (ii) together: their hyperparameters are judged by solving training pairs.
+
+Each step's own fit is a poor guide. Marginal likelihood picks the smoothing that best predicts values,
+not derivatives, and the law that best fits noisy derivatives may have no solution at all.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from kpde.fitting.collocation.validation import solve_error
+from kpde.law import Law, Part, Product
+from kpde.learners import Learner, Proposal, Table
+from kpde.learners.features import monomials, varying
+from kpde.learners.table import tabulate
+from kpde.numerics.regression import Ridge, best_amplitude
+from kpde.progress import progress
+from kpde.smoothing import Smoother, smooth_field
+from kpde.smoothing.cases import Case
+from kpde.smoothing.design import Posterior
+from kpde.solvers.collocation import Engine
+
+JUDGED_PAIRS = 12
+_STRETCHES = (1.0, 1.5, 2.25)
+_MARGINS = (0.1, 0.0)
+_GOOD_ENOUGH = 1e-6
+_CLEARLY_BETTER = 0.98
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What step (i) hands on: a table for each unknown function, and a simple law that fits them."""
+
+    tables: list[Table]
+    pilot: Law
+    posteriors: dict[str, Posterior]
+    margin: float
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What step (ii) hands on. `factor` is a square root of θ's covariance, and `error` is held out."""
+
+    law: Law
+    factor: np.ndarray
+    proposals: list[Proposal]
+    error: float | None
+
+
+def gather(engine: Engine, cases: Sequence[Case], smoother: Smoother) -> Evidence:
+    """Choose the smoothing's length and the margin by how well two simple laws then solve the pairs."""
+    best, least = None, np.inf
+    for smoothed in progress(_stretched(cases, smoother), "smoothing"):
+        posteriors = {name: smoothed[0].smoothed[name].posterior for name in engine.problem.solution}
+        for margin in _MARGINS:
+            tables = [table.robust(_pilot(table, True)) for table in tabulate(smoothed, margin)]
+            for flexible in (True, False):
+                law = pilot_law(tables, flexible)
+                error = solve_error(engine, cases[: JUDGED_PAIRS // 2], [law], least)
+                if best is None or error < _CLEARLY_BETTER * least:
+                    best, least = Evidence(tables, law, posteriors, margin), error
+        if least < _GOOD_ENOUGH:
+            break
+    assert best
+    return best
+
+
+def _stretched(cases: Sequence[Case], smoother: Smoother) -> Iterator[Sequence[Case]]:
+    """The cases as they are, then with the solution smoothed over longer lengths."""
+    yield cases
+    if smoother.length is not None or not smoother.pooled:
+        return
+    problem, domains = cases[0].sites[0].problem, [case.domain for case in cases]
+    for stretch in _STRETCHES[1:]:
+        fields = {}
+        for name in problem.solution:
+            lengths = np.minimum(stretch * cases[0].smoothed[name].posterior.lengths, 1e30)
+            samples = [case.observed[name] for case in cases]
+            fields[name] = smooth_field(
+                problem, name, samples, domains, replace(smoother, length=lengths.tolist())
+            )
+        yield [
+            replace(c, smoothed={**c.smoothed, **{n: f[i] for n, f in fields.items()}})
+            for i, c in enumerate(cases)
+        ]
+
+
+def pilot_law(tables: Sequence[Table], flexible: bool) -> Law:
+    return _joined([_Fit(table, Proposal(_pilot(table, flexible))).law for table in tables])
+
+
+def _pilot(table: Table, flexible: bool) -> Law:
+    """A linear law or, if `flexible`, a cubic one whose linear coefficients vary slowly."""
+    degree = (3 if len(table.moving) < 6 else 2) if flexible else 1
+    plain = Product(table.powers, np.array(monomials(table, table.moving, degree)))
+    priors = [(plain, 0.1 ** np.maximum(plain.index.sum(axis=1) - 1.0, 0))]
+    if flexible and table.still:
+        for powers in monomials(table, table.moving, 1)[1:]:
+            block = varying(table, powers, {1: 16, 2: 6}.get(len(table.still), 2))
+            priors.append((block, 0.3 * 0.6 ** block.index[:, table.still].sum(axis=1)))
+    return Law(tuple(Part(table.unknown, block, np.zeros(block.size), prior) for block, prior in priors))
+
+
+class _Fit:
+    """One proposal's regression on one table."""
+
+    def __init__(self, table: Table, proposal: Proposal) -> None:
+        self.source = proposal
+        self.regression = table.regression(proposal.law)
+        _, amplitude, self.noise = best_amplitude(
+            self.regression.rows, proposal.law.prior, self.regression.count
+        )
+        nugget = (
+            (self.noise / amplitude) ** 2 * proposal.caution if proposal.nugget is None else proposal.nugget
+        )
+        prior = proposal.law.prior * self.noise / np.sqrt(nugget)
+        self.ridge = Ridge(self.regression.rows, prior, self.noise)
+        self.law = proposal.law.with_prior(prior).with_theta(self.ridge.theta)
+        self.proposal = replace(
+            proposal, law=self.law, hyperparameters=proposal.hyperparameters | {"nugget": nugget}
+        )
+
+    def held_out(self) -> list[Law]:
+        return [self.law.with_theta(theta) for theta in self.regression.held_out(self.law.prior, self.noise)]
+
+
+def _joined(laws: Sequence[Law]) -> Law:
+    return Law(tuple(part for law in laws for part in law.parts))
+
+
+def learn(engine: Engine, cases: Sequence[Case], tables: Sequence[Table], learner: Learner) -> Learned:
+    """Cross-validate the learner's proposals over whole pairs, for one unknown function after another."""
+
+    def judged(table: Table, proposal: Proposal) -> tuple[_Fit, list[Law]]:
+        fit = _Fit(table, proposal)
+        return fit, fit.held_out() or [fit.law]
+
+    def error_of(fits: Sequence[tuple[_Fit, list[Law]]], to_beat: float) -> float:
+        laws = [_joined(fold) for fold in zip(*(folds for _, folds in fits))]
+        return solve_error(engine, cases[:JUDGED_PAIRS], laws, to_beat)
+
+    options = [learner.propose(table, engine.problem) for table in tables]
+    best = [judged(table, proposals[0]) for table, proposals in zip(tables, options)]
+    least = error_of(best, np.inf)
+    for k in [*range(len(tables)), *range(len(tables) - 1)]:
+        for proposal in progress(options[k], f"learning {tables[k].unknown}"):
+            if proposal is not best[k][0].source:
+                trial = [*best[:k], judged(tables[k], proposal), *best[k + 1 :]]
+                if (error := error_of(trial, least)) < _CLEARLY_BETTER * least:
+                    best, least = trial, error
+    fits = [fit for fit, _ in best]
+    factor = block_diag(*(fit.ridge.factor for fit in fits))
+    return Learned(
+        _joined([fit.law for fit in fits]),
+        factor,
+        [fit.proposal for fit in fits],
+        least if len(cases) > 1 else None,
+    )

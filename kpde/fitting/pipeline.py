@@ -1,0 +1,44 @@
+"""The fit, from top to bottom."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.fitting.base import Route, Training
+from kpde.fitting.collocation.training import fit_collocated
+from kpde.learners import Learner
+from kpde.model.fitted import Fitted
+from kpde.pairs.data import Pair, Pairs
+from kpde.problem import Problem
+from kpde.smoothing import Smoother
+from kpde.smoothing.cases import domains_of
+from kpde.solvers import Solver
+from kpde.trust.diagnostics import uncovered
+
+
+def train(
+    problem: Problem, pairs: Pairs, learner: Learner, smoother: Smoother, solver: Solver, refine: bool
+) -> Fitted:
+    pairs = _distinct(pairs)
+    training = Training(problem, pairs, domains_of(problem, pairs), learner, smoother, solver, refine)
+    values = [pair.fields[name].values for pair in pairs for name in problem.solution]
+    if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
+        raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
+    fitted = _route(training)(training)
+    return replace(fitted, warnings=(*uncovered(problem, pairs, training.domains), *fitted.warnings))
+
+
+def _route(training: Training) -> Route:
+    return fit_collocated
+
+
+def _distinct(pairs: Pairs) -> Pairs:
+    """A pair given twice would count double, and would be its own held-out test."""
+
+    def content(pair: Pair) -> tuple[bytes, ...]:
+        return tuple(
+            a.tobytes() for samples in pair.fields.values() for a in (samples.values, *samples.points.columns)
+        )
+
+    return Pairs(tuple({content(pair): pair for pair in pairs}.values()), pairs.source)

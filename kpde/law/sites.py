@@ -1,0 +1,147 @@
+"""Where each equation and condition holds on a domain, and its residual there."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.law.law import Law
+from kpde.pairs.geometry import CLOSE, Domain
+from kpde.problem.expression import Dual, Expr, Value, chain, differentiate, variable
+from kpde.problem.structure import DATA, Problem, Relation, Slot
+
+Pins = tuple[tuple[int, float], ...]
+
+
+@dataclass(frozen=True)
+class Call:
+    """An unknown function at some points: its arguments, and what multiplies it in the residual."""
+
+    name: str
+    arguments: list[np.ndarray]
+    multiplier: Value
+
+
+@dataclass(frozen=True)
+class Residual:
+    """A site's residual at some points, and its slope in each field, derivative and named constant."""
+
+    value: np.ndarray
+    slopes: dict[str, Value]
+    calls: list[Call]
+    by_constant: dict[str, Value]
+
+    def law_change(self, law: Law) -> np.ndarray:
+        """∂residual/∂θ, of shape (points, parameters). `law` may have other terms than the residual's."""
+        change = np.zeros((len(self.value), len(law.theta)), order="F")
+        for call in self.calls:
+            change += (law.features(call.name, call.arguments).T * call.multiplier).T
+        for name in self.by_constant.keys() & law.constants.keys():
+            change[:, law.constants[name]] = self.by_constant[name]
+        return change
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A relation on the whole domain, on a cloud's boundary, or where `pins` fix some coordinates.
+
+    Pins are measured from the domain's lower corner.
+    """
+
+    problem: Problem
+    relation: Relation
+    pins: Pins = ()
+
+    @cached_property
+    def variables(self) -> dict[str, Slot]:
+        """The solution's fields and derivatives that the relation names."""
+        slots = self.problem.slots
+        return {
+            n: slots[n] for n in self.relation.names if n in slots and slots[n].field in self.problem.solution
+        }
+
+    @property
+    def takes_data(self) -> bool:
+        return DATA in self.relation.names
+
+    @cached_property
+    def inputs(self) -> dict[str, Slot]:
+        """What each pair supplies: the forcing, or for `= data` its own values of the variables."""
+        if self.takes_data:
+            return {f"{DATA} {name}": slot for name, slot in self.variables.items()}
+        slots = self.problem.slots
+        return {n: slots[n] for n in self.relation.names if n in slots and n not in self.variables}
+
+    @cached_property
+    def fixed(self) -> list[list[bool]]:
+        """For each call of an unknown function, which arguments depend on the axes alone."""
+        axes = self.problem.axes.keys()
+        return [[set(arg.names()) <= axes for arg in call.args] for call in self.relation.calls]
+
+    @cached_property
+    def _constants(self) -> list[str]:
+        return [name for name in self.relation.names if name in self.problem.constants]
+
+    @cached_property
+    def _expression(self) -> Expr:
+        if not self.takes_data:
+            return self.relation.residual.replace(
+                {call: variable(f"?{k}") for k, call in enumerate(self.relation.calls)}
+            )
+        given = self.relation.left.replace({variable(n): variable(f"{DATA} {n}") for n in self.variables})
+        return Expr("-", (self.relation.left, given))
+
+    def residual(self, law: Law, coordinates: np.ndarray, values: Mapping[str, np.ndarray]) -> Residual:
+        """Left side minus right side, given the `values` of the variables and inputs at the coordinates.
+
+        The law holds each of the problem's named constants. A function of which it has no part is zero.
+        """
+        duals: dict[str, Dual] = {axis: (coordinates[:, a], {}) for a, axis in enumerate(self.problem.axes)}
+        duals |= {name: (value, {name: 1.0}) for name, value in values.items()}
+        duals |= {name: (law.theta[law.constants[name]], {name: 1.0}) for name in self._constants}
+        arguments = []
+        with np.errstate(all="ignore"):
+            for k, (call, fixed) in enumerate(zip(self.relation.calls, self.fixed)):
+                inner = [differentiate(arg, duals) for arg in call.args]
+                arguments.append([np.asarray(value) for value, _ in inner])
+                learned, outer = law.evaluate(call.name, arguments[k], fixed)
+                duals[f"?{k}"] = (learned, chain(*zip(outer, (d for _, d in inner))) | {f"?{k}": 1.0})
+            value, slopes = differentiate(self._expression, duals)
+        calls = [
+            Call(call.name, arguments[k], slopes.pop(f"?{k}")) for k, call in enumerate(self.relation.calls)
+        ]
+        by_constant = {name: slopes.pop(name) for name in self._constants}
+        return Residual(np.broadcast_to(value, len(coordinates)), slopes, calls, by_constant)
+
+
+def sites_of(problem: Problem, domain: Domain) -> list[Site]:
+    """The equations, then the conditions. On a box, `at boundary` becomes one site for each face."""
+    sites = [Site(problem, equation) for equation in problem.equations]
+    for condition in problem.conditions:
+        assert condition.place
+        if condition.place.pins:
+            pins = tuple((a, _position(problem, condition, domain, a, at)) for a, at in condition.place.pins)
+            sites.append(Site(problem, condition, pins))
+        elif domain.cloud is not None:
+            sites.append(Site(problem, condition))
+        else:
+            bounded = [
+                (a, float(width)) for a, width in enumerate(domain.widths) if a not in problem.periodic
+            ]
+            sites += [Site(problem, condition, ((a, x),)) for a, width in bounded for x in (0.0, width)]
+    return sites
+
+
+def _position(problem: Problem, condition: Relation, domain: Domain, axis: int, at: float | str) -> float:
+    width = float(domain.widths[axis])
+    if isinstance(at, str):
+        return width if at == "max" else 0.0
+    position = at - float(domain.lower[axis])
+    if not -CLOSE * width <= position <= (1 + CLOSE) * width:
+        raise InputError(
+            f"{problem.source}: '{condition}' lies outside the data, which spans {domain.lower[axis]:g} to "
+            f"{domain.upper[axis]:g}. Write min or max, or state the axis's range."
+        )
+    return min(max(position, 0.0), width)

@@ -1,0 +1,117 @@
+"""Beam search for the subsets of columns that best explain a regression, at their price."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+Subset = tuple[int, ...]
+
+_RESOLVED = 1e-13
+"""The share of a column's squares below which inner products no longer tell it from the others' span."""
+_PATIENCE = 3
+"""Sizes past the best that are still tried, since terms may help only together."""
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """`cost` is minus the log evidence, up to a constant. `share` of the target's squares is left."""
+
+    cost: float
+    columns: Subset
+    share: float
+
+
+def beam_search(
+    rows: np.ndarray,
+    count: float,
+    prices: np.ndarray,
+    *,
+    floor: float = 0.0,
+    starts: Iterable[Subset] = (),
+    width: int = 16,
+    most: int = 12,
+) -> list[Ranked]:
+    """The best `width` subsets of each size for the rows [A y], the likeliest first.
+
+    A subset costs count/2 · log(share + floor), and log(count)/2 plus its price for each column: Schwarz's
+    approximation to the evidence. `count` is the number of independent rows, and `floor` the share of
+    y's squares that is known to be error. Each subset in the beam is both grown and pruned by one column
+    until the beam stops changing. The `starts` are pruned too, whatever their size.
+    """
+    sizes = np.linalg.norm(rows, axis=0)
+    unit = rows / np.where(sizes > 0, sizes, 1.0)
+    gram, fees = unit.T @ unit, prices + np.log(max(count, 2.0)) / 2
+    levels: dict[int, dict[Subset, Ranked]] = {}
+    done: set[Subset] = set()
+
+    def cost(share: np.ndarray, fee: np.ndarray) -> np.ndarray:
+        return count / 2 * np.log(np.maximum(share, 0) + floor + _RESOLVED) + fee
+
+    def offer(subset: Subset, share: float, value: float) -> None:
+        levels.setdefault(len(subset), {}).setdefault(subset, Ranked(value, subset, max(share, 0.0)))
+
+    def leaders(size: int) -> list[Ranked]:
+        return sorted(levels.get(size, {}).values(), key=lambda ranked: ranked.cost)[:width]
+
+    def expand(size: int, grow: bool, keep: int = width) -> bool:
+        fresh = [ranked.columns for ranked in leaders(size)[:keep] if ranked.columns not in done]
+        if not fresh:
+            return False
+        done.update(fresh)
+        index = np.array(fresh, dtype=int).reshape(len(fresh), size)
+        shares, added, dropped = _neighbours(gram, index)
+        fee = fees[index].sum(axis=1)
+        for subset, share, value in zip(fresh, shares.tolist(), cost(shares, fee).tolist()):
+            levels[size][subset] = Ranked(value, subset, max(share, 0.0))
+        costs = cost(dropped, fee[:, None] - fees[index])
+        for i, j in _least(costs, 2 * width):
+            offer(fresh[i][:j] + fresh[i][j + 1 :], dropped[i, j], costs[i, j])
+        costs = cost(added, fee[:, None] + fees)
+        # No parent fills the beam alone with near copies of one column.
+        for i, j in _least(costs, 3 * width, width if size < 1 else max(width // 3, 2)) if grow else ():
+            offer(tuple(sorted((*fresh[i], j))), added[i, j], costs[i, j])
+        return True
+
+    for start in {(), *(tuple(sorted(set(start))) for start in starts)}:
+        offer(start, 1.0, -np.inf)
+    for size in range(max(levels), 0, -1):
+        expand(size, False, max(width // 4, 2))
+    done.clear()
+    changed, most = True, min(most, max(int(count) - 2, 1))
+    while changed:
+        changed, best, at = False, np.inf, 0
+        for size in range(most + 1):
+            changed |= expand(size, size < most)
+            if (top := leaders(size)) and top[0].cost < best:
+                best, at = top[0].cost, size
+            if size >= at + _PATIENCE:
+                break
+    found = (ranked for size in levels for ranked in leaders(size) if np.isfinite(ranked.cost))
+    return sorted(found, key=lambda ranked: ranked.cost)
+
+
+def _neighbours(gram: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The share left by each subset, by it with each column added, and by it with each member dropped."""
+    inner = gram[index[:, :, None], index[:, None, :]] + _RESOLVED / 10 * np.eye(index.shape[1])
+    values, vectors = np.linalg.eigh(inner)
+    root = vectors / np.sqrt(np.maximum(values, _RESOLVED / 10))[:, None, :]
+    along = root.transpose(0, 2, 1) @ gram[index]
+    across = np.diagonal(gram) - np.einsum("skc,skc->sc", along, along)
+    shares, free = across[:, -1], across[:, :-1]
+    overlap = gram[-1, :-1] - np.einsum("sk,skc->sc", along[:, :, -1], along[:, :, :-1])
+    added = np.where(
+        free > 10 * _RESOLVED, shares[:, None] - overlap**2 / np.maximum(free, _RESOLVED), np.inf
+    )
+    np.put_along_axis(added, index, np.inf, axis=1)
+    theta = np.einsum("sjk,sk->sj", root, along[:, :, -1])
+    return shares, added, shares[:, None] + theta**2 / np.sum(root**2, axis=2)
+
+
+def _least(costs: np.ndarray, count: int, each: int | None = None) -> list[tuple[int, int]]:
+    """Where the `count` least finite entries are, with at most `each` from one row."""
+    if each is not None and each < costs.shape[1]:
+        costs = np.where(costs <= np.partition(costs, each - 1, axis=1)[:, each - 1 : each], costs, np.inf)
+    flat = costs.ravel()
+    order = np.argpartition(flat, count)[:count] if flat.size > count else np.arange(flat.size)
+    return [divmod(k, costs.shape[1]) for k in order[np.isfinite(flat[order])].tolist()]

@@ -1,0 +1,147 @@
+"""The one minimiser: Levenberg–Marquardt on states c and parameters θ together.
+
+    minimise  ‖misfit(c)‖² + ‖penalty · equations(c, θ)‖² + ‖θ / τ‖²
+
+An objective owns the first two terms, and eliminates its states in whatever way suits their structure.
+The minimiser owns the prior τ, the bounds on θ, and every decision about a step.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from kpde.numerics.linalg import robust_svd, triangle
+
+States = TypeVar("States")
+
+_FIRST_DAMPING = 1e-3
+"""The damping after an undamped step has failed. Below a millionth of it, steps are undamped again."""
+_REJECTIONS = 9
+"""Failed steps in a row, over which the damping grows by 2⁴⁵: nothing is left to gain."""
+_CORRECTIONS = 3
+"""Chord steps that bring a trial back to the equations, which a tight penalty would otherwise reject."""
+
+
+class Linear(Protocol[States]):
+    """An objective linearised at one point."""
+
+    def rows(self, damping: float) -> np.ndarray:
+        """[A y], with ‖A δ − y‖² the cost after a change δ in θ and the best damped change in the states."""
+
+    def states(self, change: np.ndarray, damping: float) -> States:
+        """The states that go with this change in θ. It follows a call of `rows` with the same damping."""
+
+    def corrected(self, states: States, theta: np.ndarray) -> States | None:
+        """One more step in the states alone with the same factors, or None if there is no such step."""
+
+
+class Objective(Protocol[States]):
+    def cost(self, states: States, theta: np.ndarray) -> float:
+        """The sum of squares, in units of the noise's variance. It may be infinite or NaN."""
+
+    def linearise(self, states: States, theta: np.ndarray) -> Linear[States]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum(Generic[States]):
+    """Where the minimiser stopped. `cost` leaves out the prior, and `linear` is the last linearisation."""
+
+    states: States
+    theta: np.ndarray
+    cost: float
+    converged: bool
+    linear: Linear[States] | None
+    prior: np.ndarray
+
+    def factor(self) -> np.ndarray:
+        """A square root of θ's covariance. A direction that nothing fixes gets a huge, finite spread."""
+        if self.linear is None or not len(self.theta):
+            return np.diag(np.where(np.isfinite(self.prior), self.prior, abs(self.theta)))
+        matrix = np.vstack([self.linear.rows(0.0)[:, :-1], np.diag(1 / self.prior)])
+        sizes = _sizes(matrix)
+        _, singular, rotation = robust_svd(matrix / sizes)
+        return rotation.T / np.maximum(singular, 1e-13) / sizes[:, None]
+
+
+def minimise(
+    objective: Objective[States],
+    states: States,
+    theta: np.ndarray,
+    prior: np.ndarray,
+    bounds: np.ndarray | None = None,
+    *,
+    gain: float = 1e-4,
+    slack: float = 0.01,
+    steps: int = 30,
+) -> Minimum[States]:
+    """Step until no more than `slack` + `gain` × cost is to be had.
+
+    `prior` is τ, which is positive and may be infinite. `bounds` has the shape (2, parameters).
+    """
+
+    def total(at: States, parameters: np.ndarray) -> float:
+        value = objective.cost(at, parameters) + np.sum((parameters / prior) ** 2)
+        return float(value) if np.isfinite(value) else np.inf
+
+    low, high = np.outer([-np.inf, np.inf], np.ones(len(theta))) if bounds is None else bounds
+    damping, linear, converged, scale = 0.0, None, False, np.zeros(len(theta))
+    with np.errstate(all="ignore"):
+        cost = total(states, theta)
+        for _ in range(steps if np.isfinite(cost) else 0):
+            linear, enough = objective.linearise(states, theta), slack + gain * cost
+            for rejected in range(_REJECTIONS):
+                rows = linear.rows(damping)
+                lower = forecast = np.inf
+                if np.isfinite(rows).all():
+                    rows = np.vstack([rows, np.column_stack([np.diag(1 / prior), -theta / prior])])
+                    scale = np.maximum(scale / 2, _sizes(rows[:, :-1]))
+                    change, forecast = _step(rows, damping**0.5 * scale, low - theta, high - theta)
+                    trial, moved = linear.states(change, damping), theta + change
+                    lower = total(trial, moved)
+                    for _ in range(_CORRECTIONS):
+                        if not (cost + 3 * forecast) / 4 + enough < lower < np.inf:
+                            break
+                        nearer = linear.corrected(trial, moved)
+                        if nearer is None or not (again := total(nearer, moved)) < lower:
+                            break
+                        trial, lower = nearer, again
+                if lower < cost or abs(cost - forecast) < enough:
+                    break
+                damping = max(damping * 2.0 ** (rejected + 1), _FIRST_DAMPING)
+            converged = max(cost - forecast, cost - lower) < enough and np.isfinite(forecast)
+            if not lower < cost:
+                break
+            # Nielsen's rule, but quicker to trust a forecast that held.
+            ratio = (cost - lower) / max(cost - forecast, 1e-300)
+            damping *= max(0.1, 1 - (2 * min(ratio, 1) - 1) ** 3)
+            damping *= damping > 1e-6 * _FIRST_DAMPING
+            states, theta, cost = trial, moved, lower
+            if converged:
+                break
+    return Minimum(
+        states, theta, max(cost - float(np.sum((theta / prior) ** 2)), 0), converged, linear, prior
+    )
+
+
+def _sizes(matrix: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(matrix, axis=0)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _step(
+    rows: np.ndarray, damping: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The damped least-squares change within its bounds, and the cost that it forecasts."""
+    change = np.zeros(len(damping))
+    if len(change):
+        stacked = triangle(np.vstack([rows, np.column_stack([np.diag(damping), change])]))
+        sizes = _sizes(stacked[:, :-1])
+        matrix, target = stacked[:, :-1] / sizes, stacked[:, -1]
+        change = np.linalg.lstsq(matrix, target, rcond=1e-13)[0] / sizes
+        if np.any((change < low) | (change > high)):
+            from scipy.optimize import lsq_linear
+
+            change = lsq_linear(matrix, target, (low * sizes, high * sizes), method="bvls").x / sizes
+            change = np.clip(change, low, high)
+    return change, float(np.sum((rows[:, :-1] @ change - rows[:, -1]) ** 2))

@@ -1,0 +1,178 @@
+"""Pairs made ready for the solver: a domain, and inputs that can be evaluated anywhere."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.law.sites import Site, sites_of
+from kpde.pairs.data import Pairs, Points, Samples
+from kpde.pairs.geometry import Domain, domain_of, embedded, observed
+from kpde.problem import Problem
+from kpde.smoothing import Smoothed, Smoother, smooth_field
+
+
+class Source(Protocol):
+    """A field that a pair supplies."""
+
+    def at(self, points: Points, orders: Sequence[int]) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A field given as a function of the coordinates on `axes`."""
+
+    name: str
+    function: Callable[..., np.ndarray | float]
+    axes: tuple[int, ...]
+
+    def at(self, points: Points, orders: Sequence[int]) -> np.ndarray:
+        if any(orders):
+            raise InputError(
+                f"The problem needs a derivative of {self.name}. Give it as an array of samples."
+            )
+        try:
+            values = np.asarray(self.function(*points.array.T[list(self.axes)]), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The function for {self.name} must take one NumPy array for each of its {len(self.axes)} "
+                f"axes and return numbers, as np.sin does. It raised: {error}"
+            ) from error
+        if values.shape not in ((), (points.size,)) or not np.isfinite(values).all():
+            raise InputError(f"The function for {self.name} must return one finite value for each point.")
+        return np.broadcast_to(values, points.size)
+
+
+@dataclass(frozen=True, eq=False)
+class _Marked:
+    """A field's own values on a cloud's boundary, which is the only place where they are asked for."""
+
+    values: np.ndarray
+
+    def at(self, points: Points, orders: Sequence[int]) -> np.ndarray:
+        return self.values
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One pair. `sources[k]` holds the fields that site k reads.
+
+    A training case also has the `observed` solution, and every field `smoothed`.
+    """
+
+    domain: Domain
+    sites: list[Site]
+    sources: list[Mapping[str, Source]]
+    observed: Mapping[str, Samples] = field(default_factory=dict)
+    smoothed: Mapping[str, Smoothed] = field(default_factory=dict)
+
+
+def domains_of(problem: Problem, pairs: Pairs, formulas: Collection[str] = ()) -> list[Domain]:
+    domains = []
+    for number, pair in enumerate(pairs, 1):
+        for name in problem.fields.keys() - pair.fields.keys() - set(formulas):
+            raise InputError(f"{pairs.source} has no field {name}. Load it with the model's own problem.")
+        domain = domain_of(problem, pair)
+        for axis, width in zip(problem.axes, domain.widths):
+            if not width > 0:
+                raise InputError(
+                    f"{pairs.source}: pair {number} has one value of {axis}. State that axis's range."
+                )
+        if domain.cloud is not None and problem.periodic:
+            raise InputError(f"{pairs.source}: a periodic problem needs a box. Remove the 'boundary' marks.")
+        domains.append(domain)
+    return domains
+
+
+def field_samples(problem: Problem, pairs: Pairs, name: str) -> list[Samples]:
+    """The observed values of a field, over all of the problem's axes."""
+    for number, pair in enumerate(pairs, 1):
+        if not np.isfinite(pair.fields[name].values).any():
+            raise InputError(
+                f"{pairs.source}: pair {number} has no value of {name}. Fill it in or remove the pair."
+            )
+    return [observed(embedded(problem, name, pair.fields[name])) for pair in pairs]
+
+
+def training_cases(
+    problem: Problem, pairs: Pairs, domains: Sequence[Domain], smoother: Smoother
+) -> list[Case]:
+    """Step (i) for every field. Conditions with `= data` read the smoothed solution."""
+    samples = {name: field_samples(problem, pairs, name) for name in problem.fields}
+    smoothed = {
+        name: smooth_field(problem, name, samples[name], domains, smoother) for name in problem.fields
+    }
+    cases = []
+    for i, domain in enumerate(domains):
+        sites, fields = sites_of(problem, domain), {name: smoothed[name][i] for name in problem.fields}
+        seen = {
+            name: observed(samples[name][i], domain.holds(samples[name][i].points))
+            for name in problem.solution
+        }
+        cases.append(Case(domain, sites, [fields] * len(sites), seen, fields))
+    return cases
+
+
+def question_cases(
+    problem: Problem,
+    pairs: Pairs,
+    domains: Sequence[Domain],
+    smoother: Smoother,
+    formulas: Mapping[str, Formula],
+    starts: Sequence[bool] | None = None,
+) -> list[Case]:
+    """Cases to predict. Of the solution they hold only what the `= data` conditions read.
+
+    Among the windows of records, only those marked in `starts` have conditions.
+    """
+    forcing = {
+        name: smooth_field(problem, name, field_samples(problem, pairs, name), domains, smoother)
+        for name in problem.forcing
+        if name not in formulas
+    }
+    cases = []
+    # The samples that conditions need, pooled over the pairs by condition, face and field.
+    wanted: dict[tuple, list[tuple[dict[str, Source], Samples, Domain]]] = {}
+    for i, (pair, domain) in enumerate(zip(pairs, domains)):
+        fields = {name: smoothed[i] for name, smoothed in forcing.items()}
+        sites = sites_of(problem if starts is None or starts[i] else replace(problem, conditions=()), domain)
+        sources: list[dict[str, Source]] = [{**fields, **formulas} for _ in sites]
+        for k, site in enumerate(sites):
+            for name in {slot.field for slot in site.inputs.values()} - sources[k].keys():
+                given = _given(site, name, embedded(problem, name, pair.fields[name]), domain)
+                if isinstance(given, _Marked):
+                    sources[k][name] = given
+                elif given.values.size:
+                    wanted.setdefault((k, len(sites), name), []).append((sources[k], given, domain))
+                else:
+                    raise InputError(
+                        f"{pairs.source}: pair {i + 1} lacks the values of {name} that '{site.relation}' "
+                        f"needs. Give {name} there and, for a derivative, at the next few points too."
+                    )
+        cases.append(Case(domain, sites, list(sources), smoothed=fields))
+    for (*_, name), requests in wanted.items():
+        targets, samples, boxes = zip(*requests)
+        chosen = replace(smoother, length=None, nugget=None)
+        for target, smoothed in zip(targets, smooth_field(problem, name, samples, boxes, chosen)):
+            target[name] = smoothed
+    return cases
+
+
+def _given(site: Site, name: str, samples: Samples, domain: Domain) -> Samples | _Marked:
+    """The samples from which a `= data` condition's values follow. They are empty if there are too few."""
+    orders = np.max([slot.orders for slot in site.variables.values() if slot.field == name], axis=0)
+    across = [a for a in ([a for a, _ in site.pins] or range(len(orders))) if orders[a]]
+    if across:
+        near = observed(samples)
+        enough = all(len(np.unique(near.points.columns[a])) > orders[a] for a in across)
+        return near if enough else observed(samples, False)
+    if site.pins:
+        return observed(samples, domain.on(samples.points.array, site.pins))
+    assert domain.boundary is not None
+    rows = {point: row for row, point in enumerate(map(tuple, samples.points.array.tolist()))}
+    marked = np.array([rows.get(tuple(point), -1) for point in domain.boundary.tolist()])
+    if marked.min() >= 0 and np.isfinite(samples.values[marked]).all():
+        return _Marked(samples.values[marked])
+    return observed(samples, np.isin(np.arange(samples.points.size), marked))
