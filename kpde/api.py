@@ -27,6 +27,7 @@ from kpde.smoothing import Smoother
 from kpde.smoothing.cases import Formula
 from kpde.solvers import Solver
 from kpde.storage import models as storage
+from kpde.trust.verdict import Verdict
 
 
 class Model:
@@ -52,6 +53,16 @@ class Model:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self._fitted.warnings
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """Good, doubtful or poor, why, and what to try. None if nothing was fitted, or none was saved."""
+        return self._fitted.verdict
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the fit did with the data, such as setting wild readings aside. None is a doubt."""
+        return self._fitted.notes
 
     def predict(self, pairs: Pairs) -> Prediction:
         """Solve for each pair's forcing at its points. Of its solution, only `= data` values are read."""

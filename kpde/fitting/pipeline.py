@@ -9,6 +9,7 @@ from kpde.fitting.base import Route, Training
 from kpde.fitting.collocation.training import fit_collocated
 from kpde.learners import Learner
 from kpde.model.fitted import Fitted
+from kpde.model.judging import judged
 from kpde.pairs.data import Pair, Pairs
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
@@ -26,7 +27,8 @@ def train(
     if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
         raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
     fitted = _route(training)(training)
-    return replace(fitted, warnings=(*uncovered(problem, pairs, training.domains), *fitted.warnings))
+    warnings = (*uncovered(problem, pairs, training.domains), *fitted.warnings)
+    return judged(replace(fitted, warnings=warnings), pairs)
 
 
 def _route(training: Training) -> Route:

@@ -12,6 +12,7 @@ from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.solvers import Solver
 from kpde.solvers.base import Setup
+from kpde.trust.verdict import Verdict
 
 _DIRECTIONS = 64
 """The most directions of θ that a solve carries. Each costs a back-substitution."""
@@ -42,6 +43,8 @@ class Fitted:
         noise: Each measured field's noise, where the fit has estimated it.
         states: The fit's own solution at the training pairs' points. It is not saved.
         set_aside: For each training pair and measured field, which readings were wild. It is not saved.
+        verdict: None where nothing was fitted, and for a model that was saved without one.
+        notes: What the user should know, and need not doubt the model for.
     """
 
     problem: Problem
@@ -62,6 +65,8 @@ class Fitted:
     noise: dict[str, Noise] = field(default_factory=dict)
     states: Prediction | None = None
     set_aside: tuple[dict[str, np.ndarray], ...] = ()
+    verdict: Verdict | None = None
+    notes: tuple[str, ...] = ()
 
     def setup(self) -> Setup:
         """What a solver needs."""

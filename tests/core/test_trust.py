@@ -27,7 +27,7 @@ def test_warns_when_all_pairs_are_multiples_of_one(noise):
     arrays = {"x": X, "u": sizes * w([X]), "f": sizes * (w([X]) - w([X], 2))}
     model, _ = fit_and_score(cubic()[0], arrays, 3, noise)
     assert "all multiples of one" in model.warnings[0]
-    assert "Warning: The training pairs are all multiples" in str(model)
+    assert "The training pairs are all multiples" in str(model)
 
 
 def test_warns_when_the_data_ties_two_features():
