@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from kpde.baselines import ridge
-from kpde.baselines.layout import Fitted, Layout, read_layout
+from kpde.baselines.layout import Layout, Operator, read_layout
 from kpde.baselines.search import candidates
 from kpde.pairs.data import Pairs
 from kpde.problem import Problem
@@ -28,7 +28,7 @@ class Kernel:
     length: float | Sequence[float] | None = None
     penalty: float | Sequence[float] | None = None
 
-    def fit(self, problem: Problem, pairs: Pairs, seed: int) -> Fitted:
+    def fit(self, problem: Problem, pairs: Pairs, seed: int) -> Operator:
         """Nothing is random, so the seed has no effect."""
         ridge.check_count(len(pairs))
         layout = read_layout(problem, pairs)
@@ -37,7 +37,7 @@ class Kernel:
         fits = (self._fit(layout, pairs, length) for length in lengths)
         return min(fits, key=lambda fitted: fitted.hyperparameters["held_out_error"])
 
-    def _fit(self, layout: Layout, pairs: Pairs, length: float) -> Fitted:
+    def _fit(self, layout: Layout, pairs: Pairs, length: float) -> Operator:
         centres = layout.inputs(pairs)
 
         def gram(inputs: np.ndarray) -> np.ndarray:
@@ -46,4 +46,4 @@ class Kernel:
         values, vectors = np.linalg.eigh(gram(centres))
         best = ridge.tune(values.clip(0), vectors, layout.outputs(pairs), ridge.penalties(self.penalty, -13))
         chosen = {"length": length, "penalty": best.penalty, "held_out_error": best.error}
-        return Fitted(layout, lambda inputs: gram(inputs) @ vectors @ best.coefficients, chosen)
+        return Operator(layout, lambda inputs: gram(inputs) @ vectors @ best.coefficients, chosen)

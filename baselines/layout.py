@@ -48,7 +48,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Operator:
     """A trained map between the rows of a layout, and what was chosen in training it."""
 
     layout: Layout
@@ -70,6 +70,10 @@ class Fitted:
             for row in np.where(finite[:, None], rows, 0.0)
         )
         return Prediction(values, tuple(finite.tolist()))
+
+
+Fitted = Operator
+"""Its name in version 0.1, which baselines written against that version import."""
 
 
 def read_layout(problem: Problem, pairs: Pairs) -> Layout:

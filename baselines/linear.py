@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from kpde.baselines import ridge
-from kpde.baselines.layout import Fitted, Layout, read_layout
+from kpde.baselines.layout import Layout, Operator, read_layout
 from kpde.baselines.search import candidates
 from kpde.pairs.data import Pairs
 from kpde.problem import Problem
@@ -31,7 +31,7 @@ class Linear:
     power: float | Sequence[float] | None = None
     intercept: bool | None = None
 
-    def fit(self, problem: Problem, pairs: Pairs, seed: int) -> Fitted:
+    def fit(self, problem: Problem, pairs: Pairs, seed: int) -> Operator:
         """Nothing is random, so the seed has no effect."""
         ridge.check_count(len(pairs))
         layout = read_layout(problem, pairs)
@@ -44,7 +44,7 @@ class Linear:
         fits = (self._fit(layout, pairs, *choice) for choice in product(intercepts, powers))
         return min(fits, key=_score)
 
-    def _fit(self, layout: Layout, pairs: Pairs, intercept: bool, power: float) -> Fitted:
+    def _fit(self, layout: Layout, pairs: Pairs, intercept: bool, power: float) -> Operator:
         def features(inputs: np.ndarray) -> np.ndarray:
             constant = np.full(len(inputs), float(intercept))
             return np.column_stack([inputs / np.sqrt(inputs.shape[1]), constant])
@@ -63,9 +63,9 @@ class Linear:
             "intercept": intercept,
             "held_out_error": best.error,
         }
-        return Fitted(layout, lambda rows: features(rows) @ right.T @ slopes, chosen)
+        return Operator(layout, lambda rows: features(rows) @ right.T @ slopes, chosen)
 
 
-def _score(fitted: Fitted) -> float:
+def _score(fitted: Operator) -> float:
     chosen = fitted.hyperparameters
     return chosen["held_out_error"] * (INTERCEPT_GAIN if chosen["intercept"] else 1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kpde.baselines.layout import Fitted, Layout, read_layout
+from kpde.baselines.layout import Layout, Operator, read_layout
 from kpde.baselines.recipe import CHECKS, Recipe, recipes
 from kpde.baselines.search import row_weights
 from kpde.errors import InputError
@@ -51,7 +51,7 @@ class Network:
     device: str = "auto"
     threads: int = 1
 
-    def fit(self, problem: Problem, pairs: Pairs, seed: int) -> Fitted:
+    def fit(self, problem: Problem, pairs: Pairs, seed: int) -> Operator:
         self._check()
         overridden = [name for name in (*CHECKS, "search_share") if getattr(self, name) is not None]
         settings = {**self.budgets[self.budget], **{name: getattr(self, name) for name in overridden}}
@@ -82,7 +82,7 @@ class Network:
             "held_out_error": error,
             "device": trained.device.type,
         }
-        return Fitted(layout, trained, chosen)
+        return Operator(layout, trained, chosen)
 
     def _check(self) -> None:
         check_choice("baseline.architecture", self.architecture, ARCHITECTURES)

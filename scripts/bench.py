@@ -22,7 +22,7 @@ from scipy.linalg import cho_factor
 from threadpoolctl import threadpool_limits
 
 from kpde.report.records import METRICS, read_record
-from kpde.report.table import Table, refresh, scientific
+from kpde.report.table import Sheet, refresh, scientific
 from scripts.benchmarks import manufactured
 from scripts.benchmarks.manufactured import Arrays, ProblemFile
 
@@ -114,7 +114,7 @@ CASES: dict[str, Callable[[Path], Measurement]] = {
 }
 
 
-def tabulate(results: dict[str, Measurement], unit: float) -> Table:
+def tabulate(results: dict[str, Measurement], unit: float) -> Sheet:
     rows, data = [], []
     for name, result in results.items():
         outcome = scientific(result.error) if result.succeeded else f"failed: {result.ending}"
@@ -128,7 +128,7 @@ def tabulate(results: dict[str, Measurement], unit: float) -> Table:
         f"{1e3 * unit:.1f} ms on one thread ({platform.system()}, {platform.machine()}, "
         f"{os.cpu_count()} cores, Python {platform.python_version()})."
     )
-    return Table(["Case", "Seconds", "Choleskys", "Peak GiB", "Relative error"], rows, data, [note])
+    return Sheet(["Case", "Seconds", "Choleskys", "Peak GiB", "Relative error"], rows, data, [note])
 
 
 def main() -> None:

@@ -41,6 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.evaluate", description=__doc__)
     parser.add_argument("targets", nargs="+", help="tables, figures, table-NAME or figure-NAME")
     parser.add_argument("--workers", type=int, default=2, help="jobs that run at once, each on one thread")
+    parser.add_argument("--store", type=Path, default="outputs/jobs", help="where finished jobs are kept")
     parser.add_argument("--quick", action="store_true", help="run tiny jobs, and write to outputs/quick")
     parser.add_argument(
         "--baseline-jobs", action="store_true", help="run only the baselines, and write nothing"
@@ -58,7 +59,7 @@ def main() -> None:
         chosen |= found
     jobs = dict.fromkeys(job for plan in chosen.values() for job in plan.jobs)
     wanted = [job for job in jobs if job.overrides.startswith("baseline=") or not arguments.baseline_jobs]
-    results = run(wanted, arguments.workers, arguments.quick)
+    results = run(wanted, arguments.store, arguments.workers, arguments.quick)
     if not arguments.baseline_jobs:
         for target, plan in chosen.items():
             write(target, plan, results)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from kpde.errors import InputError
 from kpde.report.records import Record, read_record
-from kpde.report.table import Table, scientific
+from kpde.report.table import Sheet, scientific
 
 PLAN = "sweep.json"
 RECORD = "record.json"
@@ -28,7 +28,7 @@ def report_sweep(folder: Path) -> tuple[str, int]:
         "Predict (s)",
         "Status",
     ]
-    table = Table(header, [[*(job[key] for key in plan["swept"]), *_cells(job)] for job in jobs], jobs)
+    table = Sheet(header, [[*(job[key] for key in plan["swept"]), *_cells(job)] for job in jobs], jobs)
     table.write(folder, "table")
     draw_sweep(folder / "errors.png", plan["swept"], jobs)
     text = f"\n{table.plain()}\n\nResults: {folder} (table.md, table.csv, table.tex, errors.png)"

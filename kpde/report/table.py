@@ -30,7 +30,7 @@ class Bold(str):
 
 
 @dataclass(frozen=True)
-class Table:
+class Sheet:
     """`rows` are for reading, and `data` has the same results unrounded, for the CSV file."""
 
     header: Sequence[str]
@@ -67,7 +67,7 @@ class Table:
             write_text(folder / f"{name}.{suffix}", text)
 
 
-def refresh(document: Path, name: str, table: Table) -> None:
+def refresh(document: Path, name: str, table: Sheet) -> None:
     """Put the table between `<!-- table: name -->` and `<!-- end -->`, if the document has them."""
     if document.is_file():
         old = document.read_text(encoding="utf-8")

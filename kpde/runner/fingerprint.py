@@ -1,44 +1,62 @@
-"""A job's key: a digest of its settings, its input files, and the code that can change its numbers."""
+"""A job's key: a digest of its settings, its data, and the code that can change its numbers.
+
+Generated pairs enter by their values and not by the code that draws them, so a new benchmark leaves the jobs
+on the others valid. A baseline's job does not depend on the fit or on another family of baselines.
+"""
 
 import ast
 import hashlib
 import json
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-import scipy
-
-from kpde.runner.inputs import input_files
+from kpde.errors import InputError
+from kpde.runner.inputs import input_files, pairs_of, problem_of
 from kpde.runner.settings import Settings
 
 _PACKAGE = Path(__file__).parents[1]
-_SCORING = ("pairs/data.py", "report/scores.py")
 # Files and folders of the package that compute nothing for a learner's job, or only for some.
 _NOT_CORE = {"baselines", "conf", "data_gen", "pairs", "report", "runner", "run.py", "progress.py"}
+_CORE_LIBRARIES = ("numpy", "scipy", "jax", "pysindy")
+# For each class of baseline: its code, and the libraries that it uses besides NumPy and SciPy.
+_BASELINES = {
+    "kpde.baselines.Network": (["baselines/[!_]*.py"], ["torch"]),
+    "kpde.baselines.PySINDy": (["baselines/sindy/*.py"], ["pysindy"]),
+}
+_OTHER_BASELINES: tuple[list[str], list[str]] = (["baselines/[!_]*.py"], [])
 
 
 def job_key(settings: Settings) -> str:
     files = {key: _file_digest(path) for key, path in input_files(settings).items()}
-    code = [_code_digest(part) for part in code_parts(settings)]
-    libraries = [np.__version__, scipy.__version__]
+    pairs = None if settings["data"]["kind"] == "file" else _pairs_digest(settings)
+    code = [_code_digest(file) for file in code_files(settings)]
+    libraries: tuple[str, ...] = _CORE_LIBRARIES
+    used = dict(settings, data={key: value for key, value in settings["data"].items() if value is not None})
     if "baseline" in settings:
-        unused = ("dictionary", "exact")
-        settings = settings | {
-            "pde": {key: part for key, part in settings["pde"].items() if key not in unused}
+        libraries = ("numpy", "scipy", *_family(settings["baseline"])[1])
+        used = {key: used[key] for key in ("baseline", "data", "seed", "figures")}
+        used["pde"] = {
+            key: part for key, part in settings["pde"].items() if key not in ("dictionary", "exact")
         }
-    text = json.dumps([settings, files, code, libraries], sort_keys=True, default=str)
-    return hashlib.sha256(text.encode()).hexdigest()[:20]
+    parts = [used, files, pairs, code, list(map(_version, libraries))]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]
 
 
-def code_parts(settings: Settings) -> list[str]:
-    """The files and folders of the package that a job's numbers depend on."""
-    data = ["pairs", "problem", "files.py"] if settings["data"]["kind"] == "file" else ["data_gen"]
+def code_files(settings: Settings) -> list[str]:
+    """The package's source files that a job's numbers depend on."""
+    patterns = ["report/scores.py"]
+    if settings["data"]["kind"] == "file":
+        patterns += ["pairs/**/*.py", "problem/**/*.py", "files.py"]
     if "baseline" in settings:
-        method = ["baselines"]
+        patterns += _family(settings["baseline"])[0]
     else:
-        method = [path.name for path in _PACKAGE.iterdir() if path.name not in _NOT_CORE and _sources(path)]
-    return sorted({*_SCORING, *data, *method})
+        core = [path for path in _PACKAGE.iterdir() if path.name not in _NOT_CORE]
+        patterns += ["pairs/data.py", *(path.name + "/**/*.py" * path.is_dir() for path in core)]
+    return sorted({file for pattern in patterns for file in _sources(pattern)})
 
 
 def source_digest(source: str) -> str:
@@ -50,15 +68,41 @@ def source_digest(source: str) -> str:
     return hashlib.sha256(ast.dump(tree).encode()).hexdigest()
 
 
-@cache
-def _sources(path: Path) -> list[Path]:
-    files = path.rglob("*.py") if path.is_dir() else [path]
-    return sorted(file for file in files if file.suffix == ".py" and not file.name.startswith("."))
+def _family(baseline: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    return _BASELINES.get(baseline.get("_target_", ""), _OTHER_BASELINES)
 
 
 @cache
-def _code_digest(part: str) -> list[str]:
-    return [source_digest(file.read_text(encoding="utf-8")) for file in _sources(_PACKAGE / part)]
+def _sources(pattern: str) -> list[str]:
+    files = (file for file in _PACKAGE.glob(pattern) if file.suffix == ".py" and file.name[0] != ".")
+    return [file.relative_to(_PACKAGE).as_posix() for file in files]
+
+
+@cache
+def _code_digest(file: str) -> str:
+    return source_digest((_PACKAGE / file).read_text(encoding="utf-8"))
+
+
+@cache
+def _version(library: str) -> str | None:
+    with suppress(PackageNotFoundError):
+        return version(library)
+    return None
+
+
+def _pairs_digest(settings: Settings) -> str | None:
+    """None for pairs that cannot be generated, which the job itself will report."""
+    try:
+        splits = pairs_of(settings, problem_of(settings))
+    except InputError:
+        return None
+    digest = hashlib.sha256()
+    for pair in (pair for pairs in splits for pair in pairs or ()):
+        for name, samples in sorted(pair.fields.items()):
+            digest.update(name.encode())
+            for array in (*samples.points.columns, samples.values):
+                digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def _file_digest(path: Path) -> str | None:

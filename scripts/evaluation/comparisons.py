@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kpde.report.table import Bold, Table, scientific
+from kpde.report.table import Bold, Sheet, scientific
 from scripts.evaluation.protocol import (
     ARD,
     AUTO,
@@ -58,7 +58,7 @@ def plans() -> dict[str, TablePlan]:
 
 
 def _comparison(cases: Sequence[Case], *notes: str) -> TablePlan:
-    def build(results: Results) -> Table:
+    def build(results: Results) -> Sheet:
         cells = _cells(results, METHODS, cases)
         header, rows = ["Method"], [[method.label] for method in METHODS]
         for case in cases:
@@ -71,11 +71,11 @@ def _comparison(cases: Sequence[Case], *notes: str) -> TablePlan:
         for row, method in zip(rows, METHODS):
             row += _costs(results.pooled(jobs([method], cases)))
         protocol = (
-            f"{_ERRORS} The best of our runs is bold. {len(SEEDS)} seeds of data, and the first alone for "
-            f"the networks. Times are means for one job on one thread. {_BEYOND}"
+            f"{_ERRORS} The best of our runs is bold. {len(SEEDS)} seeds of data. "
+            f"Times are means for one job on one thread. {_BEYOND}"
         )
         footnotes = [protocol, *notes, _budget(results.pooled(jobs([LARGE], cases)))]
-        return Table([*header, "Failed solves", "Fit (s)", "Predict (s)"], rows, _data(cells), footnotes)
+        return Sheet([*header, "Failed solves", "Fit (s)", "Predict (s)"], rows, _data(cells), footnotes)
 
     return TablePlan(jobs(METHODS, cases), build)
 
@@ -83,7 +83,7 @@ def _comparison(cases: Sequence[Case], *notes: str) -> TablePlan:
 def _headline() -> TablePlan:
     methods, cases = (AUTO, ARD, LINEAR, LARGE, FNO), [*_CLEAN, *_NOISY]
 
-    def build(results: Results) -> Table:
+    def build(results: Results) -> Sheet:
         cells = _cells(results, methods, cases)
         columns = [_column(cells, methods, case, spread=False) for case in cases]
         rows = [[method.label, *texts] for method, *texts in zip(methods, *columns)]
@@ -93,7 +93,7 @@ def _headline() -> TablePlan:
             *(str(case).replace(" 20 noisy pairs", " noisy").removesuffix(", 20 pairs") for case in cases),
         ]
         note = f"Mean relative L2 error from 20 training pairs, clean and with {NOISE:.0%} noise. {_BEYOND}"
-        return Table(header, rows, _data(cells), [note])
+        return Sheet(header, rows, _data(cells), [note])
 
     return TablePlan(jobs(methods, cases), build)
 
@@ -101,7 +101,7 @@ def _headline() -> TablePlan:
 def _ablation() -> TablePlan:
     cases, seeds = [*_CLEAN, *_NOISY], SEEDS[:1]
 
-    def build(results: Results) -> Table:
+    def build(results: Results) -> Sheet:
         cells = _cells(results, _ABLATION, cases, seeds)
         columns = [_column(cells, _ABLATION, case) for case in cases]
         rows = [
@@ -114,7 +114,7 @@ def _ablation() -> TablePlan:
             for method, *texts in zip(_ABLATION, *columns)
         ]
         header = ["Method", "Settings", *map(str, cases), "Failed solves", "Fit (s)"]
-        return Table(header, rows, _data(cells), [f"{_ERRORS} One seed of data. The best is bold."])
+        return Sheet(header, rows, _data(cells), [f"{_ERRORS} One seed of data. The best is bold."])
 
     return TablePlan(jobs(_ABLATION, cases, seeds), build)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kpde.report.table import Table, scientific
+from kpde.report.table import Sheet, scientific
 from scripts.evaluation.protocol import AUTO, METHODS, NAMES, NOISE, PAPER_EQUATIONS, SEEDS, Case, jobs
 from scripts.evaluation.results import Results, TablePlan
 
@@ -20,7 +20,7 @@ def plans() -> dict[str, TablePlan]:
 def _hyperparameters() -> TablePlan:
     cases = [case for pde in PAPER_EQUATIONS for case in (Case(pde, 10), Case(pde), Case(pde, noise=NOISE))]
 
-    def build(results: Results) -> Table:
+    def build(results: Results) -> Sheet:
         rows = []
         data: list[Mapping[str, object]] = []
         for case in cases:
@@ -37,7 +37,7 @@ def _hyperparameters() -> TablePlan:
                 }
                 data += [place | {"name": name, "value": value} for name, value in chosen.items()]
         note = "For the first seed. Nothing is chosen on test pairs. † is not in the paper."
-        return Table(["Case", "Method", "Hyperparameters"], rows, data, [note])
+        return Sheet(["Case", "Method", "Hyperparameters"], rows, data, [note])
 
     return TablePlan(jobs(METHODS, cases, SEEDS[:1]), build)
 
@@ -59,7 +59,7 @@ def _short(value: Any) -> str:
 def _coverage() -> TablePlan:
     cases = [Case(pde, noise=NOISE) for pde in PAPER_EQUATIONS]
 
-    def build(results: Results) -> Table:
+    def build(results: Results) -> Sheet:
         rows = []
         data: list[Mapping[str, object]] = []
         for case in cases:
@@ -76,7 +76,7 @@ def _coverage() -> TablePlan:
             "The held-out error is the fit's own estimate, made from the noisy training pairs."
         )
         header = ["Equation", "Coverage", "Range over seeds", "Test error", "Held-out error"]
-        return Table(header, rows, data, [note])
+        return Sheet(header, rows, data, [note])
 
     return TablePlan(jobs([AUTO], cases, _NOISE_SEEDS), build)
 
@@ -84,7 +84,7 @@ def _coverage() -> TablePlan:
 def _seeds() -> TablePlan:
     grid = [[Case(pde, 3), Case(pde, 10), Case(pde), Case(pde, noise=NOISE)] for pde in PAPER_EQUATIONS]
 
-    def build(results: Results) -> Table:
+    def build(results: Results) -> Sheet:
         rows = []
         data: list[Mapping[str, object]] = []
         for cases in grid:
@@ -97,7 +97,7 @@ def _seeds() -> TablePlan:
             f"The worst mean relative L2 error of learner=auto over seeds {_OTHER_SEEDS[0]} to "
             f"{_OTHER_SEEDS[-1]}, which no other table uses."
         )
-        return Table(["Equation", *(case.setting for case in grid[0])], rows, data, [note])
+        return Sheet(["Equation", *(case.setting for case in grid[0])], rows, data, [note])
 
     return TablePlan(jobs([AUTO], [case for cases in grid for case in cases], _OTHER_SEEDS), build)
 

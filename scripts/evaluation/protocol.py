@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from kpde.runner.settings import Settings, compose, settings_of
 
-SEEDS = (0, 1, 2)
+SEEDS = (0, 1, 2, 3, 4)
 NOISE = 0.1
 NAMES = {
     "pendulum": "Pendulum",
@@ -39,10 +39,6 @@ class Method:
     @property
     def is_baseline(self) -> bool:
         return self.overrides.startswith("baseline=")
-
-    @property
-    def seeds(self) -> tuple[int, ...]:
-        return SEEDS[:1] if self in NETWORKS else SEEDS
 
 
 # Black, and Paul Tol's muted palette, which is safe for colour-blind readers. † goes beyond the paper.
@@ -117,14 +113,14 @@ class Job:
 
 
 def jobs(methods: Iterable[Method], cases: Iterable[Case], seeds: Iterable[int] | None = None) -> list[Job]:
-    """Every method on every case that admits it, with its own seeds unless others are given."""
+    """Every method on every case that admits it, on the shared seeds unless others are given."""
     cases, seeds = list(cases), list(seeds or ())
     return [
         Job(method.overrides, case, seed)
         for method in methods
         for case in cases
         if case.admits(method)
-        for seed in seeds or method.seeds
+        for seed in seeds or SEEDS
     ]
 
 

@@ -14,13 +14,11 @@ from kpde.pairs.data import Pairs
 from kpde.problem import Problem
 from kpde.report.records import Record
 from kpde.report.scores import mean_and_sem
-from kpde.report.table import Table, scientific
+from kpde.report.table import Sheet, scientific
 from kpde.runner.fingerprint import job_key
 from kpde.runner.inputs import pairs_of, problem_of
 from kpde.runner.store import finished, run_once
 from scripts.evaluation.protocol import Job
-
-STORE = Path("outputs/jobs")
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,7 @@ class Results:
 @dataclass(frozen=True)
 class TablePlan:
     jobs: list[Job]
-    build: Callable[[Results], Table]
+    build: Callable[[Results], Sheet]
 
 
 @dataclass(frozen=True)
@@ -97,12 +95,12 @@ class FigurePlan:
     draw: Callable[[Results, Path], None]
 
 
-def run(jobs: Iterable[Job], workers: int, quick: bool) -> Results:
+def run(jobs: Iterable[Job], store: Path, workers: int, quick: bool) -> Results:
     """Run the jobs that the store lacks, each on one thread."""
     settings = {job: job.settings(quick) for job in jobs}
     keys = {job: job_key(options) for job, options in settings.items()}
     distinct = {key: job for job, key in reversed(keys.items())}
-    records = {key: run_once(settings[job], STORE) for key, job in distinct.items() if finished(STORE / key)}
+    records = {key: run_once(settings[job], store) for key, job in distinct.items() if finished(store / key)}
     pending = [key for key in dict.fromkeys(keys.values()) if key not in records]
     print(f"{len(distinct)} jobs, of which {len(pending)} are still to run", flush=True)
 
@@ -110,7 +108,7 @@ def run(jobs: Iterable[Job], workers: int, quick: bool) -> Results:
     os.environ["TQDM_DISABLE"] = "1"
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:
-        futures = {pool.submit(run_once, settings[distinct[key]], STORE): key for key in pending}
+        futures = {pool.submit(run_once, settings[distinct[key]], store): key for key in pending}
         for count, future in enumerate(as_completed(futures), 1):
             key = futures[future]
             records[key] = future.result()

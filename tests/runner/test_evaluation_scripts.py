@@ -25,13 +25,13 @@ def record(error, failed_solves=0):
 def test_a_table_shows_losses_and_failures():
     plan, case = TABLES["table-darcy"], Case("darcy", 10)
     records = dict.fromkeys(plan.jobs, record(0.1))
-    records |= {Job(LINEAR.overrides, case, seed): record(0.01) for seed in range(3)}
-    records |= {Job(POLY.overrides, case, seed): FAILED for seed in range(3)}
+    records |= {Job(LINEAR.overrides, case, seed): record(0.01) for seed in range(5)}
+    records |= {Job(POLY.overrides, case, seed): FAILED for seed in range(5)}
     records |= {Job(ARD.overrides, case, 0): record(0.4, 2), Job(AUTO.overrides, case, 1): FAILED}
     table = plan.build(Results(records, quick=False))
     rows = {row[0]: row[1:] for row in table.rows}
     assert [label for label, row in rows.items() if isinstance(row[0], Bold)] == [LINEAR.label]
-    assert rows["ARD"][:2] == ["2.0e-1 ± 6.3e-2 (2 solves failed)", "1.4e-2 ± 1.5e-3"]
+    assert rows["ARD"][:2] == ["1.6e-1 ± 4.0e-2 (2 solves failed)", "1.4e-2 ± 1.5e-3"]
     assert rows[AUTO.label][0].endswith("(1 job failed)")
     assert (rows["Polynomial"][0], rows["SINDy"][0]) == ("job failed", "no dictionary")
     assert "width 64" in table.notes[-1]

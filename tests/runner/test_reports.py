@@ -14,7 +14,7 @@ from kpde.report.learned_figure import draw_curve, draw_curves, draw_relevance
 from kpde.report.prediction_figure import close_up, draw_prediction
 from kpde.report.records import write_record
 from kpde.report.scores import score
-from kpde.report.table import Bold, Table, refresh, scientific
+from kpde.report.table import Bold, Sheet, refresh, scientific
 
 ODD = r"a_b $\x$ | *c* & 5%"
 
@@ -56,7 +56,7 @@ def test_records_are_strict_json(tmp_path):
 
 
 def test_text_stays_text_in_tables():
-    table = Table(["name"], [[ODD], [Bold("1")]], [{"name": "=1+1", "value": -1.0, "text": "-2"}])
+    table = Sheet(["name"], [[ODD], [Bold("1")]], [{"name": "=1+1", "value": -1.0, "text": "-2"}])
     assert table.markdown().splitlines()[2:] == [r"| a_b \$\\x\$ \| \*c\* \& 5% |", "| **1** |"]
     assert r"a\_b \$\textbackslash{}x\$ \textbar{} {*}c{*} \& 5\%" in table.latex()
     assert list(csv.reader(io.StringIO(table.csv())))[1] == ["'=1+1", "-1.0", "-2"]
@@ -67,7 +67,7 @@ def test_scientific():
 
 
 def test_refresh_rewrites_only_between_its_markers(tmp_path):
-    page, table = tmp_path / "page.md", Table(["h"], [["\\1"]], [])
+    page, table = tmp_path / "page.md", Sheet(["h"], [["\\1"]], [])
     layout = "a\n<!-- table: one -->\n{}<!-- end -->\nb\n<!-- table: two -->\nkept\n<!-- end -->\n"
     page.write_text(layout.format("old\n"))
     refresh(page, "one", table)

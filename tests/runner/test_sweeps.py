@@ -11,7 +11,7 @@ import pytest
 
 from kpde.report.sweep import report_sweep
 from kpde.runner import store
-from kpde.runner.fingerprint import code_parts, job_key, source_digest
+from kpde.runner.fingerprint import code_files, job_key, source_digest
 from kpde.runner.settings import compose, settings_of
 
 SWEEP = "-m pde=pendulum baseline=linear data.n_test=3 figures=false out=sweep"
@@ -108,10 +108,21 @@ def test_a_key_follows_what_the_job_uses():
 
 
 def test_a_key_covers_only_the_code_that_computes_the_job():
-    baseline, learner = (set(code_parts(settings(line))) for line in ("baseline=fno", "learner=ard"))
-    assert baseline == {"baselines", "data_gen", "pairs/data.py", "report/scores.py"}
-    assert learner >= {"data_gen", "learners", "solvers", "problem", "report/scores.py"}
-    assert learner.isdisjoint({"baselines", "report", "runner"})
+    def folders(line):
+        return {file.partition("/")[0] for file in code_files(settings(line))}
+
+    assert folders("baseline=fno") == {"baselines", "report"}
+    assert {"baselines/fno.py", "baselines/training.py"} <= set(code_files(settings("baseline=fno")))
+    assert folders("baseline=fno data=file") >= {"pairs", "problem"}
+    assert folders("learner=ard") >= {"fitting", "learners", "solvers", "problem", "api.py"}
+    assert folders("learner=ard").isdisjoint({"baselines", "runner"})
+
+
+def test_a_key_follows_the_values_of_generated_pairs(monkeypatch):
+    job = settings("pde=pendulum baseline=linear data.noise=0.1")
+    key = job_key(job)
+    monkeypatch.setattr("kpde.data_gen.generator._STREAMS", {"training": 0, "test": 1, "noise": 3})
+    assert job_key(job) != key
 
 
 def test_comments_and_docstrings_are_not_code():
