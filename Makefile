@@ -26,7 +26,7 @@ setup: $(READY)
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install torch==2.13.0 -c constraints.txt
-	$(BIN)/pip install -e ".[slurm,dev]" -c constraints.txt
+	$(BIN)/pip install -e ".[formats,slurm,dev]" -c constraints.txt
 	touch $@
 
 run: $(READY)

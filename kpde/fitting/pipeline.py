@@ -11,6 +11,7 @@ from kpde.learners import Learner
 from kpde.model.fitted import Fitted
 from kpde.model.judging import judged
 from kpde.pairs.data import Pair, Pairs
+from kpde.pairs.hidden import without_hidden
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
@@ -21,13 +22,13 @@ from kpde.trust.diagnostics import uncovered
 def train(
     problem: Problem, pairs: Pairs, learner: Learner, smoother: Smoother, solver: Solver, refine: bool
 ) -> Fitted:
-    pairs = _distinct(pairs)
+    pairs, ignored = without_hidden(problem, _distinct(pairs))
     training = Training(problem, pairs, domains_of(problem, pairs), learner, smoother, solver, refine)
     values = [pair.fields[name].values for pair in pairs for name in problem.solution]
     if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
         raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
     fitted = _route(training)(training)
-    warnings = (*uncovered(problem, pairs, training.domains), *fitted.warnings)
+    warnings = (*ignored, *uncovered(problem, pairs, training.domains), *fitted.warnings)
     return judged(replace(fitted, warnings=warnings), pairs)
 
 

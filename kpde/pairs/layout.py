@@ -84,8 +84,14 @@ class Arranger:
         return Layout(fields, boundary, max(counts.values(), default=1))
 
     def _keys(self, name: str) -> list[str]:
-        """The names of the arrays that hold a field's coordinates."""
-        return [f"{a}_{name}" if f"{a}_{name}" in self._arrays else a for a in self._problem.fields[name]]
+        """The names of the arrays that hold a field's coordinates. A hidden field may borrow another's."""
+        lenders = self._problem.measured if name in self._problem.hidden else []
+        return [
+            next(
+                (key for key in (f"{a}_{name}", a, *(f"{a}_{u}" for u in lenders)) if key in self._arrays), a
+            )
+            for a in self._problem.fields[name]
+        ]
 
     def _unmesh(self, name: str, arrays: Mapping[str, np.ndarray]) -> list[str] | None:
         """Reduce coordinates made by meshgrid to vectors, and give the order of their dimensions."""

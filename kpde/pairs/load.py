@@ -63,7 +63,7 @@ def load_configured(options: Mapping[str, Any], role: Role, problem: Problem) ->
         return None
     shared_names = role == "test" and options.get("train") is not None
     pairs = _load(str(options[role]), problem, parse_options(given, role, shared_names))
-    for name in problem.solution if role == "train" else ():
+    for name in problem.measured if role == "train" else ():
         if all(np.isnan(pair.fields[name].values).all() for pair in pairs):
             raise InputError(f"{pairs.source}: the solution '{name}' has no values. Training needs them.")
     return pairs

@@ -67,10 +67,10 @@ def require_names(problem: Problem, found: Collection[str], labels: Sequence[str
     """Refuse a file that lacks a forcing, an axis, or the solution that training needs."""
     needed = dict.fromkeys(problem.forcing, "forcing")
     if options.role == "train":
-        needed |= dict.fromkeys(problem.solution, "solution")
+        needed |= dict.fromkeys(problem.measured, "solution")
     if options.rate is None:
-        for field, axes in problem.fields.items():
-            needed |= {axis: "axis" for axis in axes if f"{axis}_{field}" not in found}
+        for field in (*(problem.measured or problem.solution), *problem.forcing):
+            needed |= {axis: "axis" for axis in problem.fields[field] if f"{axis}_{field}" not in found}
     elif len(problem.axes) > 1 or any(axis in found for axis in problem.axes):
         reason = "the problem has several" if len(problem.axes) > 1 else "the file has its own"
         raise InputError(f"{options.setting('rate')} makes a single axis, but {reason}. Leave it unset.")

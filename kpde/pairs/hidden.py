@@ -1,0 +1,25 @@
+"""Keeping the values of hidden fields out of training."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kpde.pairs.data import Pair, Pairs, Samples
+from kpde.problem import Problem
+
+
+def without_hidden(problem: Problem, pairs: Pairs) -> tuple[Pairs, tuple[str, ...]]:
+    """The pairs with every hidden field all NaN, and a warning if any had values."""
+    given = [n for n in problem.hidden if any(np.isfinite(pair.fields[n].values).any() for pair in pairs)]
+    if not given:
+        return pairs, ()
+
+    def blanked(pair: Pair) -> Pair:
+        blank = {n: Samples(s.points, s.values * np.nan) for n, s in pair.fields.items() if n in given}
+        return replace(pair, fields={**pair.fields, **blank})
+
+    warning = (
+        f"{pairs.source} has values of {', '.join(given)}, which the problem lists under 'hidden', so "
+        "training ignored them. To use them, take the name off that list."
+    )
+    return replace(pairs, items=tuple(map(blanked, pairs))), (warning,)
