@@ -45,13 +45,14 @@ def _run(settings: Settings, folder: Path) -> Record:
     problem = saved.problem if saved else problem_of(settings)
     train, test = pairs_of(settings, problem)
 
-    start = time.perf_counter()
+    start, processor = time.perf_counter(), time.process_time()
     fitted = saved or _fit(settings, problem, train, test)
     metrics: Record = {
         "n_train": len(train or ()),
         "n_test": len(test or ()),
         "failed_solves": 0,
         "fit_seconds": 0.0 if saved else time.perf_counter() - start,
+        "fit_cpu_seconds": 0.0 if saved else time.process_time() - processor,
         "predict_seconds": 0.0,
         "hyperparameters": fitted.hyperparameters,
         "held_out_error": fitted.hyperparameters.get("held_out_error"),
@@ -62,6 +63,8 @@ def _run(settings: Settings, folder: Path) -> Record:
         model.save(folder / "model.npz")
         metrics |= {"equation": str(model), "held_out_error": model.held_out_error}
         metrics["warnings"] += model.warnings
+    elif equation := getattr(fitted, "equation", None):
+        metrics["equation"] = equation
     write_text(folder / "equation.txt", metrics.get("equation", "A baseline learns no equation.") + "\n")
 
     prediction = None
