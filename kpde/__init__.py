@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from kpde.problem import Problem, load_problem, parse_problem
     from kpde.smoothing import Smoother
     from kpde.solvers import Solver
+    from kpde.trust.verdict import Verdict
 
+__version__ = "0.2.0"
 __all__ = [
     "ARD",
     "Auto",
@@ -27,6 +29,7 @@ __all__ = [
     "SINDy",
     "Smoother",
     "Solver",
+    "Verdict",
     "fit",
     "load_model",
     "load_pairs",

@@ -4,7 +4,8 @@ import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from textwrap import indent
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +19,12 @@ from kpde.model.fitted import Fitted
 from kpde.model.prediction import predict
 from kpde.pairs import Pairs, Prediction, make_pairs
 from kpde.pairs.write import prediction_arrays
-from kpde.printing.anatomy import Anatomy
+from kpde.printing import table
+from kpde.printing.anatomy import anatomies
 from kpde.printing.curves import Curve, coefficient_curves, relevance, slices
-from kpde.printing.describe import describe
+from kpde.printing.describe import describe, details, learned_lines
+from kpde.printing.equations import Equations
+from kpde.printing.latex import latex
 from kpde.problem import Problem
 from kpde.settings import check_flag
 from kpde.smoothing import Smoother
@@ -28,6 +32,10 @@ from kpde.smoothing.cases import Formula
 from kpde.solvers import Solver
 from kpde.storage import models as storage
 from kpde.trust.verdict import Verdict
+
+if TYPE_CHECKING:
+    import pandas
+    import sympy
 
 
 class Model:
@@ -113,20 +121,45 @@ class Model:
             raise InputError(f"{name} takes an array of shape (points, {count}), not {values.shape}.")
         return self._fitted.law.evaluate(name, list(values.T))[0]
 
+    def coefficients(self) -> "pandas.DataFrame":
+        """A row for each chosen term and each constant, with the columns name, term, value and std.
+
+        Terms are expanded about zero. A constant has an empty `term`; one inside a term follows that
+        term's row, under a name like P.k1. A term that has no formula has NaN for its numbers.
+        """
+        import pandas
+
+        frame = pandas.DataFrame(table.rows(self._fitted), columns=list(table.Row._fields))
+        return frame.astype({"value": float, "std": float})
+
+    def sympy(self) -> list["sympy.Eq"]:
+        """Each equation with its sides as written and its numbers unrounded. A field is such as u(x, t)."""
+        from kpde.printing.symbolic import sympy_equations
+
+        return sympy_equations(self._fitted)
+
+    def latex(self) -> str:
+        """The equations for LaTeX's math mode, rounded as they are printed."""
+        return latex(self._fitted)
+
+    def alternatives(self) -> list["Alternative"]:
+        """The other laws that fit about as well, the likeliest first. This one has the remaining weight."""
+        shared = replace(self._fitted, rivals=(), verdict=None, states=None, held_out_error=None)
+        return [
+            Alternative(Model(replace(shared, law=rival.law, factor=rival.factor)), float(rival.weight))
+            for rival in self._fitted.rivals
+        ]
+
     def curves(self) -> list[Curve]:
         """Coefficients that vary, and slices of functions that have no formula, ready to plot."""
-        functions = [Anatomy(self._fitted, name) for name in self.problem.unknowns]
+        functions = anatomies(self._fitted).values()
         return [
             curve for function in functions for curve in (*coefficient_curves(function), *slices(function))
         ]
 
     def relevance(self) -> dict[str, dict[str, float]]:
         """For each function with an ARD term, each argument's share of its variation."""
-        return {
-            name: shares
-            for name in self.problem.unknowns
-            if (shares := relevance(Anatomy(self._fitted, name)))
-        }
+        return {name: shares for name, one in anatomies(self._fitted).items() if (shares := relevance(one))}
 
     def save(self, path: StrPath) -> None:
         """Write the model, with its problem, as plain arrays and text."""
@@ -134,6 +167,29 @@ class Model:
 
     def __str__(self) -> str:
         return describe(self._fitted)
+
+    def __repr__(self) -> str:
+        return f"<Model: {'; '.join(learned_lines(self._fitted))}>"
+
+    def _repr_markdown_(self) -> str:
+        """For notebooks. The details are an indented block, in which no text is markup."""
+        block = indent("\n\n".join(details(Equations(self._fitted))), "    ")
+        return f"$$\n{self.latex()}\n$$\n\n{block}"
+
+    def _coefficients_csv(self) -> str:
+        """`coefficients()` for a run's folder, without the time that pandas takes to import."""
+        return table.csv_text(self._fitted)
+
+
+class Alternative(NamedTuple):
+    """Another law for the same data, as a model that solves and prints, and its probability."""
+
+    model: Model
+    weight: float
+
+    @property
+    def equation(self) -> str:
+        return "\n".join(learned_lines(self.model._fitted))
 
 
 def fit(

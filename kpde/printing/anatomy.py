@@ -1,157 +1,181 @@
-"""A learned function's features, sorted into plain terms, varying coefficients and ARD terms."""
+"""A learned function's features, sorted into formulas, varying coefficients and ARD terms."""
 
-import re
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
-from kpde.law import Dictionary, Flux, Product
+from kpde.law import Dictionary, Flux, Product, Term
 from kpde.model.fitted import Fitted
-from kpde.problem.expression import Expr, variable
-
-
-def plain(expr: object) -> str:
-    """An expression as people write it: u^2 and 2 u."""
-    return re.sub(r"\*\*|\*", lambda match: "^" if match[0] == "**" else " ", str(expr))
+from kpde.printing.monomials import (
+    Monomial,
+    Polynomial,
+    Reader,
+    add,
+    argument,
+    as_tree,
+    monomial,
+    origin,
+    scaled,
+    shifted,
+)
+from kpde.printing.notation import FLUX
+from kpde.problem.expression import Dual, Expr, variable
 
 
 @dataclass
-class Coefficient:
-    """A function of the arguments `axes`, which stands in the equation as `term`.
+class Shape:
+    """A function of the arguments `of` with no formula: an ARD term if `smooth`, or else a coefficient.
 
-    It is the sum over `pieces` of (features of a block) · θ[columns] · unit.
+    It is the sum over `pieces` of (features of a block) · θ[columns] · unit. In the equation it multiplies
+    the monomial `carrier`, or with a `flux` (a field, then axes) it stands as div(c grad field), and
+    `carrier` lists the second derivatives.
     """
 
-    name: str = ""
-    term: str = ""
-    axes: list[int] = field(default_factory=list)
+    smooth: bool
+    of: tuple[int, ...]
+    carrier: Monomial = ()
+    flux: tuple[Expr, ...] = ()
     pieces: list[tuple[Product, np.ndarray, float]] = field(default_factory=list)
+    name: str = ""
+
+    @property
+    def used(self) -> list[int]:
+        """Those of its arguments along which it varies, or else the first."""
+        return [a for a in self.of if any(a in block.used for block, _, _ in self.pieces)] or [self.of[0]]
+
+    @property
+    def call(self) -> Expr:
+        return Expr("unknown", tuple(map(argument, self.used)), self.name)
+
+    @property
+    def term(self) -> Expr:
+        return Expr(FLUX, (self.call, *self.flux)) if self.flux else as_tree(self.carrier, self.call)
+
+    def weights(self, arguments: Sequence[np.ndarray], parameters: int) -> np.ndarray:
+        """The matrix that takes θ to the function's values."""
+        weights = np.zeros((len(arguments[0]), parameters))
+        for block, own, unit in self.pieces:
+            alone = Product(block.factors, block.index * np.isin(range(len(arguments)), self.of))
+            weights[:, own] = alone.features(arguments) * unit
+        return weights
 
 
 class Anatomy:
+    """One unknown function. Its expressions name the arguments _0, _1, … and its inner constants _k1, …"""
+
     def __init__(self, fitted: Fitted, name: str) -> None:
         self.name, self.fitted = name, fitted
         self.labels, self.sample = fitted.problem.unknowns[name], fitted.arguments[name]
-        self._still = [
-            a for a, arg in enumerate(self.labels) if set(arg.names()) <= fitted.problem.axes.keys()
-        ]
-        law = fitted.law
+        axes, law = fitted.problem.axes.keys(), fitted.law
+        self._still = tuple(a for a, label in enumerate(self.labels) if set(label.names()) <= axes)
         columns = (np.arange(span.start, span.stop) for span in law.spans)
         self._blocks = [(part.block, own) for part, own in zip(law.parts, columns) if part.unknown == name]
-
-    def estimate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """weights · θ and its standard error."""
-        return weights @ self.fitted.law.theta, np.linalg.norm(weights @ self.fitted.factor, axis=-1)
-
-    def call(self, name: str, arguments: Iterable[int]) -> str:
-        return f"{name}({', '.join(plain(self.labels[a]) for a in arguments)})"
-
-    def _products(self, kind: str) -> list[tuple[Product, np.ndarray]]:
-        def kind_of(block: Product) -> str:
-            return next(
-                (k for k in ("gaussian", "chebyshev") if any(f.kind == k for f in block.factors)), "power"
-            )
-
-        return [
-            (block, own)
-            for block, own in self._blocks
-            if isinstance(block, Product) and kind_of(block) == kind
-        ]
-
-    def _monomial(self, block: Product, powers: np.ndarray, without: Iterable[int] = ()) -> tuple[str, float]:
-        """A product of powers in the user's units, and the factor that turns its parameter into those."""
-        pieces, unit = [], 1.0
-        for a in np.setdiff1d(np.flatnonzero(powers), list(without)):
-            factor, base = block.factors[a], plain(self.labels[a].bracketed(4))
-            if factor.centre:
-                base = f"({base} {'-' if factor.centre > 0 else '+'} {abs(factor.centre):.12g})"
-            pieces.append(base if powers[a] == 1 else f"{base}^{powers[a]}")
-            unit /= factor.scale ** powers[a]
-        return " ".join(pieces), unit
-
-    @cached_property
-    def _smooth(self) -> list[tuple[tuple[int, ...], str]]:
-        """The arguments of each ARD term, and the monomial that it multiplies."""
-        found: dict[tuple[tuple[int, ...], str], None] = {}
-        for block, _ in self._products("gaussian"):
-            of = tuple(a for a, factor in enumerate(block.factors) if factor.kind == "gaussian")
-            found[of, self._monomial(block, block.index[0], of)[0]] = None
-        return list(found)
+        self.shapes = self._shapes()
+        self.formula: Polynomial = {}
+        self._reader = Reader()
+        for term, coefficient in self._terms():
+            add(self.formula, term, coefficient)
 
     @property
+    def inner(self) -> dict[str, Dual]:
+        return self._reader.inner
+
+    @cached_property
     def smooth_arguments(self) -> list[int]:
-        return sorted({a for of, _ in self._smooth for a in of})
+        return sorted({a for shape in self.shapes if shape.smooth for a in shape.of})
 
-    @property
-    def smooth_terms(self) -> list[str]:
-        return [f"{self.call('ARD', of)} {carrier}" for of, carrier in self._smooth]
+    def written(self, tree: Expr, labels: Sequence[Expr] = ()) -> Expr:
+        """The tree in the user's names, or with other `labels` for the arguments."""
+        return tree.replace({argument(a): label for a, label in enumerate(labels or self.labels)})
 
-    @cached_property
-    def coefficients(self) -> list[Coefficient]:
-        """The coefficients that vary, each with the plain terms that are part of it."""
-        found: dict[str, Coefficient] = defaultdict(Coefficient)
-        for block, own in self._products("chebyshev"):
-            carrier, unit = self._monomial(block, block.index[0], self._still)
-            found[carrier].term = f"{{}} {carrier}"
-            found[carrier].pieces.append((block, own, unit))
-        alone = dict(found)
-        for flux, own in self._blocks:
-            if isinstance(flux, Flux):
-                solution = self.fitted.problem.slot(self.labels[flux.firsts[0][1]].name).field
-                found[f"div {solution}"].term = f"div({{}} grad {solution})"
-                found[f"div {solution}"].pieces.append((flux.coefficient, own, 1 / flux.scale))
-                if len(flux.seconds) == 1:
-                    alone.setdefault(
-                        f"constant {plain(self.labels[flux.seconds[0]].bracketed(4))}",
-                        found[f"div {solution}"],
-                    )
-        for block, own in self._products("power"):
-            for j, powers in enumerate(block.index):
-                carrier, unit = self._monomial(block, powers, self._still)
-                if owner := alone.get(carrier) or alone.get(f"constant {self._monomial(block, powers)[0]}"):
-                    owner.pieces.append((block.subset(np.array([j])), own[[j]], unit))
-        prefix = "c" if len(self.fitted.problem.unknowns) == 1 else f"{self.name}.c"
-        for k, coefficient in enumerate(found.values(), 1):
-            coefficient.axes = [
-                a for a in self._still if any(a in piece[0].used for piece in coefficient.pieces)
-            ]
-            coefficient.name = self.call(f"{prefix}{k}", coefficient.axes)
-            coefficient.term = coefficient.term.format(coefficient.name).strip()
-        return list(found.values())
+    def _parameter(self, j: int) -> Dual:
+        return self.fitted.law.theta[j], {str(j): 1.0}
 
-    def coefficient_weights(self, coefficient: Coefficient, arguments: list[np.ndarray]) -> np.ndarray:
-        """The matrix that takes θ to the coefficient's values."""
-        weights = np.zeros((len(arguments[0]), len(self.fitted.law.theta)))
-        for block, own, unit in coefficient.pieces:
-            in_axes = Product(block.factors, block.index * np.isin(range(len(self.labels)), self._still))
-            weights[:, own] = in_axes.features(arguments) * unit
-        return weights
+    def _shapes(self) -> list[Shape]:
+        found: dict[tuple, Shape] = {}
+        for block, own in self._blocks:
+            if isinstance(block, Flux):
+                flux = self._flux(block)
+                second = tuple((argument(a), 1.0) for a in block.seconds)
+                shape = found.setdefault((FLUX, flux), Shape(False, self._still, second, flux))
+                shape.pieces.append((block.coefficient, own, 1 / block.scale))
+            elif isinstance(block, Product) and not _is_polynomial(block):
+                smooth = tuple(a for a, factor in enumerate(block.factors) if factor.kind == "gaussian")
+                of = smooth or self._still
+                carrier, unit = _powers(block, block.index[0], of)
+                shape = found.setdefault((bool(smooth), of, carrier), Shape(bool(smooth), of, carrier))
+                shape.pieces.append((block, own, unit))
+        return sorted(found.values(), key=lambda shape: (shape.smooth, bool(shape.flux)))
 
-    @cached_property
-    def terms(self) -> list[tuple[str, float, float]]:
-        """Each plain term with its coefficient and standard error: by degree, and the constant last.
+    def _flux(self, block: Flux) -> tuple[Expr, ...]:
+        problem = self.fitted.problem
+        slots = [problem.slot(name) for a in block.seconds for name in self.labels[a].names()]
+        axes = [axis for a, axis in enumerate(problem.axes) if any(slot.orders[a] for slot in slots)]
+        return tuple(map(variable, (slots[0].field, *axes)))
 
-        Powers that an ARD term could hold as well are counted as part of it, since the split means nothing.
-        """
-        weights: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(self.fitted.law.theta)))
-        order: dict[str, tuple] = {}
-        merged = {j for coefficient in self.coefficients for _, own, _ in coefficient.pieces for j in own}
-        for block, own in self._products("power"):
-            for j, powers in zip(own, block.index):
-                if j not in merged and all(
-                    self._monomial(block, powers, of)[0] != rest for of, rest in self._smooth
-                ):
-                    text, unit = self._monomial(block, powers)
-                    weights[text][j], order[text] = unit, (powers.sum(), *-powers)
-        names = {variable(f"_{a}"): label for a, label in enumerate(self.labels)}
-        for part, own in self._blocks:
-            for j, term in zip(own, part.terms if isinstance(part, Dictionary) else ()):
-                text = "" if term == Expr("number", number=1.0) else plain(term.replace(names).bracketed(2))
-                weights[text][j], order[text] = 1.0, (j,)
-        estimates = {
-            text: self.estimate(weights[text]) for text in sorted(weights, key=lambda t: (not t, order[t]))
-        }
-        return [(text, float(value), float(error)) for text, (value, error) in estimates.items()]
+    def _terms(self) -> Iterator[tuple[Monomial, Dual]]:
+        for block, own in self._blocks:
+            if isinstance(block, Term):
+                inner = {f"_p{k}": self._parameter(j) for k, j in enumerate(own)}
+                yield self._reader.read(Expr("*", (variable("_p0"), block.shape)), inner)
+            elif isinstance(block, Dictionary):
+                for j, term in zip(own, block.terms):
+                    yield self._reader.read(Expr("*", (variable("_p0"), term)), {"_p0": self._parameter(j)})
+            elif isinstance(block, Product) and _is_polynomial(block):
+                for row in sorted(range(block.size), key=lambda r: (block.index[r].sum(), *-block.index[r])):
+                    if not self._absorbed(block.subset(np.array([row])), own[[row]]):
+                        product, unit = _powers(block, block.index[row])
+                        yield product, scaled(self._parameter(own[row]), unit)
+
+    def _absorbed(self, power: Product, own: np.ndarray) -> bool:
+        """Count a power as part of a shape that could hold it as well, since the split means nothing."""
+        for shape in self.shapes:
+            carrier, unit = _powers(power, power.index[0], shape.of)
+            constant = len(carrier) == 1 and not power.index[0, list(shape.of)].any()
+            if carrier == shape.carrier and (constant or not shape.flux):
+                shape.pieces.append((power, own, unit))
+                return True
+        return False
+
+
+def _is_polynomial(block: Product) -> bool:
+    return all(factor.kind == "power" for factor in block.factors)
+
+
+def _powers(block: Product, powers: np.ndarray, without: Sequence[int] = ()) -> tuple[Monomial, float]:
+    """A product of powers in the user's units, and the factor that turns its parameter into those."""
+    used = [
+        (a, block.factors[a], int(powers[a])) for a in np.flatnonzero(powers).tolist() if a not in without
+    ]
+    unit = float(np.prod([factor.scale**-power for _, factor, power in used]))
+    return monomial((shifted(a, factor.centre), power) for a, factor, power in used), unit
+
+
+def by_degree(term: Monomial) -> tuple:
+    """The order of printing: powers by their degree, then other formulas, then the constant."""
+    places = [origin(atom) for atom, _ in term]
+    if not all(places) or any(power < 0 for _, power in term):
+        return (1,)
+    powers = [(place[0], -power) for place, (_, power) in zip(places, term) if place]
+    return (0, sum(power for _, power in term), powers) if term else (2,)
+
+
+def anatomies(fitted: Fitted) -> dict[str, Anatomy]:
+    """Each unknown function. No two shapes have one name, and none has a name of the user's."""
+    problem = fitted.problem
+    functions = {name: Anatomy(fitted, name) for name in problem.unknowns}
+    shapes = [shape for function in functions.values() for shape in function.shapes]
+    for prefix, smooth in (("c", False), ("ARD", True)):
+        same = [shape for shape in shapes if shape.smooth == smooth]
+        for shape, name in zip(same, free_names(fitted, prefix, bare=smooth and len(same) == 1)):
+            shape.name = name
+    return functions
+
+
+def free_names(fitted: Fitted, prefix: str, bare: bool = False) -> Iterator[str]:
+    """prefix1, prefix2 and so on, but for those that the problem has. If `bare`, the prefix comes first."""
+    taken = {*fitted.problem.axes, *fitted.problem.fields, *fitted.problem.holes}
+    return (name for k in count(0 if bare else 1) if (name := f"{prefix}{k or ''}") not in taken)

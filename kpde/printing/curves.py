@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpde.numerics.linalg import rms
-from kpde.printing.anatomy import Anatomy, plain
+from kpde.printing.anatomy import Anatomy
+from kpde.printing.notation import plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +33,24 @@ class _Sweep:
             mesh.get(a, np.full(len(mesh[along[0]]), np.median(s))) for a, s in enumerate(sample)
         ]
 
-    def curve(self, title: str, weights: np.ndarray) -> Curve:
-        values, std = (
-            array.reshape([len(axis) for axis in self._grid]) for array in self._function.estimate(weights)
-        )
+    def curve(self, title: str, values: np.ndarray, weights: np.ndarray) -> Curve:
+        """`weights` are the slopes of the values in θ."""
+        shape, labels = [len(axis) for axis in self._grid], self._function.labels
+        std = np.linalg.norm(weights @ self._function.fitted.factor, axis=1).reshape(shape)
         return Curve(
-            title, tuple(plain(self._function.labels[a]) for a in self._along), self._grid, values, std
+            title, tuple(plain(labels[a]) for a in self._along), self._grid, values.reshape(shape), std
         )
 
 
 def coefficient_curves(function: Anatomy) -> list[Curve]:
     """Each coefficient that varies, along its first two axes."""
-    sweeps = [(coefficient, _Sweep(function, coefficient.axes[:2])) for coefficient in function.coefficients]
-    return [
-        sweep.curve(f"{c.name} in {c.term}", function.coefficient_weights(c, sweep.arguments))
-        for c, sweep in sweeps
-    ]
+    theta, curves = function.fitted.law.theta, []
+    for shape in (shape for shape in function.shapes if not shape.smooth):
+        sweep = _Sweep(function, shape.used[:2])
+        weights = shape.weights(sweep.arguments, len(theta))
+        title = " in ".join(plain(function.written(tree)) for tree in (shape.call, shape.term))
+        curves.append(sweep.curve(title, weights @ theta, weights))
+    return curves
 
 
 def slices(function: Anatomy) -> list[Curve]:
@@ -55,7 +58,12 @@ def slices(function: Anatomy) -> list[Curve]:
     law, name = function.fitted.law, function.name
     sweeps = [(plain(function.labels[a]), _Sweep(function, [a])) for a in function.smooth_arguments]
     return [
-        sweep.curve(f"{name} along {label}", law.features(name, sweep.arguments)) for label, sweep in sweeps
+        sweep.curve(
+            f"{name} along {label}",
+            law.evaluate(name, sweep.arguments)[0],
+            law.features(name, sweep.arguments),
+        )
+        for label, sweep in sweeps
     ]
 
 

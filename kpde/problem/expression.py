@@ -66,7 +66,7 @@ class Expr:
 
     def __str__(self) -> str:
         if self.kind == "number":
-            return "pi" if self.number == np.pi else repr(self.number).removesuffix(".0")
+            return "pi" if self.number == np.pi else repr(float(self.number)).removesuffix(".0")
         if self.kind == "name":
             return self.name
         if self.kind in ("call", "unknown"):
@@ -79,11 +79,20 @@ class Expr:
 
     def bracketed(self, level: int) -> str:
         """The text, in brackets if it binds less tightly than `level`: 1 sums, 2 products, 3 powers."""
-        return f"({self})" if _PRECEDENCE.get(self.kind, 4) < level else str(self)
+        return f"({self})" if self.level < level else str(self)
+
+    @property
+    def level(self) -> int:
+        """How tightly the node binds: 1 as a sum, 2 as a product, 3 as a power, or 4."""
+        return _PRECEDENCE.get("neg" if self.number < 0 else self.kind, 4)
 
 
 def variable(name: str) -> Expr:
     return Expr("name", name=name)
+
+
+def number(value: Value) -> Expr:
+    return Expr("number", number=float(value))
 
 
 def parse(text: str) -> Expr:
@@ -113,12 +122,12 @@ def _convert(node: ast.expr, source: str, depth: int) -> Expr:
     if depth > MAX_DEPTH:
         raise InputError(f"an expression is nested more than {MAX_DEPTH} deep. Simplify it.")
     match node:
-        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-            if not abs(number) < 1e300:
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            if not abs(value) < 1e300:
                 raise InputError("a number is too large. Keep numbers below 1e300.")
-            return Expr("number", number=float(number))
+            return number(value)
         case ast.Name(id=name):
-            return Expr("number", number=np.pi) if name == "pi" else variable(name)
+            return number(np.pi) if name == "pi" else variable(name)
         case ast.UnaryOp(op=ast.UAdd(), operand=operand):
             return inner(operand)
         case ast.UnaryOp(op=ast.USub(), operand=operand):

@@ -15,7 +15,7 @@ from kpde.files import StrPath, read_text
 from kpde.problem.document import Entry, read_document
 from kpde.problem.expression import FUNCTIONS, Expr
 from kpde.problem.relations import constant, parse_relation, parse_term
-from kpde.problem.structure import DATA, Problem, Range, Relation
+from kpde.problem.structure import DATA, TIME_UNITS, Problem, Range, Relation
 
 MAX_BYTES = 100_000
 MAX_AXES = 3
@@ -30,6 +30,7 @@ _KEYS = (
     "constants",
     "hidden",
     "held",
+    "time_unit",
     "equations",
     "conditions",
     "dictionary",
@@ -66,6 +67,7 @@ def parse_problem(description: str | Mapping[str, Any], source: str = "the probl
     _check_conditions(problem, sections.get("conditions", sections["equations"]))
     return replace(
         problem,
+        time_unit=_time_unit(sections["time_unit"]) if "time_unit" in sections else None,
         dictionary=_terms(problem, sections.get("dictionary")),
         exact={name: terms[0] for name, terms in _terms(problem, sections.get("exact"), single=True).items()},
     )
@@ -140,6 +142,12 @@ def _among(entry: Entry, names: list[str]) -> str:
     if entry.text() not in names:
         kind = "solution" if entry.key == "hidden" else "forcing"
         raise entry.error(f"'{entry.text()}' is not declared under '{kind}'. {suggest(entry.text(), names)}")
+    return entry.text()
+
+
+def _time_unit(entry: Entry) -> str:
+    if entry.text() not in TIME_UNITS:
+        raise entry.error(f"'{entry.text()}' is no unit of time. {suggest(entry.text(), TIME_UNITS)}")
     return entry.text()
 
 

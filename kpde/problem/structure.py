@@ -9,6 +9,7 @@ from kpde.errors import InputError, suggest
 from kpde.problem.expression import Expr
 
 MAX_ORDER = 4
+TIME_UNITS = ("microseconds", "milliseconds", "seconds", "minutes", "hours", "days", "weeks", "years")
 DATA = "data"
 """The variable that stands for a pair's own values in a condition."""
 
@@ -78,6 +79,7 @@ class Problem:
     Make one with `load_problem` or `parse_problem`. `axes` maps each axis to its range, or to None where
     the data gives it. `solution` and `forcing` map each field to its axes. `constants` are unknown numbers,
     `hidden` solution fields are never measured, and `held` forcing is constant until its next sample.
+    Dates and clock times in the data are read in `time_unit`.
     """
 
     axes: dict[str, tuple[float, float] | None]
@@ -92,6 +94,7 @@ class Problem:
     constants: dict[str, Range] = field(default_factory=dict)
     hidden: tuple[str, ...] = ()
     held: tuple[str, ...] = ()
+    time_unit: str | None = None
 
     @property
     def measured(self) -> list[str]:
@@ -120,6 +123,12 @@ class Problem:
     @cached_property
     def relations(self) -> tuple[Relation, ...]:
         return self.equations + self.conditions
+
+    @property
+    def statement(self) -> tuple[Relation, ...]:
+        """The equations, and those conditions in which there is something to learn."""
+        open_ended = (c for c in self.conditions if c.calls or self.constants.keys() & c.names)
+        return (*self.equations, *open_ended)
 
     @cached_property
     def unknowns(self) -> dict[str, tuple[Expr, ...]]:
@@ -198,6 +207,7 @@ class Problem:
             "constants": {name: known.as_plain() for name, known in self.constants.items()},
             "hidden": list(self.hidden),
             "held": list(self.held),
+            "time_unit": self.time_unit,
         }
         return {key: value for key, value in optional.items() if value} | {
             "axes": {name: list(span) if span else DATA for name, span in self.axes.items()},

@@ -6,61 +6,57 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from kpde.errors import InputError
 from kpde.files import StrPath, atomic, checked_file
-from kpde.law import Block, Dictionary, Factor, Flux, Law, Part, Product
-from kpde.model.fitted import Fitted
-from kpde.problem import parse_problem
-from kpde.problem.expression import parse
+from kpde.model.fitted import Fitted, Rival
+from kpde.numerics.noise import Noise
+from kpde.problem import Problem, parse_problem
 from kpde.smoothing import Smoother
 from kpde.solvers import Solver
+from kpde.storage.laws import Arrays, Plain, require, restored_law, stored_law
+from kpde.storage.migrations import FORMAT_VERSION, migrated
+from kpde.trust.verdict import Verdict
 
-FORMAT_VERSION = 1
 MAX_BYTES = 500_000_000
-_MAX_INDEX = 512
+_AS_THEY_ARE = (
+    "refined",
+    "discrepancy",
+    "levels",
+    "resolution",
+    "length",
+    "held_out_error",
+    "hyperparameters",
+    "warnings",
+    "notes",
+)
 
 
 def save(fitted: Fitted, path: StrPath) -> None:
-    arrays = {"theta": fitted.law.theta, "prior": fitted.law.prior, "factor": fitted.factor}
+    parts, arrays = stored_law(fitted.law, fitted.factor)
     arrays |= {f"arguments_{k}": fitted.arguments[name] for k, name in enumerate(fitted.problem.unknowns)}
-    parts: list[dict[str, Any]] = []
-    for k, part in enumerate(fitted.law.parts):
-        block, entry = part.block, dict[str, Any](unknown=part.unknown)
-        if isinstance(block, Flux):
-            entry["flux"] = {"seconds": block.seconds, "firsts": block.firsts, "scale": block.scale}
-            block = block.coefficient
-        if isinstance(block, Product):
-            entry["factors"] = [asdict(factor) for factor in block.factors]
-            arrays[f"index_{k}"] = block.index
-        elif isinstance(block, Dictionary):
-            entry["terms"] = list(map(str, block.terms))
-        parts.append(entry)
-    plain = (
-        "refined",
-        "discrepancy",
-        "levels",
-        "resolution",
-        "length",
-        "held_out_error",
-        "hyperparameters",
-        "warnings",
-    )
-    header = {name: getattr(fitted, name) for name in plain} | {
+    rivals = []
+    for k, rival in enumerate(fitted.rivals):
+        entries, more = stored_law(rival.law, rival.factor, f"rival_{k}_")
+        rivals.append({"weight": rival.weight, "parts": entries})
+        arrays |= more
+    header = {name: getattr(fitted, name) for name in _AS_THEY_ARE} | {
         "problem": fitted.problem.as_dict(),
         "smoother": asdict(fitted.smoother),
         "solver": asdict(fitted.solver),
         "parts": parts,
+        "rivals": rivals,
+        "noise": {name: asdict(noise) for name, noise in fitted.noise.items()},
+        "verdict": fitted.verdict.as_dict() if fitted.verdict else None,
     }
     arrays |= {
         "format_version": np.array(FORMAT_VERSION),
         "header": np.array(json.dumps(header, default=lambda a: a.tolist())),
     }
     with atomic(path) as scratch, open(scratch, "wb") as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
+        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
 
 
 def load(path: StrPath) -> Fitted:
@@ -70,10 +66,10 @@ def load(path: StrPath) -> Fitted:
     if unpacked > MAX_BYTES:
         raise InputError(f"{file} unpacks to more than {MAX_BYTES:,} bytes, which no model needs.")
     with _reading(file), np.load(file, allow_pickle=False) as members:
-        version = int(members["format_version"]) if "format_version" in members else None
-        if version == FORMAT_VERSION:
-            return _restored(dict(members), str(file))
-    if version is None or version < FORMAT_VERSION:
+        version = int(members["format_version"]) if "format_version" in members else 0
+        if 1 <= version <= FORMAT_VERSION:
+            return _restored(migrated(json.loads(str(members["header"])), version), dict(members), str(file))
+    if version < 1:
         raise InputError(f"{file} is not a kpde model. Give the model.npz of a run.")
     raise InputError(
         f"{file} has model format {version}, and this kpde reads up to {FORMAT_VERSION}. Upgrade kpde."
@@ -95,42 +91,23 @@ def _reading(file: Path) -> Iterator[None]:
         ) from error
 
 
-def _require(condition: Any) -> None:
-    if not condition:
-        raise ValueError
-
-
-def _restored(arrays: dict[str, np.ndarray], source: str) -> Fitted:
-    header = json.loads(str(arrays["header"]))
+def _restored(header: Plain, arrays: Arrays, source: str) -> Fitted:
     problem = parse_problem(header["problem"], source)
     arguments = {name: arrays[f"arguments_{k}"].astype(float) for k, name in enumerate(problem.unknowns)}
-    for name, args in problem.unknowns.items():
-        _require(arguments[name].shape[:-1] == (len(args),) and arguments[name].size)
-    parts = []
-    for k, part in enumerate(header["parts"]):
-        block = _block(part, arrays.get(f"index_{k}"), len(problem.unknowns[part["unknown"]]))
-        parts.append(Part(part["unknown"], block, *np.zeros((2, block.size))))
-    theta, prior, factor = (arrays[name].astype(float) for name in ("theta", "prior", "factor"))
-    _require(theta.shape == prior.shape == factor.shape[:-1] == Law(tuple(parts)).theta.shape)
+    for name, sample in arguments.items():
+        require(sample.shape[:-1] == (len(problem.unknowns[name]),) and sample.size)
+        require(np.isfinite(sample).all())
     levels = {name: (float(offset), float(size)) for name, (offset, size) in header["levels"].items()}
-    _require(
-        not levels or (levels.keys() == problem.solution.keys() and all(s > 0 for _, s in levels.values()))
-    )
-    _require(
-        all(
-            np.isfinite(a).all()
-            for a in (theta, prior, factor, *arguments.values(), np.array([*levels.values()]))
-        )
-    )
+    require(not levels or levels.keys() == problem.solution.keys())
+    require(all(np.isfinite(offset) and 0 < size < np.inf for offset, size in levels.values()))
     resolution, length, error = header["resolution"], header["length"], header["held_out_error"]
-    _require(resolution is None or (len(resolution) == len(problem.axes) and min(resolution) > 1))
-    _require((length is None or length > 0) and (error is None or error >= 0) and header["discrepancy"] >= 0)
+    require(resolution is None or (len(resolution) == len(problem.axes) and min(resolution) > 1))
+    require((length is None or length > 0) and (error is None or error >= 0) and header["discrepancy"] >= 0)
     return Fitted(
         problem,
         Smoother(**header["smoother"]),
         Solver(**header["solver"]),
-        law=Law(tuple(parts)).with_prior(prior).with_theta(theta),
-        factor=factor,
+        *restored_law(header["parts"], arrays, problem),
         refined=bool(header["refined"]),
         discrepancy=float(header["discrepancy"]),
         arguments=arguments,
@@ -140,34 +117,25 @@ def _restored(arrays: dict[str, np.ndarray], source: str) -> Fitted:
         held_out_error=error,
         hyperparameters=dict(header["hyperparameters"]),
         warnings=tuple(map(str, header["warnings"])),
+        rivals=_rivals(header["rivals"], arrays, problem),
+        noise=_noise(header["noise"], problem),
+        verdict=None if header["verdict"] is None else Verdict.from_dict(header["verdict"]),
+        notes=tuple(map(str, header["notes"])),
     )
 
 
-def _block(part: dict[str, Any], index: np.ndarray | None, arguments: int) -> Block:
-    if index is None:
-        terms, allowed = tuple(map(parse, part["terms"])), {f"_{a}" for a in range(arguments)}
-        _require(
-            all(
-                set(term.names()) <= allowed and all(node.kind != "unknown" for node in term.walk())
-                for term in terms
-            )
-        )
-        return Dictionary(terms)
-    factors = tuple(
-        Factor(f["kind"], float(f["centre"]), float(f["scale"]), float(f["length"])) for f in part["factors"]
+def _rivals(entries: list[Plain], arrays: Arrays, problem: Problem) -> tuple[Rival, ...]:
+    weights = [float(entry["weight"]) for entry in entries]
+    require(all(weight >= 0 for weight in weights) and sum(weights) <= 1 + 1e-9)
+    return tuple(
+        Rival(*restored_law(entry["parts"], arrays, problem, f"rival_{k}_"), weight)
+        for k, (entry, weight) in enumerate(zip(entries, weights))
     )
-    _require(
-        all(f.kind in ("power", "chebyshev", "gaussian") and f.scale > 0 and f.length > 0 for f in factors)
-    )
-    _require(np.isfinite([(f.centre, f.scale) for f in factors]).all())
-    _require(
-        index.shape[1:] == (arguments,) == (len(factors),) and 0 <= index.min() <= index.max() <= _MAX_INDEX
-    )
-    product = Product(factors, index.astype(int))
-    if "flux" not in part:
-        return product
-    seconds = tuple(map(int, part["flux"]["seconds"]))
-    firsts = tuple((int(axis), int(first)) for axis, first in part["flux"]["firsts"])
-    scale = float(part["flux"]["scale"])
-    _require(seconds and firsts and set(seconds).union(*firsts) <= set(range(arguments)) and scale > 0)
-    return Flux(product, seconds, firsts, scale)
+
+
+def _noise(entries: dict[str, Plain], problem: Problem) -> dict[str, Noise]:
+    require(entries.keys() <= problem.fields.keys())
+    noise = {name: Noise(**{key: float(v) for key, v in entry.items()}) for name, entry in entries.items()}
+    require(all(0 <= value < np.inf for one in noise.values() for value in asdict(one).values()))
+    require(all(one.correlation <= 1 for one in noise.values()))
+    return noise

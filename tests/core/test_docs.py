@@ -59,9 +59,9 @@ def test_the_tutorial_finds_the_spring_and_saves_it():
     assert np.linalg.norm(names["u"] - truth) < 3e-3 * np.linalg.norm(truth)
     (shown,) = blocks("tutorial", "text")
     printed = str(names["model"]).splitlines()[0]
-    numbers = re.fullmatch(r"u_tt \+ (\S+) u \+ (\S+) u_t \+ (\S+) u\^3 = f", printed).groups()
+    numbers = re.fullmatch(r"u_tt \+ (\S+)\*u \+ (\S+)\*u_t \+ (\S+)\*u\^3 = f", printed).groups()
     assert list(map(float, numbers)) == pytest.approx([2, 0.4, 0.5], rel=0.01)
-    assert re.sub(r"[\d.]+ ", "", printed) == re.sub(r"[\d.]+ ", "", shown.splitlines()[0])
+    assert re.sub(r"[\d.]+\*", "", printed) == re.sub(r"[\d.]+\*", "", shown.splitlines()[0])
     assert metrics("fit")["rel_l2_mean"] == pytest.approx(metrics("more")["rel_l2_mean"])
     assert metrics("fit")["rel_l2_mean"] < 3e-3
     assert all(map(Path.is_file, map(Path, ("spring.png", "fit/prediction.png", "fit/predictions.csv"))))
@@ -72,7 +72,7 @@ def test_the_tutorial_finds_the_spring_and_saves_it():
 
 def test_the_python_examples_do_what_they_say():
     names = follow("python")
-    assert str(names["model"]).startswith("-0.1 u_xx + u^3 = f")
+    assert str(names["model"]).startswith("-0.1*u_xx + u^3 = f")
     assert names["one"]["u"].shape == (201,)
     assert names["one"]["u"][[0, -1]] == pytest.approx([1, 0], abs=1e-6)
     np.testing.assert_allclose(names["two"]["u"], names["u"][8:], atol=1e-5)
@@ -118,7 +118,7 @@ def test_the_extensions_work_in_a_copy():
     for folder in ("kpde", "conf", "baselines", "data_gen"):
         shutil.copytree(ROOT / folder, folder, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
     follow("extending")
-    assert "4 u - u_xx = f" in metrics("outputs/equation")["equation"]
+    assert "4*u - u_xx = f" in metrics("outputs/equation")["equation"]
     for name, limit in (("equation", 1e-6), ("learner", 2e-2), ("baseline", 1.0), ("kernel", 1e-2)):
         assert metrics(f"outputs/{name}")["rel_l2_mean"] < limit
 

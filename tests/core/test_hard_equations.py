@@ -32,7 +32,7 @@ def test_predator_and_prey():
     equations, start = ["u_t = P(u, v) + f", "v_t = Q(u, v)"], ["u = 2 at t = 0", "v = 1 at t = 0"]
     model, error = fit_and_score(problem(equations, start, {"t": [0, 8]}, "uv"), arrays, 10)
     assert error < 1e-8
-    assert str(model).splitlines()[:2] == ["u_t = u - u v + f", "v_t = -v + u v"]
+    assert str(model).splitlines()[:2] == ["u_t = u - u*v + f", "v_t = -v + u*v"]
 
 
 def test_terms_that_explain_the_data_only_together():
@@ -43,7 +43,7 @@ def test_terms_that_explain_the_data_only_together():
     task = problem(equations, start, {"t": [0, 20]}, "uv")
     model, error = fit_and_score(task, driven(neuron, [0, 0], "uv", 20, 150, 0.5, 2), 10)
     assert error < 1e-7
-    assert str(model).startswith("u_t = u - v - 0.3333 u^3 + f")
+    assert str(model).startswith("u_t = u - v - 0.3333*u^3 + f")
 
 
 def test_powers_stay_about_zero_when_the_data_comes_near_it():

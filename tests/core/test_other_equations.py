@@ -32,7 +32,7 @@ def test_diffusivity_that_depends_on_the_solution():
     arrays = {"x": X, "u": u, "f": -(1 + u**2) * uxx - 2 * u * ux**2}
     model, error = fit_and_score(problem(["P(u, u_x, u_xx) = f"], DIRICHLET), arrays, 8)
     assert error < 1e-7
-    assert first_line(model) == "-u_xx - u^2 u_xx - 2 u u_x^2 = f"
+    assert first_line(model) == "-u_xx - u^2*u_xx - 2*u*u_x^2 = f"
 
 
 def test_coefficients_that_are_not_in_divergence_form():
@@ -71,7 +71,7 @@ def test_unknown_boundary_law():
     arrays = {"x": X, "u": w([X]), "f": w([X]) - w([X], 2), "g": (w([X], 1) + 0.5 * w([X]) ** 3)[:, -1]}
     model, error = fit_and_score(task, arrays, 20)
     assert error < 1e-7
-    assert "u_x + 0.5 u^3 = g at x = 1" in str(model)
+    assert "u_x + 0.5*u^3 = g at x = 1" in str(model)
 
 
 def test_condition_inside_the_domain():
@@ -79,7 +79,7 @@ def test_condition_inside_the_domain():
     task = problem(["P(u, u_x) = f"], ["u = data at x = 0.25"])
     model, error = fit_and_score(task, {"x": x, "u": w([x]), "f": w([x], 1) + 1.5 * w([x])}, 4)
     assert error < 1e-8
-    assert first_line(model) == "1.5 u + u_x = f"
+    assert first_line(model) == "1.5*u + u_x = f"
 
 
 def test_fourth_order_beam():
@@ -89,7 +89,7 @@ def test_fourth_order_beam():
         task, {"x": X, "u": w([X]), "f": 0.1 * w([X], 4) - w([X], 2) + w([X]) ** 3}, 6
     )
     assert error < 1e-6
-    assert first_line(model) == "-u_xx + 0.1 u_xxxx + u^3 = f"
+    assert first_line(model) == "-u_xx + 0.1*u_xxxx + u^3 = f"
 
 
 def test_nonlinear_system_with_fields_of_different_sizes():
@@ -104,7 +104,7 @@ def test_nonlinear_system_with_fields_of_different_sizes():
     )
     model, error = fit_and_score(task, arrays, 8)
     assert error < 1e-7
-    assert str(model).splitlines()[:2] == ["-u_xx + 0.001 u v = f", "500 u - v_xx = g"]
+    assert str(model).splitlines()[:2] == ["-u_xx + 0.001*u*v = f", "500*u - v_xx = g"]
 
 
 def test_periodic_advection_and_dispersion():
@@ -116,7 +116,7 @@ def test_periodic_advection_and_dispersion():
     )
     model, error = fit_and_score(task, {"x": x, "t": LINE, "u": w(grid), "f": f}, 4)
     assert error < 1e-4
-    assert first_line(model) == "u_t = -0.002 u_xxx - 0.3 u u_x + f"
+    assert first_line(model) == "u_t = -0.002*u_xxx - 0.3*u*u_x + f"
 
 
 def test_wave_equation():
@@ -126,7 +126,7 @@ def test_wave_equation():
     f = w(grid, 0, 2) - 0.5 * w(grid, 2, 0) + 0.2 * w(grid, 0, 1)
     model, error = fit_and_score(task, {"x": LINE, "t": LINE, "u": w(grid), "f": f}, 4)
     assert error < 1e-5
-    assert first_line(model) == "u_tt = -0.2 u_t + 0.5 u_xx + f"
+    assert first_line(model) == "u_tt = -0.2*u_t + 0.5*u_xx + f"
 
 
 def test_mixed_derivative_and_a_field_with_its_axes_in_another_order():
@@ -144,7 +144,7 @@ def test_mixed_derivative_and_a_field_with_its_axes_in_another_order():
     f = 2 * w(grid, 2, 0) + 0.5 * w(grid, 1, 1) + w(grid, 0, 2)
     model, error = fit_and_score(task, {"x": LINE, "y": y, "u": w(grid).transpose(0, 2, 1), "f": f}, 4)
     assert error < 1e-5
-    assert first_line(model) == "2 u_xx + 0.5 u_xy + u_yy = f"
+    assert first_line(model) == "2*u_xx + 0.5*u_xy + u_yy = f"
 
 
 def test_clouds_of_different_points_on_a_disc():

@@ -51,12 +51,12 @@ def test_system_with_two_unknown_functions(learner, tolerance):
 def test_sindy_uses_the_problems_dictionary_and_exact_functions():
     model, error = fit_and_score(*pendulum(), 8, learner=kpde.SINDy())
     assert error < 1e-6
-    assert str(model).splitlines()[:2] == ["a_x = b", "b_x = -3 sin(a) + f"]
+    assert str(model).splitlines()[:2] == ["a_x = b", "b_x = -3*sin(a) + f"]
 
 
 def test_sindy_keeps_the_true_terms_alone():
     model, _ = fit_and_score(*cubic(), 5, learner=kpde.SINDy(TERMS, threshold=0.01))
-    assert str(model).splitlines()[0] == "2 u^3 - u_xx = f"
+    assert str(model).splitlines()[0] == "-u_xx + 2*u^3 = f"
     assert model.hyperparameters["P"]["terms"] == 2
 
 

@@ -100,7 +100,7 @@ def test_diffusion_is_read_off_three_clean_pairs():
     )
     task = kpde.parse_problem(config)
     pairs, _ = generate(task, config["benchmark"], options | {"n_train": 3, "n_test": 1}, seed=0)
-    assert str(kpde.fit(task, pairs)).splitlines()[0] == "u_t - 0.01 u_xx - 0.01 u^2 = f"
+    assert str(kpde.fit(task, pairs)).splitlines()[0] == "u_t - 0.01*u_xx - 0.01*u^2 = f"
 
 
 def test_units_do_not_matter():

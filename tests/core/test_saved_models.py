@@ -106,7 +106,7 @@ def test_format_version_1(file, saved_again):
     )
     np.testing.assert_allclose(result["u"], np.cos(3 * X), atol=1e-8)
     assert (model.held_out_error, model.warnings) == (1e-7, ("A warning from training.",))
-    assert all(term in str(model) for term in ("c1(x) u", "0.3 sin(u_x)", "grad u", "ARD(u)"))
+    assert all(term in str(model) for term in ("c1(x)*u", "0.3*sin(u_x)", "grad u", "ARD(u)"))
 
 
 def test_truncated_files(file):

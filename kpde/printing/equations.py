@@ -1,0 +1,55 @@
+"""A problem's lines with all that was learned written in."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from kpde.model.fitted import Fitted
+from kpde.printing.anatomy import anatomies
+from kpde.printing.monomials import as_tree
+from kpde.printing.rounding import Estimate, Formula, named_constants
+from kpde.problem.expression import Expr, number, variable
+from kpde.problem.structure import Relation
+
+
+class Equations:
+    """What every form of output starts from."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted = fitted
+        self.formulas = {name: Formula(anatomy) for name, anatomy in anatomies(fitted).items()}
+        self.constants = named_constants(fitted)
+
+    def filled(self, relations: Sequence[Relation], rounded: bool = True) -> list[Relation]:
+        """The relations in numbers. A function without a formula stays a call, such as c1(x) or ARD(u)."""
+
+        def numeral(estimate: Estimate) -> Expr:
+            return number(estimate.short if rounded else estimate.value)
+
+        def whole(formula: Formula) -> Expr:
+            estimates = formula.estimates(formula.briefest[0])
+            terms = {term: as_tree(term, numeral(estimate)) for term, estimate in estimates.items()}
+            constant = [terms.pop(())] if () in terms else []
+            total = _sum([*terms.values(), *(shape.term for shape in formula.anatomy.shapes), *constant])
+            return total.replace({variable(name): numeral(value) for name, value in formula.inner.items()})
+
+        sums = {name: whole(formula) for name, formula in self.formulas.items()}
+        numbers = {variable(name): numeral(estimate) for name, estimate in self.constants.items()}
+        lines = []
+        for relation in relations:
+            swaps = {
+                call: anatomy.written(sums[call.name], call.args)
+                for call in relation.calls
+                for anatomy in [self.formulas[call.name].anatomy]
+                # div(c grad u) is in terms of the arguments that it was learned with.
+                if call.args == anatomy.labels or not any(shape.flux for shape in anatomy.shapes)
+            }
+            left, right = (side.replace(swaps).replace(numbers) for side in (relation.left, relation.right))
+            lines.append(replace(relation, left=left, right=right))
+        return lines
+
+
+def _sum(terms: list[Expr]) -> Expr:
+    """A balanced tree, so that a thousand terms are only ten deep."""
+    if len(terms) < 2:
+        return terms[0] if terms else number(0)
+    return Expr("+", (_sum(terms[: len(terms) // 2]), _sum(terms[len(terms) // 2 :])))

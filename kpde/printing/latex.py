@@ -1,0 +1,99 @@
+"""A learned equation in LaTeX, which needs amsmath alone. A user's name never becomes a command."""
+
+import re
+import unicodedata
+
+from kpde.model.fitted import Fitted
+from kpde.printing.equations import Equations
+from kpde.printing.notation import Notation, signed
+from kpde.problem import Problem
+from kpde.problem.expression import Expr, number, variable
+from kpde.problem.structure import DATA, Relation
+
+_GREEK = re.compile(
+    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|Pi|rho|"
+    "[sS]igma|tau|[uU]psilon|[pP]hi|chi|[pP]si|[oO]mega"
+)
+_OPERATORS = {"sign": r"\operatorname{sign}", "erf": r"\operatorname{erf}"}
+
+
+def latex(fitted: Fitted) -> str:
+    """The equations, and the conditions in which something was learned, for use in math mode."""
+    write = _Latex(fitted.problem)
+    lines = [write.sides(relation) for relation in Equations(fitted).filled(fitted.problem.statement)]
+    if len(lines) == 1:
+        return " = ".join(lines[0])
+    return "\\begin{aligned}\n" + " \\\\\n".join(map(" &= ".join, lines)) + "\n\\end{aligned}"
+
+
+def _word(text: str) -> str:
+    """A Greek letter as such, spelt out or not. Any other word is set upright, as one symbol."""
+    if len(text) == 1 and (letter := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(text, ""))):
+        spelt = letter[2].replace("LAMDA", "LAMBDA").lower()
+        spelt = spelt.title() if letter[1] == "CAPITAL" else spelt
+        text = spelt if _GREEK.fullmatch(spelt) else text
+    if _GREEK.fullmatch(text):
+        return "\\" + text
+    if not text.isascii():
+        return r"\text{" + text.replace("_", r"\_") + "}"
+    return text if len(text) == 1 or text.isdigit() else r"\mathrm{" + text.replace("_", r"\_") + "}"
+
+
+def _symbol(name: str) -> tuple[str, str]:
+    """A name's stem, and its subscript: trailing digits, or what follows one underscore."""
+    split = re.fullmatch(r"([^\W\d_]+)(?:([0-9]+)|_([^\W_]+))", name)
+    return (_word(split[1]), _word(split[2] or split[3])) if split else (_word(name), "")
+
+
+class _Latex(Notation):
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def sides(self, relation: Relation) -> tuple[str, str]:
+        place, axes = "", list(self._problem.axes)
+        if relation.place:
+            names = [(self.name(axes[a]), at) for a, at in relation.place.pins]
+            pins = [
+                f"{x} = " + (rf"\{at} {x}" if isinstance(at, str) else self(number(at))) for x, at in names
+            ]
+            place = r" \quad \text{at } " + ", ".join(pins) if pins else r" \quad \text{on the boundary}"
+        return self(relation.left), self(relation.right) + place
+
+    def bracketed(self, text: str) -> str:
+        return rf"\left({text}\right)"
+
+    def number(self, node: Expr) -> str:
+        digits, _, exponent = super().number(node).replace("pi", r"\pi").partition("e")
+        return rf"{digits} \times 10^{{{int(exponent)}}}" if exponent else digits
+
+    def name(self, name: str) -> str:
+        slot = self._problem.slots.get(name) if name != DATA else None
+        stem, index = _symbol(slot.field if slot else name)
+        whole = f"{stem}_{{{index}}}" if index else stem
+        if not slot or not any(slot.orders):
+            return whole
+        along = " ".join(self(variable(x)) for x, k in zip(self._problem.axes, slot.orders) for _ in range(k))
+        return rf"\partial_{{{along}}} {whole}" if index else f"{stem}_{{{along}}}"
+
+    def product(self, left: Expr, right: Expr) -> str:
+        second = self.at(right, 2)
+        return self.at(left, 2) + (r" \cdot " if second[0].isdigit() else r" \, ") + second
+
+    def quotient(self, above: Expr, below: Expr) -> str:
+        return rf"\frac{{{self(above)}}}{{{self(below)}}}"
+
+    def power(self, base: Expr, exponent: Expr) -> str:
+        text = self.at(base, 4)
+        loose = text.startswith(r"\partial") or (signed(base)[1].kind == "number" and "^" in text)
+        return f"{self.bracketed(text) if loose else text}^{{{self(exponent)}}}"
+
+    def call(self, node: Expr) -> str:
+        inside = ", ".join(map(self, node.args))
+        if node.kind == "unknown":
+            return self.name(node.name) + self.bracketed(inside)
+        if node.name in ("sqrt", "abs"):
+            return rf"\sqrt{{{inside}}}" if node.name == "sqrt" else rf"\left|{inside}\right|"
+        return _OPERATORS.get(node.name, "\\" + node.name) + self.bracketed(inside)
+
+    def flux(self, coefficient: Expr, field: Expr) -> str:
+        return r"\nabla \cdot " + self.bracketed(rf"{self(coefficient)} \, \nabla {self(field)}")

@@ -1,0 +1,156 @@
+"""Which terms of a learned function to show, about which point, and to how many digits.
+
+Terms may cancel, so a term's own standard error is no guide by itself: what is left out or rounded away
+must also leave the whole function, on its training arguments, within that function's own uncertainty.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kpde.model.fitted import Fitted
+from kpde.numerics.linalg import rms
+from kpde.printing.anatomy import Anatomy, by_degree
+from kpde.printing.monomials import Monomial, Polynomial, as_tree, centred, expanded
+from kpde.problem.expression import Dual, differentiate
+
+SUPPORTED = 2.0
+"""A term is shown if it is this many standard errors from zero."""
+_FINEST = 5e-4
+"""A relative change that nobody wants printed: the fourth digit."""
+_COARSEST = 1e-2
+"""Rounding changes no function or constant by more than this share, however uncertain it is."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number, its standard error, and the shortest decimal that may stand for it."""
+
+    value: float
+    std: float
+    short: float
+
+
+def std_of(fitted: Fitted, estimate: Dual) -> float:
+    """The standard error of a function of θ, to first order."""
+    slopes = np.array(list(estimate[1].values()), dtype=float)
+    return float(np.linalg.norm(slopes @ fitted.factor[[int(j) for j in estimate[1]]]))
+
+
+def shortest(value: float, tolerance: float) -> float:
+    """The decimal with the fewest digits within `tolerance` of `value`."""
+    decimals = (float(f"{value:.{digits}g}") for digits in range(1, 16))
+    return next((short for short in decimals if abs(short - value) <= tolerance), value)
+
+
+def named_constants(fitted: Fitted) -> dict[str, Estimate]:
+    """Each is rounded within half of what the data leaves open when all other parameters are held."""
+    law, found = fitted.law, {}
+    if not law.constants:
+        return {}
+    stds = np.linalg.norm(fitted.factor, axis=1)
+    unit = fitted.factor / np.where(stds > 0, stds, 1.0)[:, None]
+    for name in fitted.problem.constants:
+        j = law.constants[name]
+        others = np.delete(unit, j, axis=0).T
+        alone = np.linalg.norm(unit[j] - others @ np.linalg.lstsq(others, unit[j], rcond=None)[0]) * stds[j]
+        value = float(law.theta[j])
+        tolerance = np.clip(alone / 2, _FINEST**2 * abs(value), _COARSEST * abs(value))
+        found[name] = Estimate(value, float(stds[j]), shortest(value, tolerance))
+    return found
+
+
+class Formula:
+    """The part of a learned function that has a formula, with its numbers."""
+
+    def __init__(self, anatomy: Anatomy) -> None:
+        self.anatomy, self._fitted = anatomy, anatomy.fitted
+        self._names: dict[str, Dual] = {f"_{a}": (s, {}) for a, s in enumerate(anatomy.sample)}
+        self._names |= {name: (value, {name: 1.0}) for name, (value, _) in anatomy.inner.items()}
+        self._sampled: dict[Monomial, Dual] = {}
+
+    @cached_property
+    def about_zero(self) -> Polynomial:
+        """Every term that was chosen, and those of their expansion that do not cancel."""
+        whole = expanded(self.anatomy.formula, centred(self.anatomy.formula))
+        shown = self._shown(whole)
+        return {t: c for t, c in whole.items() if t in shown or c == self.anatomy.formula.get(t)}
+
+    @cached_property
+    def briefest(self) -> tuple[Polynomial, int]:
+        """The terms to print, about zero wherever that is no longer, and how many are left out."""
+        whole = self.anatomy.formula
+        arguments = centred(whole)
+        for which in [arguments, *([a] for a in arguments)] if arguments else ():
+            trial = expanded(whole, which)
+            if len(self._shown(trial)) <= len(self._shown(whole)):
+                whole = trial
+        shown = self._shown(whole)
+        return shown, sum(t not in shown and c == self.anatomy.formula.get(t) for t, c in whole.items())
+
+    def estimates(self, polynomial: Polynomial) -> dict[Monomial, Estimate]:
+        """The coefficients, in the order of printing."""
+        ordered = sorted(polynomial, key=by_degree)
+        return {term: self._estimate(polynomial[term], self._values(term)[0]) for term in ordered}
+
+    @cached_property
+    def inner(self) -> Mapping[str, Estimate]:
+        formula = self.anatomy.formula
+        return {
+            name: self._estimate(
+                constant, sum(c[0] * self._values(t)[1].get(name, 0.0) for t, c in formula.items())
+            )
+            for name, constant in self.anatomy.inner.items()
+        }
+
+    def _values(self, term: Monomial) -> Dual:
+        """At the training arguments, with the slopes in the inner constants."""
+        if term not in self._sampled:
+            with np.errstate(all="ignore"):
+                self._sampled[term] = differentiate(as_tree(term), self._names)
+        return self._sampled[term]
+
+    @cached_property
+    def _allowance(self) -> float:
+        """The change in the function's values that does not matter."""
+        law, name, sample = self._fitted.law, self.anatomy.name, list(self.anatomy.sample)
+        with np.errstate(all="ignore"):
+            size = _size(law.evaluate(name, sample)[0])
+            doubt = _size(np.linalg.norm(law.features(name, sample) @ self._fitted.factor, axis=1))
+        return float(np.clip(doubt, _FINEST * size, _COARSEST * size))
+
+    def _estimate(self, estimate: Dual, effect: object) -> Estimate:
+        """`effect` is the function's slope in this number."""
+        value, std = float(estimate[0]), std_of(self._fitted, estimate)
+        tolerance = min(max(std / 2, _FINEST * abs(value)), self._allowance / (_size(effect) or 1e-300))
+        return Estimate(value, std, shortest(value, tolerance))
+
+    def _shown(self, polynomial: Polynomial) -> Polynomial:
+        """Without as many of the unsupported terms as can go together, the slightest first."""
+        effects = {
+            term: coefficient[0] * self._values(term)[0]
+            for term, coefficient in polynomial.items()
+            if abs(float(coefficient[0]))
+            <= max(SUPPORTED * std_of(self._fitted, coefficient), self._lost(coefficient))
+        }
+        doubtful = sorted(effects, key=lambda term: _size(effects[term]))
+        total, dropped = np.zeros(1), 0
+        for k, term in enumerate(doubtful, 1):
+            total = total + effects[term]
+            # A term that is SUPPORTED errors from zero is worth that many allowances, and somewhat more
+            # where it resembles another.
+            dropped = k if _size(total) <= SUPPORTED**2 * self._allowance else dropped
+        gone = set(doubtful[:dropped])
+        return {term: coefficient for term, coefficient in polynomial.items() if term not in gone}
+
+    def _lost(self, coefficient: Dual) -> float:
+        """What rounding errors leave of parameters that cancel."""
+        theta = self._fitted.law.theta
+        return 1e-13 * float(sum(abs(slope * theta[int(j)]) for j, slope in coefficient[1].items()))
+
+
+def _size(values: object) -> float:
+    array = np.atleast_1d(np.asarray(values, dtype=float))
+    return rms(np.where(np.isfinite(array), array, 0.0))

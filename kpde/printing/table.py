@@ -1,0 +1,57 @@
+"""A model's numbers as rows: one for each term, each constant inside a term, and each named constant."""
+
+import csv
+import io
+from collections.abc import Iterator
+from math import isnan, nan
+from typing import NamedTuple
+
+from kpde.model.fitted import Fitted
+from kpde.printing.anatomy import free_names
+from kpde.printing.equations import Equations
+from kpde.printing.monomials import as_tree
+from kpde.printing.notation import pythonic
+from kpde.printing.rounding import Formula
+from kpde.problem.expression import number, variable
+
+
+class Row(NamedTuple):
+    """`term` is empty for a constant. A term that has no formula has no `value` or `std` either."""
+
+    name: str
+    term: str
+    value: float
+    std: float
+
+
+def rows(fitted: Fitted) -> list[Row]:
+    equations = Equations(fitted)
+    found = [row for formula in equations.formulas.values() for row in _terms(formula)]
+    return found + [Row(name, "", k.value, k.std) for name, k in equations.constants.items()]
+
+
+def _terms(formula: Formula) -> Iterator[Row]:
+    anatomy = formula.anatomy
+    numbers = {variable(name): number(float(f"{k.value:.10g}")) for name, k in formula.inner.items()}
+    unlisted = dict(zip(formula.inner, free_names(anatomy.fitted, "k")))
+    for term, estimate in formula.estimates(formula.about_zero).items():
+        tree = as_tree(term)
+        yield Row(
+            anatomy.name, pythonic(anatomy.written(tree.replace(numbers))), estimate.value, estimate.std
+        )
+        for name in filter(unlisted.__contains__, tree.names()):
+            inner = formula.inner[name]
+            yield Row(f"{anatomy.name}.{unlisted.pop(name)}", "", inner.value, inner.std)
+    for shape in anatomy.shapes:
+        yield Row(anatomy.name, pythonic(anatomy.written(shape.term)), nan, nan)
+
+
+def csv_text(fitted: Fitted) -> str:
+    """The rows as CSV. A term with a leading sign is bracketed, or a spreadsheet would run it."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(Row._fields)
+    for name, term, *numbers in rows(fitted):
+        safe = f"({term})" if term.startswith("-") else term
+        writer.writerow([name, safe, *("" if isnan(value) else value for value in numbers)])
+    return text.getvalue()
