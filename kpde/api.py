@@ -1,7 +1,7 @@
 """`fit` joins the three steps, and a `Model` solves, prints and saves."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from textwrap import indent
@@ -17,7 +17,9 @@ from kpde.fitting.pipeline import train
 from kpde.learners import Auto, Learner
 from kpde.model.fitted import Fitted
 from kpde.model.prediction import predict
+from kpde.numerics.linalg import rms
 from kpde.pairs import Pairs, Prediction, make_pairs
+from kpde.pairs.data import Pair
 from kpde.pairs.write import prediction_arrays
 from kpde.printing import table
 from kpde.printing.anatomy import anatomies
@@ -72,11 +74,31 @@ class Model:
         """What the fit did with the data, such as setting wild readings aside. None is a doubt."""
         return self._fitted.notes
 
-    def predict(self, pairs: Pairs) -> Prediction:
+    def predict(self, pairs: Pairs | Sequence[Pair | Pairs]) -> Prediction:
         """Solve for each pair's forcing at its points. Of its solution, only `= data` values are read."""
-        _check_kind("pairs", pairs, Pairs, "load_pairs(...) or make_pairs(...); solve takes arrays")
+        pairs = _gathered(pairs, self.problem, "; solve takes arrays")
         with threadpool_limits(self._fitted.solver.threads, "blas"):
             return predict(self._fitted, pairs, {})
+
+    def score(self, pairs: Pairs | Sequence[Pair | Pairs]) -> float:
+        """The mean over the pairs of ‖predicted − observed‖ / ‖observed‖. Lower is better.
+
+        Gaps and hidden fields are left out. A solve that failed counts, and is issued as a `UserWarning`.
+        """
+        pairs, names = _gathered(pairs, self.problem), self.problem.measured
+        readings = [np.concatenate([pair.fields[name].values for name in names]) for pair in pairs]
+        if not readings or not all(np.any(abs(true) > 0) for true in readings):
+            raise InputError(
+                f"{pairs.source} has no relative error, which needs a solution other than zero in each pair. "
+                "Give the measured values, or use predict."
+            )
+        prediction, errors = self.predict(pairs), []
+        for warning in prediction.warnings:
+            warnings.warn(warning, stacklevel=2)
+        for true, values in zip(readings, prediction.values):
+            miss, seen = np.concatenate([values[name] for name in names]) - true, ~np.isnan(true)
+            errors.append(rms(miss[seen]) / rms(true[seen]))
+        return float(np.mean(errors))
 
     def solve(self, /, **inputs: ArrayLike | Callable[..., Any]) -> dict[str, np.ndarray]:
         """Solve on the grid of the given axes, as in `solve(x=x, f=np.sin)`.
@@ -194,14 +216,14 @@ class Alternative(NamedTuple):
 
 def fit(
     problem: Problem,
-    pairs: Pairs | None = None,
+    pairs: Pairs | Sequence[Pair | Pairs] | None = None,
     *,
     learner: Learner | None = None,
     smoother: Smoother | None = None,
     solver: Solver | None = None,
     refine: bool | None = None,
 ) -> Model:
-    """Learn the problem's unknown functions from the pairs. A problem without any needs no pairs.
+    """Learn the problem's unknown functions and constants. A problem without any needs no pairs.
 
     The learner is `Auto()` unless given. `refine` is on for that learner and off for the others.
     """
@@ -209,7 +231,7 @@ def fit(
     smoother = Smoother() if smoother is None else smoother
     solver = Solver() if solver is None else solver
     _check_kind("problem", problem, Problem, "load_problem(...) or parse_problem(...)")
-    _check_kind("pairs", Pairs(()) if pairs is None else pairs, Pairs, "load_pairs(...) or make_pairs(...)")
+    pairs = _gathered(Pairs(()) if pairs is None else pairs, problem)
     _check_kind("learner", learner, Learner, "Auto(), ARD(), Poly() or SINDy()")
     _check_kind("smoother", smoother, Smoother, "Smoother(...)")
     _check_kind("solver", solver, Solver, "Solver(...)")
@@ -229,6 +251,19 @@ def fit(
 def load_model(path: StrPath) -> Model:
     """Read a model that `Model.save` wrote. No code in the file is run."""
     return Model(storage.load(path))
+
+
+def _gathered(pairs: Any, problem: Problem, hint: str = "") -> Pairs:
+    """`Pairs`, from a list of single pairs or of `Pairs` too, as splitters and comprehensions give them."""
+    if isinstance(pairs, Pair):
+        pairs = [pairs]
+    if isinstance(pairs, list | tuple) and all(isinstance(item, Pair | Pairs) for item in pairs):
+        groups = [item if isinstance(item, Pairs) else Pairs((item,)) for item in pairs]
+        pairs = Pairs(tuple(pair for group in groups for pair in group))
+    _check_kind("pairs", pairs, Pairs, f"load_pairs(...) or make_pairs(...){hint}")
+    for name in {name for pair in pairs for name in problem.fields if name not in pair.fields}:
+        raise InputError(f"{pairs.source} has no field {name}. Load or make the pairs with this problem.")
+    return pairs
 
 
 def _check_kind(name: str, value: Any, kind: type, makers: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from kpde.law.combinations import open_combinations
 from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms
 from kpde.printing.anatomy import free_names
@@ -32,7 +33,9 @@ def details(equations: Equations) -> Iterator[str]:
     fitted = equations.fitted
     yield from ("\n".join(_function(formula)) for formula in equations.formulas.values())
     if equations.constants:
-        yield "\n".join(["Constants:", *_aligned(list(equations.constants.items()))])
+        said = str(fitted.verdict)
+        remarks = [f"  {text}" for text in open_combinations(fitted.law, fitted.factor) if text not in said]
+        yield "\n".join(["Constants:", *_aligned(list(equations.constants.items())), *remarks])
     if fitted.problem.holes and not fitted.refined:
         yield "Without refinement the standard errors ignore errors in the derivatives, and are too small."
     lines = [str(fitted.verdict)] if fitted.verdict else []

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kpde.law.combinations import std_alone
 from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms
 from kpde.printing.anatomy import Anatomy, by_degree
@@ -48,17 +49,11 @@ def shortest(value: float, tolerance: float) -> float:
 def named_constants(fitted: Fitted) -> dict[str, Estimate]:
     """Each is rounded within half of what the data leaves open when all other parameters are held."""
     law, found = fitted.law, {}
-    if not law.constants:
-        return {}
-    stds = np.linalg.norm(fitted.factor, axis=1)
-    unit = fitted.factor / np.where(stds > 0, stds, 1.0)[:, None]
     for name in fitted.problem.constants:
         j = law.constants[name]
-        others = np.delete(unit, j, axis=0).T
-        alone = np.linalg.norm(unit[j] - others @ np.linalg.lstsq(others, unit[j], rcond=None)[0]) * stds[j]
-        value = float(law.theta[j])
+        value, alone = float(law.theta[j]), std_alone(fitted.factor, j)
         tolerance = np.clip(alone / 2, _FINEST**2 * abs(value), _COARSEST * abs(value))
-        found[name] = Estimate(value, float(stds[j]), shortest(value, tolerance))
+        found[name] = Estimate(value, float(np.linalg.norm(fitted.factor[j])), shortest(value, tolerance))
     return found
 
 

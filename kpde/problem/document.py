@@ -42,6 +42,15 @@ class Entry:
         return isinstance(self.node, yaml.ScalarNode)
 
     @property
+    def is_mapping(self) -> bool:
+        return isinstance(self.node, yaml.MappingNode)
+
+    @property
+    def is_inline(self) -> bool:
+        """Whether it is a file's list in square brackets."""
+        return self.numbered and isinstance(self.node, yaml.SequenceNode) and bool(self.node.flow_style)
+
+    @property
     def is_empty(self) -> bool:
         return self.is_text and self.node.value in ("", "null", "~")
 
@@ -52,20 +61,24 @@ class Entry:
 
     def items(self) -> list["Entry"]:
         """The members of a list. One text counts as a list of one."""
-        if isinstance(self.node, yaml.MappingNode):
+        if self.is_mapping:
             raise self.error("expected a list, as in [a, b] or lines that start with '- '.")
         if self.is_text:
             return [] if self.is_empty else [self]
         return [Entry(node, self.source, self.key, self.numbered) for node in self.node.value]
 
-    def mapping(self, example: str) -> dict[str, tuple["Entry", "Entry"]]:
-        """The key and value entries of a mapping, by the key's text."""
+    def mapping(self, example: str, bare: bool = False) -> dict[str, tuple["Entry", "Entry"]]:
+        """The key and value entries of a mapping, by the key's text. If `bare`, a list of keys will do."""
         if self.is_empty:
             return {}
-        if not isinstance(self.node, yaml.MappingNode):
+        if self.is_mapping:
+            nodes = self.node.value
+        elif bare and all(key.is_text for key in self.items()):
+            nodes = [(key.node, yaml.ScalarNode("", "", key.node.start_mark)) for key in self.items()]
+        else:
             raise self.error(f"expected names with values, as in {example}.")
         found = {}
-        for key_node, value_node in self.node.value:
+        for key_node, value_node in nodes:
             key = Entry(key_node, self.source, self.key, self.numbered)
             if key.text() in found:
                 raise key.error(f"'{key.text()}' is given twice. Keep one.")

@@ -28,7 +28,7 @@ FUNCTIONS: dict[str, tuple[Callable, Callable]] = {
     "tanh": (np.tanh, lambda x: 1 - np.tanh(x) ** 2),
     "exp": (np.exp, np.exp),
     "log": (np.log, lambda x: 1 / x),
-    "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
+    "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(np.where(x == 0, np.inf, x))),
     "erf": (erf, lambda x: 2 / np.sqrt(np.pi) * np.exp(-x * x)),
     "abs": (np.abs, np.sign),
     "sign": (np.sign, np.zeros_like),
@@ -168,7 +168,10 @@ def evaluate(expr: Expr, variables: Mapping[str, Value]) -> Value:
 
 
 def differentiate(expr: Expr, variables: Mapping[str, Dual]) -> Dual:
-    """Forward-mode evaluation. An unknown function is looked up by its name, like a variable."""
+    """Forward-mode evaluation. An unknown function is looked up by its name, like a variable.
+
+    A root's infinite slope at exactly zero is taken as 0, or sqrt(max(u, 0)) would have none for u < 0.
+    """
     if expr.kind == "number":
         return np.float64(expr.number), {}
     if expr.kind in ("name", "unknown"):
@@ -193,8 +196,9 @@ def differentiate(expr: Expr, variables: Mapping[str, Dual]) -> Dual:
         case "/":
             return np.divide(a, b), chain((np.divide(1, b), da), (np.divide(-a, b * b), db))
     power = np.power(a, b)
-    by_base = b * np.power(a, np.where(b == 0, 0, b - 1)) if da else 0.0
-    return power, chain((by_base, da), (power * np.log(a) if db else 0.0, db))
+    base = a if not da or (isinstance(b, float) and b >= 1) else np.where((a == 0) & (b < 1), np.inf, a)
+    by_base = b * np.power(base, b - 1) if da else 0.0
+    return power, chain((by_base, da), (power * np.log(np.where(a == 0, 1.0, a)) if db else 0.0, db))
 
 
 def chain(*terms: tuple[Value, dict[str, Value]]) -> dict[str, Value]:

@@ -1,9 +1,7 @@
 """From a problem file to a checked `Problem`."""
 
 import json
-import keyword
 import re
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,17 +10,15 @@ import numpy as np
 
 from kpde.errors import InputError, suggest
 from kpde.files import StrPath, read_text
+from kpde.problem.declarations import declarations
 from kpde.problem.document import Entry, read_document
-from kpde.problem.expression import FUNCTIONS, Expr
-from kpde.problem.relations import constant, parse_relation, parse_term
-from kpde.problem.structure import DATA, TIME_UNITS, Problem, Range, Relation
+from kpde.problem.expression import Expr
+from kpde.problem.relations import parse_relation, parse_term
+from kpde.problem.structure import DATA, Problem, Relation
 
 MAX_BYTES = 100_000
-MAX_AXES = 3
-MAX_FIELDS = 32
 MAX_RELATIONS = 200
 MAX_TERMS = 1000
-MAX_CONSTANTS = 100
 _KEYS = (
     "axes",
     "solution",
@@ -37,7 +33,6 @@ _KEYS = (
     "exact",
     "benchmark",
 )
-_RESERVED = {DATA, "pi", "at", "min", "max", "sample", "boundary", *FUNCTIONS}
 
 
 def load_problem(path: StrPath) -> Problem:
@@ -63,14 +58,15 @@ def parse_problem(description: str | Mapping[str, Any], source: str = "the probl
     for name in ("axes", "solution", "equations"):
         if name not in sections:
             raise InputError(f"{source}: '{name}' is missing. Add it; docs/problems.md has an example.")
-    problem = _relations(_declarations(sections, source), sections)
+    problem = _relations(declarations(sections, source), sections)
     _check_conditions(problem, sections.get("conditions", sections["equations"]))
-    return replace(
+    problem = replace(
         problem,
-        time_unit=_time_unit(sections["time_unit"]) if "time_unit" in sections else None,
         dictionary=_terms(problem, sections.get("dictionary")),
         exact={name: terms[0] for name, terms in _terms(problem, sections.get("exact"), single=True).items()},
     )
+    _check_uses(problem, sections)
+    return problem
 
 
 def _as_text(description: Mapping[str, Any], source: str) -> str:
@@ -92,91 +88,15 @@ def _limited(section: Entry, most: int) -> list[Entry]:
     return entries
 
 
-def _declarations(sections: dict[str, Entry], source: str) -> Problem:
-    taken: set[str] = set()
-
-    def declared(section: str, example: str, least: int, most: int) -> dict[str, Entry]:
-        entries = sections[section].mapping(example) if section in sections else {}
-        if not least <= len(entries) <= most:
-            raise sections[section].error(f"give from {least} to {most} names, as in {example}.")
-        for name, (key, _) in entries.items():
-            plain = name.isidentifier() and name[0].isalpha() and name == unicodedata.normalize("NFKC", name)
-            if not plain or keyword.iskeyword(name) or name in _RESERVED:
-                raise key.error(f"'{name}' cannot be a name. Use letters and digits, as in {example}.")
-            if name in taken:
-                raise key.error(f"'{name}' is declared twice. Rename one.")
-            taken.add(name)
-        return {name: value for name, (_, value) in entries.items()}
-
-    axes = {name: _range(entry) for name, entry in declared("axes", "{x: [0, 1]}", 1, MAX_AXES).items()}
-    solution = {}
-    for name, entry in declared("solution", "{u: [x]}", 1, MAX_FIELDS).items():
-        solution[name] = _field_axes(entry, list(axes))
-        if len(solution[name]) < len(axes):
-            raise entry.error(f"a solution depends on every axis. Write {name}: [{', '.join(axes)}].")
-    forcing = declared("forcing", "{f: [x]}", 0, MAX_FIELDS)
-    inputs = {name: _field_axes(entry, list(axes)) for name, entry in forcing.items()}
-    constants = {n: _known(e) for n, e in declared("constants", "{k: null}", 0, MAX_CONSTANTS).items()}
-    hidden, held = (
-        tuple(dict.fromkeys(_among(entry, names) for entry in sections[key].items()))
-        if key in sections
-        else ()
-        for key, names in (("hidden", list(solution)), ("held", list(inputs)))
-    )
-    return Problem(axes, solution, inputs, source=source, constants=constants, hidden=hidden, held=held)
-
-
-def _known(entry: Entry) -> Range:
-    with entry.blamed():
-        if entry.is_text:
-            return Range(None if entry.is_empty else constant(entry.text()))
-        if len(entry.items()) != 2:
-            raise InputError("a constant is null, a first guess, or [low, high]. Use a point in decimals.")
-        low, high = (constant(end.text()) for end in entry.items())
-        if not low < high:
-            raise InputError(f"the range [{low:g}, {high:g}] is empty. Put the lower end first.")
-        return Range(None, low, high)
-
-
-def _among(entry: Entry, names: list[str]) -> str:
-    if entry.text() not in names:
-        kind = "solution" if entry.key == "hidden" else "forcing"
-        raise entry.error(f"'{entry.text()}' is not declared under '{kind}'. {suggest(entry.text(), names)}")
-    return entry.text()
-
-
-def _time_unit(entry: Entry) -> str:
-    if entry.text() not in TIME_UNITS:
-        raise entry.error(f"'{entry.text()}' is no unit of time. {suggest(entry.text(), TIME_UNITS)}")
-    return entry.text()
-
-
-def _range(entry: Entry) -> tuple[float, float] | None:
-    if entry.is_text and entry.text() == DATA:
-        return None
-    with entry.blamed():
-        if len(entry.items()) != 2:
-            raise InputError("an axis is [low, high] or the word data. Use a point in decimal numbers.")
-        low, high = (constant(end.text()) for end in entry.items())
-        if not low < high or not np.isfinite(high - low):
-            raise InputError(f"the range [{low:g}, {high:g}] is empty. Put the lower end first.")
-    return low, high
-
-
-def _field_axes(entry: Entry, axes: list[str]) -> tuple[str, ...]:
-    names = tuple(item.text() for item in entry.items())
-    for name in names:
-        if name not in axes:
-            raise entry.error(f"unknown axis '{name}'. {suggest(name, axes)}")
-        if names.count(name) > 1:
-            raise entry.error(f"the axis {name} is listed twice. Keep one.")
-    return names
-
-
 def _relations(problem: Problem, sections: dict[str, Entry]) -> Problem:
     for section in ("equations", "conditions"):
         for entry in _limited(sections[section], MAX_RELATIONS) if section in sections else ():
             with entry.blamed():
+                if sections[section].is_inline and entry.text().count("(") > entry.text().count(")"):
+                    raise InputError(
+                        f"'{entry.text()}' lacks a ')'. A comma ends an item of a list in square brackets: "
+                        "put each relation on its own '- ' line."
+                    )
                 problem = _extended(problem, entry.text(), section)
     if len(problem.equations) != len(problem.solution):
         raise sections["equations"].error(
@@ -238,6 +158,21 @@ def _check_conditions(problem: Problem, entry: Entry) -> None:
             )
 
 
+def _check_uses(problem: Problem, sections: dict[str, Entry]) -> None:
+    for form, remark in ((problem, ""), (problem.with_exact(), " once 'exact' is written in")):
+        used = {name for relation in form.relations for name in relation.names}
+        for name in (name for name in problem.constants if name not in used):
+            raise sections["constants"].error(
+                f"{name} is in no equation or condition{remark}. Use it there, or take it out of 'constants'."
+            )
+    for name, slot in problem.slots.items():
+        if slot.field in problem.held and any(slot.orders):
+            raise sections["held"].error(
+                f"{slot.field} jumps, so it has no derivative {name}. Take it out of 'held', "
+                "or rewrite the equation without that derivative."
+            )
+
+
 def _terms(problem: Problem, section: Entry | None, single: bool = False) -> dict[str, tuple[Expr, ...]]:
     found = {}
     for name, (key, value) in (
@@ -248,6 +183,6 @@ def _terms(problem: Problem, section: Entry | None, single: bool = False) -> dic
         terms = []
         for entry in [value] if single else _limited(value, MAX_TERMS):
             with entry.blamed():
-                terms.append(parse_term(entry.text(), problem, name))
+                terms.append(parse_term(entry.text(), problem, name, constants=single))
         found[name] = tuple(dict.fromkeys(terms))
     return found

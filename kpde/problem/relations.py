@@ -32,6 +32,11 @@ def parse_relation(text: str, problem: Problem, condition: bool) -> Relation:
     if statement.count("=") != 1:
         raise InputError(f"'{statement}' needs exactly one '='. Put each relation on its own '- ' line.")
     for name in re.findall(r"\b(\w+)\s*\(", statement):
+        if name in problem.constants:
+            raise InputError(
+                f"{name} is a constant, and no function. Write {name}*(...) for a product, "
+                "and give an unknown function a name of its own."
+            )
         if name in problem.fields or name in problem.axes:
             raise InputError(
                 f"{name} is declared above, and is no function. Write it without arguments, "
@@ -45,13 +50,21 @@ def parse_relation(text: str, problem: Problem, condition: bool) -> Relation:
     _check_constants(relation.residual)
     for call in relation.calls:
         _check_unknown(relation, call, problem)
+    if relation.calls:
+        _check_holes(relation)
     return relation
 
 
-def parse_term(text: str, problem: Problem, unknown: str) -> Expr:
-    """An expression in the arguments of the function `unknown`."""
+def parse_term(text: str, problem: Problem, unknown: str, constants: bool = False) -> Expr:
+    """An expression in the arguments of the function `unknown`, and if allowed in the named `constants`."""
     term, arguments = parse(text), problem.unknowns[unknown]
     inside = in_arguments(term, arguments)
+    if named := [name for name in inside.names() if name in problem.constants]:
+        if not constants:
+            raise InputError(
+                f"'{text}' holds the constant {named[0]}. Write this term in the equation itself."
+            )
+        inside = inside.replace(dict.fromkeys(map(variable, named), Expr("number")))
     if any(node.kind == "unknown" or (node.kind == "name" and node.name[0] != "_") for node in inside.walk()):
         raise InputError(
             f"'{text}' is not made of the arguments of {unknown}. Use only: {', '.join(map(str, arguments))}."
@@ -79,6 +92,10 @@ def _place(text: str, problem: Problem) -> Place:
             raise InputError(f"unknown axis '{name}'. {suggest(name, axes)}")
         if axes.index(name) in pins:
             raise InputError(f"{name} is fixed twice. Write one condition for each place.")
+        if value in problem.constants:
+            raise InputError(
+                f"a place cannot be fitted, and {value} is a constant. Write a number, min or max."
+            )
         pins[axes.index(name)] = value if value in ("min", "max") else _inside(constant(value), name, problem)
     return Place(tuple(sorted(pins.items())))
 
@@ -120,19 +137,29 @@ def _check_constants(node: Expr) -> None:
 
 
 def _check_unknown(relation: Relation, call: Expr, problem: Problem) -> None:
-    if not _is_linear(relation.residual):
-        raise InputError(f"the line must be linear in {call.name}. Let {call.name} stand for the whole term.")
-    if len(set(call.args)) < len(call.args) or not all(arg.names() for arg in call.args):
+    varies = (set(arg.names()) - problem.constants.keys() for arg in call.args)
+    if len(set(call.args)) < len(call.args) or not all(varies):
         raise InputError(f"{call} has a repeated or constant argument. Remove it.")
     if len(call.args) > MAX_ARGUMENTS:
         raise InputError(f"{call.name} has more than {MAX_ARGUMENTS} arguments. Remove or combine some.")
-    if len(problem.unknowns.get(call.name, call.args)) != len(call.args):
-        raise InputError(f"{call.name} has another number of arguments above. Give this one its own name.")
-    rest = relation.residual.replace(dict.fromkeys(relation.calls, Expr("number")))
-    probes = dict(zip(rest.names(), np.random.default_rng(0).uniform(0.1, 0.9, (len(rest.names()), 4))))
-    if np.all(evaluate(rest, probes) == 0):
+    first = next(other for other in relation.calls if other.name == call.name)
+    if len(problem.unknowns.get(call.name, first.args)) != len(call.args):
+        raise InputError(f"{call.name} has another number of arguments before. Give this one its own name.")
+
+
+def _check_holes(relation: Relation) -> None:
+    call, names = relation.calls[0], list(dict.fromkeys(call.name for call in relation.calls))
+    if not _is_linear(relation.residual):
         raise InputError(
-            f"{call.name} = 0 would satisfy this line for any data. "
+            f"the line must be linear in {' and '.join(names)}. Let one function stand for the whole term."
+        )
+    rest = relation.residual.replace(dict.fromkeys(relation.calls, Expr("number")))
+    # The probes have many sizes, since a term such as max(u - 50, 0) vanishes at small ones.
+    probes = np.random.default_rng(0).uniform(0.1, 0.9, (len(rest.names()), 40)) * np.geomspace(1, 1e9, 40)
+    values = np.atleast_1d(evaluate(rest, dict(zip(rest.names(), probes))))
+    if values[0] == 0 and not np.any(abs(values) > 0):
+        raise InputError(
+            f"{' = '.join(names)} = 0 would satisfy this line for any data. "
             f"Take one term out of {call.name}, as in 'u_t = {call.name}(u, u_xx)'."
         )
 

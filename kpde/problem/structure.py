@@ -31,14 +31,15 @@ class Place:
 
 @dataclass(frozen=True)
 class Range:
-    """What the user knows of a named constant: a first guess, or bounds, or nothing."""
+    """What the user knows of a named constant: a first guess, one bound or two, or nothing."""
 
     guess: float | None = None
     low: float = -np.inf
     high: float = np.inf
 
-    def as_plain(self) -> float | list[float] | None:
-        return [self.low, self.high] if np.isfinite(self.low) else self.guess
+    def as_plain(self) -> float | list[float | None] | None:
+        ends = [end if np.isfinite(end) else None for end in (self.low, self.high)]
+        return self.guess if ends == [None, None] else ends
 
 
 @dataclass(frozen=True)
@@ -165,9 +166,7 @@ class Problem:
         """Read a name such as u or u_xxt."""
         if name in self.fields:
             return Slot(name, (0,) * len(self.axes))
-        for base in sorted(self.fields, key=len, reverse=True):
-            if not name.startswith(base + "_"):
-                continue
+        for base in sorted((b for b in self.fields if name.startswith(b + "_")), key=len, reverse=True):
             path = _split(name[len(base) + 1 :].replace("_", ""), self.fields[base])
             if not path:
                 along = ", ".join(self.fields[base]) or "no axis"
@@ -179,7 +178,9 @@ class Problem:
             return Slot(base, tuple(path.count(axis) for axis in self.axes))
         derivatives = [f"{u}_{axis * k}" for u in self.solution for axis in self.axes for k in (1, 2)]
         known = [*self.axes, *self.fields, *self.constants, *derivatives]
-        raise InputError(f"unknown name '{name}'. {suggest(name, known)}")
+        raise InputError(
+            f"unknown name '{name}'. {suggest(name, known)} Declare a number to be fitted under 'constants'."
+        )
 
     def with_exact(self) -> "Problem":
         """The problem with the functions under `exact` written in."""
