@@ -1,0 +1,51 @@
+"""What version 0.1.0 wrote still opens, and gives the answers that it gave. Never write files/ again."""
+
+import csv
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kpde
+
+FILES = Path(__file__).with_name("files")
+MODELS = ["darcy_auto", "diffusion_poly", "kernel_term", "long_record", "pendulum_ard", "pendulum_sindy"]
+
+
+def arrays(path):
+    with np.load(path) as archive:
+        return dict(archive)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_gives_its_answer(name):
+    model, then = kpde.load_model(FILES / name / "model.npz"), arrays(FILES / name / "answer.npz")
+    now = model.solve(**arrays(FILES / name / "asked.npz"))
+    assert now.keys() >= then.keys()
+    for field in model.problem.solution:
+        assert np.linalg.norm(now[field] - then[field]) < 1e-3 * np.linalg.norm(then[field])
+
+
+@pytest.mark.parametrize("name", [*MODELS, "sweep/learner=ard", "sweep/learner=poly"])
+def test_a_model_migrates_whole(name, tmp_path):
+    old, model = arrays(FILES / name / "model.npz"), kpde.load_model(FILES / name / "model.npz")
+    assert (model.verdict, model.notes, model.alternatives()) == (None, (), [])
+    model.save(tmp_path / "model.npz")
+    new, again = arrays(tmp_path / "model.npz"), kpde.load_model(tmp_path / "model.npz")
+    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+    for key in old.keys() - {"header"}:
+        np.testing.assert_array_equal(new[key], old[key])
+    assert (str(again), again.hyperparameters) == (str(model), model.hyperparameters)
+
+
+def test_a_sweeps_records_make_a_table(tmp_path):
+    folder = shutil.copytree(FILES / "sweep", tmp_path / "sweep")
+    subprocess.run([sys.executable, "-m", "kpde.report", folder], check=True, capture_output=True)
+    with (folder / "table.csv").open(encoding="utf-8") as file:
+        errors = {row["learner"]: float(row["rel_l2_mean"]) for row in csv.DictReader(file)}
+    assert errors.keys() == {"ard", "poly"}
+    assert max(errors.values()) < 1e-3
