@@ -78,6 +78,11 @@ def test_the_python_examples_do_what_they_say():
     np.testing.assert_allclose(names["two"]["u"], names["u"][8:], atol=1e-5)
     assert names["prediction"].converged == (True, True)
     assert names["value"] == pytest.approx([0.8], rel=1e-4)
+    assert names["error"] < 1e-4
+    assert names["table"].set_index("term")["value"].to_dict() == pytest.approx(
+        {"u_xx": -0.1, "u**3": 1}, rel=1e-4
+    )
+    assert f"# {names['text']}\n" in text_of("python")
     assert names["cubic"].held_out_error < 1e-4
     assert str(names["again"]) == str(names["model"])
 
