@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from kpde.errors import InputError, suggest
 from kpde.files import StrPath
 from kpde.fitting.pipeline import train
-from kpde.learners import Auto, Learner
+from kpde.learners import ARD, Auto, Learner
 from kpde.model.fitted import Fitted
 from kpde.model.prediction import predict
 from kpde.numerics.linalg import rms
@@ -28,7 +28,7 @@ from kpde.printing.describe import describe, details, learned_lines
 from kpde.printing.equations import Equations
 from kpde.printing.latex import latex
 from kpde.problem import Problem
-from kpde.settings import check_flag
+from kpde.settings import check_choice, check_flag
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import Formula
 from kpde.solvers import Solver
@@ -222,12 +222,16 @@ def fit(
     smoother: Smoother | None = None,
     solver: Solver | None = None,
     refine: bool | None = None,
+    protocol: str = "kpde",
 ) -> Model:
     """Learn the problem's unknown functions and constants. A problem without any needs no pairs.
 
     The learner is `Auto()` unless given. `refine` is on for that learner and off for the others.
+    `protocol="paper"` takes steps (i) to (iii) as the paper describes them, with `ARD()` unless given.
     """
-    learner = Auto() if learner is None else learner
+    check_choice("protocol", protocol, ("kpde", "paper"))
+    if learner is None:
+        learner = ARD() if protocol == "paper" else Auto()
     smoother = Smoother() if smoother is None else smoother
     solver = Solver() if solver is None else solver
     _check_kind("problem", problem, Problem, "load_problem(...) or parse_problem(...)")
@@ -245,7 +249,7 @@ def fit(
             f"{problem.source} has the unknown {', '.join(problem.holes)}. Give training pairs (data.train)."
         )
     with threadpool_limits(solver.threads, "blas"):
-        return Model(train(problem, pairs, learner, smoother, solver, refine))
+        return Model(train(problem, pairs, learner, smoother, solver, refine, protocol))
 
 
 def load_model(path: StrPath) -> Model:

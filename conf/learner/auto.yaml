@@ -2,4 +2,5 @@
 _target_: kpde.Auto
 degree: 5      # the highest degree of a monomial
 varying: true  # allow coefficients that vary along the axes
+flux: true     # allow diffusion in divergence form, div(c grad u), among those
 ard: true      # allow terms that are not polynomial

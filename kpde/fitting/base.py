@@ -23,6 +23,7 @@ class Training:
     smoother: Smoother
     solver: Solver
     refine: bool
+    protocol: str = "kpde"
 
 
 Route = Callable[[Training], Fitted]

@@ -20,10 +20,18 @@ from kpde.trust.diagnostics import uncovered
 
 
 def train(
-    problem: Problem, pairs: Pairs, learner: Learner, smoother: Smoother, solver: Solver, refine: bool
+    problem: Problem,
+    pairs: Pairs,
+    learner: Learner,
+    smoother: Smoother,
+    solver: Solver,
+    refine: bool,
+    protocol: str,
 ) -> Fitted:
     pairs, ignored = without_hidden(problem, _distinct(pairs))
-    training = Training(problem, pairs, domains_of(problem, pairs), learner, smoother, solver, refine)
+    training = Training(
+        problem, pairs, domains_of(problem, pairs), learner, smoother, solver, refine, protocol
+    )
     values = [pair.fields[name].values for pair in pairs for name in problem.solution]
     if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
         raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
@@ -33,6 +41,8 @@ def train(
 
 
 def _route(training: Training) -> Route:
+    if training.protocol == "paper":
+        return fit_collocated
     return fit_collocated
 
 

@@ -16,6 +16,8 @@ from kpde.settings import check_given, check_number, one_each
 
 _SEARCH_ROWS = 1000
 _SEARCH_RANK = 220
+_PAPER_LONGEST = 5
+"""Under protocol=paper no length exceeds 2⁵ standard deviations, about the longest that the paper reports."""
 
 
 @dataclass(frozen=True)
@@ -52,14 +54,31 @@ class ARD(Learner):
             settings = [(settings[0][0], caution, True) for caution in cautions] + settings
         return [self._proposal(table, *setting) for setting in settings]
 
+    def propose_as_in_paper(self, table: Table, problem: Problem) -> list[Proposal]:
+        """The full kernel, with the lengths and nugget that best predict held-out rows, and smoother ones."""
+        if self.length is not None:
+            options = [one_each("learner.length", self.length, list(map(str, table.labels)))]
+        else:
+            found = _lengths_by_folds(table.thinned(_SEARCH_ROWS), min(self.rank, _SEARCH_RANK))
+            options = [np.maximum(found, np.where(table.fixed, least / 16, least)) for least in (0, 8, 32)]
+        distinct = dict.fromkeys(tuple(map(float, lengths)) for lengths in options)
+        kernels = [self._proposal(table, lengths, 1.0, False) for lengths in reversed(distinct)]
+        return [proposal for kernel in kernels for proposal in kernel.cross_validated(table)]
+
     def _proposal(self, table: Table, lengths: Sequence[float], caution: float, flat: bool) -> Proposal:
         """A `flat` kernel is of first order in the moving arguments, which is the limit of long lengths."""
         block, prior = gaussian(table, dict(enumerate(lengths)), self.rank)
         if flat:
             keep = np.flatnonzero(block.index[:, table.moving].sum(axis=1) <= 1)
             block, prior = block.subset(keep), prior[keep]
-        chosen = {"length": list(lengths), "rank": block.size}
-        return Proposal.of(table, block, prior, hyperparameters=chosen, nugget=self.nugget, caution=caution)
+        chosen = {"length": list(lengths), "rank": block.size, "linear_limit": flat}
+        note = (
+            f"ARD chose its linear limit for {table.unknown}, which is then linear in the solution and its "
+            "derivatives. protocol=paper keeps the full kernel."
+        )
+        return Proposal.of(
+            table, block, prior, hyperparameters=chosen, nugget=self.nugget, caution=caution, note=note * flat
+        )
 
     def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
         """The start's kernel at a higher rank. Its spectrum may tilt, as it would with other lengths."""
@@ -85,3 +104,12 @@ def _lengths_by_evidence(table: Table, rank: int) -> np.ndarray:
 
     start = tuple(1 if fixed else 5 for fixed in table.fixed)
     return 2.0 ** np.array(pattern_search(cost, start, [(-2, 11)] * len(start), (2, 1), gain=5, sweeps=1))
+
+
+def _lengths_by_folds(table: Table, rank: int) -> np.ndarray:
+    def cost(exponents: Point) -> float:
+        law = Proposal.of(table, *gaussian(table, {a: 2.0**e for a, e in enumerate(exponents)}, rank)).law
+        return float(np.log(table.regression(law).cross_validated(law.prior)[0] + 1e-300))
+
+    start = tuple(1 if fixed else 3 for fixed in table.fixed)
+    return 2.0 ** np.array(pattern_search(cost, start, [(-2, _PAPER_LONGEST)] * len(start), (2, 1), 0.02, 1))

@@ -30,18 +30,21 @@ class Auto(Learner):
         degree: The highest degree of a monomial.
         varying: Whether coefficients may be smooth functions of the axes among the arguments.
         ard: Whether terms that are not polynomial are allowed.
+        flux: Whether a varying coefficient may stand in divergence form, as in div(c grad u).
     """
 
     refines: ClassVar[bool] = True
     degree: int = 5
     varying: bool = True
     ard: bool = True
+    flux: bool = True
 
     def __post_init__(self) -> None:
         check_given("learner", degree=self.degree)
         check_number("learner.degree", self.degree, 1, 9, whole=True)
         check_flag("learner.varying", self.varying)
         check_flag("learner.ard", self.ard)
+        check_flag("learner.flux", self.flux)
 
     def propose(self, table: Table, problem: Problem) -> list[Proposal]:
         """The models that step (ii) supports, and the linear one, which is the safer start with noise.
@@ -92,7 +95,9 @@ class Auto(Learner):
             ]
             coefficients = [Item(table.unknown, "varying", p) for p in carriers]
             coefficients += [
-                Item(table.unknown, "flux", carriers[0], (k,)) for k in range(len(problem.solution))
+                Item(table.unknown, "flux", carriers[0], (k,))
+                for k in range(len(problem.solution))
+                if self.flux
             ]
             menu += filter(None, (varying_group(table, problem, key, choice) for key in coefficients))
         if self.ard:

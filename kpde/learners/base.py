@@ -1,7 +1,7 @@
 """What a learner is."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +17,7 @@ class Proposal:
     """Features for one unknown function, with the shape of their prior.
 
     The nugget is the ratio of the noise's variance to the prior's. If None it is chosen by evidence, and
-    then multiplied by `caution`.
+    then multiplied by `caution`. The user is told the `note` if this proposal wins.
     """
 
     law: Law
@@ -25,10 +25,18 @@ class Proposal:
     nugget: float | None = None
     caution: float = 1.0
     choice: Choice = field(default_factory=dict)
+    note: str = ""
 
     @classmethod
     def of(cls, table: Table, block: Block, prior: np.ndarray, **settings: Any) -> "Proposal":
         return cls(Law((Part(table.unknown, block, np.zeros(block.size), prior),)), **settings)
+
+    def cross_validated(self, table: Table) -> list["Proposal"]:
+        """With the nugget that best predicts held-out rows, and larger ones, which solve more surely."""
+        if self.nugget is not None:
+            return [self]
+        nugget = table.regression(self.law).cross_validated(self.law.prior)[1]
+        return [replace(self, nugget=nugget * caution) for caution in (1e2, 1.0, 1e4)]
 
 
 class Learner(ABC):
@@ -44,6 +52,10 @@ class Learner(ABC):
     @abstractmethod
     def propose(self, table: Table, problem: Problem) -> list[Proposal]:
         """A few candidates, the likeliest first. The one that best solves held-out training pairs wins."""
+
+    def propose_as_in_paper(self, table: Table, problem: Problem) -> list[Proposal]:
+        """The candidates under protocol=paper."""
+        return self.propose(table, problem)
 
     def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
         """What refinement may choose from, given its present `choice`: here, the start's own features."""

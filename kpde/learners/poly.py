@@ -18,6 +18,8 @@ from kpde.settings import check_number
 
 MAX_DEGREE = 5
 _MAX_FEATURES = 800
+_OFFSETS = [1.0, 1e2, 1e4, 1e6]
+_PAPER_OFFSETS = [1e-2, 1.0, 1e2]
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,26 @@ class Poly(Learner):
     def propose(self, table: Table, problem: Problem) -> list[Proposal]:
         return [self._proposal(table, degree) for degree in self._degrees(table)]
 
+    def propose_as_in_paper(self, table: Table, problem: Problem) -> list[Proposal]:
+        """Degrees from two, each with the offset that predicts held-out pairs' rows best."""
+        proposals = []
+        for degree in self._degrees(table)[1:] or self._degrees(table):
+            block = _block(table, degree)
+            rows = table.regression(Proposal.of(table, block, np.ones(block.size)).law)
+            offset = (
+                self.offset or min((rows.cross_validated(_prior(block, c))[0], c) for c in _PAPER_OFFSETS)[1]
+            )
+            chosen = {"degree": degree, "offset": offset}
+            kernel = Proposal.of(
+                table, block, _prior(block, offset), hyperparameters=chosen, nugget=self.nugget
+            )
+            proposals += kernel.cross_validated(table)
+        return proposals
+
     def _proposal(self, table: Table, degree: int) -> Proposal:
         block = _block(table, degree)
         regression = table.regression(Proposal.of(table, block, np.ones(block.size)).law)
-        offsets = [1.0, 1e2, 1e4, 1e6] if self.offset is None else [self.offset]
+        offsets = _OFFSETS if self.offset is None else [self.offset]
         offset = max(
             offsets, key=lambda c: best_amplitude(regression.rows, _prior(block, c), regression.count)[0]
         )

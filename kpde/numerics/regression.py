@@ -13,6 +13,7 @@ FOLDS = 4
 CORRELATED = 0.3
 """From this correlation on, a residual no longer passes for white noise."""
 _SIGNAL_TO_NOISE = np.logspace(-2, 14, 129)
+_NUGGETS = np.logspace(-15, 0, 31)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,21 @@ class Regression:
         for k, theta in enumerate(thetas):
             theta[active] = Ridge(np.vstack(reduced[:k] + reduced[k + 1 :]), prior[active], noise).theta
         return list(thetas)
+
+    def cross_validated(self, shape: np.ndarray) -> tuple[float, float]:
+        """The least sum of squares on held-out folds under a prior of this shape, and the nugget for it."""
+        folds = self.folds if len(self.folds) > 1 else np.array_split(self.folds[0], FOLDS)
+        matrices = [fold[:, :-1] * shape for fold in folds]
+        grams = np.array([matrix.T @ matrix for matrix in matrices])
+        moments = np.array([matrix.T @ fold[:, -1] for matrix, fold in zip(matrices, folds)])
+        nuggets = _NUGGETS * np.trace(grams.sum(axis=0))
+        squares = np.zeros(len(nuggets))
+        for k, (matrix, fold) in enumerate(zip(matrices, folds)):
+            values, vectors = np.linalg.eigh(grams.sum(axis=0) - grams[k])
+            along = vectors.T @ (moments.sum(axis=0) - moments[k])
+            thetas = vectors @ (along[:, None] / (abs(values)[:, None] + nuggets))
+            squares += np.sum((matrix @ thetas - fold[:, -1:]) ** 2, axis=0)
+        return float(squares.min()), float(nuggets[np.argmin(squares)])
 
     def held_out_squares(self, prior: np.ndarray, noise: float) -> np.ndarray:
         """Each fold's sum of squared residuals under the θ of the others."""

@@ -96,7 +96,7 @@ def _fit(settings: Settings, problem: Problem, train: Pairs | None, test: Pairs 
             "The problem has nothing to learn. Add data.test=FILE with the forcing to solve for."
         )
     steps = {step: build(settings[step]) for step in STEPS}
-    return kpde.fit(problem, train, refine=settings["refine"], **steps)
+    return kpde.fit(problem, train, refine=settings["refine"], protocol=settings["protocol"], **steps)
 
 
 def _versions() -> dict[str, str]:

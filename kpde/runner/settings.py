@@ -12,7 +12,7 @@ Settings = dict[str, Any]
 
 STEPS = ("smoother", "learner", "solver")
 GROUPS = ("pde", "data", *STEPS, "baseline", "experiment")
-_KEYS = (*GROUPS, "refine", "model", "seed", "figures", "out", "store")
+_KEYS = (*GROUPS, "refine", "protocol", "model", "seed", "figures", "out", "store")
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
@@ -30,7 +30,7 @@ def settings_of(config: DictConfig) -> Settings:
     elif given.get("baseline"):
         used = ("pde", "baseline")
     else:
-        used = ("pde", *STEPS, "refine")
+        used = ("pde", *STEPS, "refine", "protocol")
     return {key: given[key] for key in (*used, "data", "seed", "figures")}
 
 

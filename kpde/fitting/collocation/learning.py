@@ -4,7 +4,7 @@ Each step's own fit is a poor guide. Marginal likelihood picks the smoothing tha
 not derivatives, and the law that best fits noisy derivatives may have no solution at all.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,19 +12,20 @@ from scipy.linalg import block_diag
 
 from kpde.fitting.collocation.validation import solve_error
 from kpde.law import Law, Part, Product
-from kpde.learners import Learner, Proposal, Table
+from kpde.learners import Proposal, Table
 from kpde.learners.features import monomials, varying
 from kpde.learners.table import tabulate
 from kpde.numerics.regression import Ridge, best_amplitude
+from kpde.problem import Problem
 from kpde.progress import progress
 from kpde.smoothing import Smoother, smooth_field
 from kpde.smoothing.cases import Case
-from kpde.smoothing.design import Posterior
+from kpde.smoothing.design import Posterior, Smoothed
 from kpde.solvers.collocation import Engine
 
 JUDGED_PAIRS = 12
-_STRETCHES = (1.0, 1.5, 2.25)
-_MARGINS = (0.1, 0.0)
+_STRETCHES = (1.0, 1.5, 2.25, 3.4)
+_MARGINS = (0.1, 1e-3)
 _GOOD_ENOUGH = 1e-6
 _CLEARLY_BETTER = 0.98
 
@@ -49,19 +50,22 @@ class Learned:
     error: float | None
 
 
-def gather(engine: Engine, cases: Sequence[Case], smoother: Smoother) -> Evidence:
+def gather(engine: Engine, cases: Sequence[Case], smoother: Smoother, robust: bool) -> Evidence:
     """Choose the smoothing's length and the margin by how well two simple laws then solve the pairs."""
     best, least = None, np.inf
     for smoothed in progress(_stretched(cases, smoother), "smoothing"):
         posteriors = {name: smoothed[0].smoothed[name].posterior for name in engine.problem.solution}
         for margin in _MARGINS:
-            tables = [table.robust(_pilot(table, True)) for table in tabulate(smoothed, margin)]
+            tables = [
+                table.robust(_pilot(table, True)) if robust else table for table in tabulate(smoothed, margin)
+            ]
             for flexible in (True, False):
                 law = pilot_law(tables, flexible)
                 error = solve_error(engine, cases[: JUDGED_PAIRS // 2], [law], least)
                 if best is None or error < _CLEARLY_BETTER * least:
                     best, least = Evidence(tables, law, posteriors, margin), error
-        if least < _GOOD_ENOUGH:
+        assert best
+        if least < _GOOD_ENOUGH or (least < 1 and best.posteriors is not posteriors):
             break
     assert best
     return best
@@ -70,17 +74,18 @@ def gather(engine: Engine, cases: Sequence[Case], smoother: Smoother) -> Evidenc
 def _stretched(cases: Sequence[Case], smoother: Smoother) -> Iterator[Sequence[Case]]:
     """The cases as they are, then with the solution smoothed over longer lengths."""
     yield cases
-    if smoother.length is not None or not smoother.pooled:
+    if smoother.length is not None:
         return
-    problem, domains = cases[0].sites[0].problem, [case.domain for case in cases]
+    problem = cases[0].sites[0].problem
     for stretch in _STRETCHES[1:]:
-        fields = {}
+        fields: dict[str, list[Smoothed]] = {}
         for name in problem.solution:
-            lengths = np.minimum(stretch * cases[0].smoothed[name].posterior.lengths, 1e30)
-            samples = [case.observed[name] for case in cases]
-            fields[name] = smooth_field(
-                problem, name, samples, domains, replace(smoother, length=lengths.tolist())
-            )
+            fields[name] = []
+            for pool in [cases] if smoother.pooled else [[case] for case in cases]:
+                lengths = np.minimum(stretch * pool[0].smoothed[name].posterior.lengths, 1e30)
+                samples, domains = [c.observed[name] for c in pool], [c.domain for c in pool]
+                longer = replace(smoother, length=lengths.tolist())
+                fields[name] += smooth_field(problem, name, samples, domains, longer)
         yield [
             replace(c, smoothed={**c.smoothed, **{n: f[i] for n, f in fields.items()}})
             for i, c in enumerate(cases)
@@ -130,7 +135,12 @@ def _joined(laws: Sequence[Law]) -> Law:
     return Law(tuple(part for law in laws for part in law.parts))
 
 
-def learn(engine: Engine, cases: Sequence[Case], tables: Sequence[Table], learner: Learner) -> Learned:
+def learn(
+    engine: Engine,
+    cases: Sequence[Case],
+    tables: Sequence[Table],
+    propose: Callable[[Table, Problem], list[Proposal]],
+) -> Learned:
     """Cross-validate the learner's proposals over whole pairs, for one unknown function after another."""
 
     def judged(table: Table, proposal: Proposal) -> tuple[_Fit, list[Law]]:
@@ -141,7 +151,7 @@ def learn(engine: Engine, cases: Sequence[Case], tables: Sequence[Table], learne
         laws = [_joined(fold) for fold in zip(*(folds for _, folds in fits))]
         return solve_error(engine, cases[:JUDGED_PAIRS], laws, to_beat)
 
-    options = [learner.propose(table, engine.problem) for table in tables]
+    options = [propose(table, engine.problem) for table in tables]
     best = [judged(table, proposals[0]) for table, proposals in zip(tables, options)]
     least = error_of(best, np.inf)
     for k in [*range(len(tables)), *range(len(tables) - 1)]:

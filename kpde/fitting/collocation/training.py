@@ -1,6 +1,7 @@
 """From pairs to a fitted law: steps (i) and (ii), then refinement."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.fitting.base import Training
 from kpde.fitting.collocation.learning import Evidence, gather, learn
+from kpde.fitting.collocation.paper import as_in_paper
 from kpde.fitting.collocation.refining import own_choice, refine_learned
 from kpde.fitting.memory import check_memory
 from kpde.learners.table import tabulate
@@ -26,6 +28,8 @@ _POOR = 0.3
 
 
 def fit_collocated(training: Training) -> Fitted:
+    paper = training.protocol == "paper"
+    training = as_in_paper(training) if paper else training
     problem, pairs, domains = training.problem, training.pairs, list(training.domains)
     learner, smoother, solver, refining = (
         training.learner,
@@ -40,11 +44,13 @@ def fit_collocated(training: Training) -> Fitted:
         local, (pairs, domains) = windows.continued(problem), _windowed(problem, pairs, domains, length)
     cases = training_cases(local, pairs, domains, smoother)
     levels = {name: _level(cases, name) for name in problem.solution}
-    engine = Engine(local, solver, levels)
+    engine = Engine(local, replace(solver, max_steps=min(solver.max_steps, 12)) if paper else solver, levels)
     match_data(engine, max(cases, key=lambda case: min(field.size for field in case.smoothed.values())))
-    evidence = gather(engine, cases, smoother)
-    learned = learn(engine, cases, evidence.tables, learner)
     tables = tabulate(cases)
+    evidence = gather(engine, cases, smoother, robust=not paper)
+    learned = learn(engine, cases, evidence.tables, learner.propose_as_in_paper if paper else learner.propose)
+    if paper:
+        solver = replace(solver, points=list(engine.resolution))
     refined, error = None, learned.error
     if refining:
         refined, error = refine_learned(engine, cases, tables, learner, learned, evidence)
@@ -74,6 +80,7 @@ def fit_collocated(training: Training) -> Fitted:
         held_out_error=error,
         hyperparameters=chosen,
         warnings=tuple(warnings),
+        notes=tuple(p.note for p in learned.proposals if p.note and not refined),
     )
 
 
