@@ -150,7 +150,7 @@ def _powers(block: Product, powers: np.ndarray, without: Sequence[int] = ()) -> 
     used = [
         (a, block.factors[a], int(powers[a])) for a in np.flatnonzero(powers).tolist() if a not in without
     ]
-    unit = float(np.prod([factor.scale**-power for _, factor, power in used]))
+    unit = float(np.prod([np.power(factor.scale, -float(power)) for _, factor, power in used]))
     return monomial((shifted(a, factor.centre), power) for a, factor, power in used), unit
 
 

@@ -5,7 +5,9 @@ A coefficient is a `Dual`: its value, and its slope in each parameter θⱼ unde
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce
-from math import comb
+from math import comb, prod
+
+import numpy as np
 
 from kpde.problem.expression import Dual, Expr, chain, differentiate, number, variable
 
@@ -13,6 +15,8 @@ Monomial = tuple[tuple[Expr, float], ...]
 """Atoms with their powers. An atom is an argument, a shifted argument, or any other expression."""
 Polynomial = dict[Monomial, Dual]
 
+_MOST_PIECES = 512
+"""What a monomial of degree 9, the highest that is learned, expands to. A saved file may hold any degree."""
 _ODD = {"sin", "tan", "arcsin", "arctan", "sinh", "tanh", "erf", "sign"}
 _EVEN = {"cos", "cosh", "abs"}
 
@@ -81,12 +85,15 @@ def expanded(polynomial: Polynomial, arguments: Iterable[int]) -> Polynomial:
     which = set(arguments)
     total: Polynomial = {}
     for term, coefficient in polynomial.items():
+        if prod(power + 1 for atom, power in term if _shift(atom, power)) > _MOST_PIECES:
+            add(total, term, coefficient)
+            continue
         pieces: list[tuple[Monomial, float]] = [((), 1.0)]
         for atom, power in term:
             options = [(atom, power, 1.0)]
             if (found := _shift(atom, power)) and found[0] in which:
                 a, centre, n = *found, int(power)
-                options = [(argument(a), k, comb(n, k) * (-centre) ** (n - k)) for k in range(n, -1, -1)]
+                options = [(argument(a), k, comb(n, k) * np.power(-centre, n - k)) for k in range(n, -1, -1)]
             pieces = [((*old, (base, k)), size * more) for old, size in pieces for base, k, more in options]
         for piece, size in pieces:
             add(total, monomial(piece), scaled(coefficient, size))

@@ -87,7 +87,7 @@ class _Python(Notation):
 
 
 def _scientific(value: float) -> str:
-    return next(text for digits in range(17) if float(text := f"{value:.{digits}e}") == value)
+    return next((text for digits in range(17) if float(text := f"{value:.{digits}e}") == value), "nan")
 
 
 plain = Notation()

@@ -46,7 +46,7 @@ def sympy_equations(fitted: Fitted) -> list[sympy.Eq]:
 
     def built(node: Expr) -> Any:
         if node.kind == "number":
-            whole = node.number == int(node.number) and abs(node.number) < 1e15
+            whole = node.number.is_integer() and abs(node.number) < 1e15
             return (
                 sympy.pi if node.number == np.pi else (sympy.Integer if whole else sympy.Float)(node.number)
             )

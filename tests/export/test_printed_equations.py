@@ -157,3 +157,8 @@ def test_the_printed_lines_solve_to_the_same_answer():
 def test_a_thousand_terms_print():
     index = np.indices((32, 32)).reshape(2, -1).T
     assert first_line(model(TWO, powers([0, 0], index, *np.ones(1024)), span=(0.9, 1))).count(" + ") == 1023
+
+
+def test_an_absurd_power_is_not_expanded():
+    learned = model(TWO, term("(_0 - 1)**1000000000", 2), span=(0.5, 1.5), std=0.0)
+    assert list(learned.coefficients()["term"]) == ["(u - 1)**1e+09"]
