@@ -33,6 +33,7 @@ from kpde.smoothing import Smoother
 from kpde.smoothing.cases import Formula
 from kpde.solvers import Solver
 from kpde.storage import models as storage
+from kpde.trust.misfit import Comparison
 from kpde.trust.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -73,6 +74,11 @@ class Model:
     def notes(self) -> tuple[str, ...]:
         """What the fit did with the data, such as setting wild readings aside. None is a doubt."""
         return self._fitted.notes
+
+    @property
+    def comparison(self) -> Comparison | None:
+        """The training pairs, the fit's values there, and the readings set aside. None once loaded."""
+        return self._fitted.comparison
 
     def predict(self, pairs: Pairs | Sequence[Pair | Pairs]) -> Prediction:
         """Solve for each pair's forcing at its points. Of its solution, only `= data` values are read."""

@@ -16,7 +16,6 @@ from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
 from kpde.solvers import Solver
-from kpde.trust.diagnostics import uncovered
 
 
 def train(
@@ -36,8 +35,7 @@ def train(
     if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
         raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
     fitted = _route(training)(training)
-    warnings = (*ignored, *uncovered(problem, pairs, training.domains), *fitted.warnings)
-    return judged(replace(fitted, warnings=warnings), pairs)
+    return judged(replace(fitted, notes=(*ignored, *fitted.notes)), pairs, training.domains)
 
 
 def _route(training: Training) -> Route:

@@ -12,6 +12,7 @@ from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.solvers import Solver
 from kpde.solvers.base import Setup
+from kpde.trust.misfit import Comparison
 from kpde.trust.verdict import Verdict
 
 _DIRECTIONS = 64
@@ -45,6 +46,7 @@ class Fitted:
         set_aside: For each training pair and measured field, which readings were wild. It is not saved.
         verdict: None where nothing was fitted, and for a model that was saved without one.
         notes: What the user should know, and need not doubt the model for.
+        comparison: The training pairs beside the values by which the verdict judged them. It is not saved.
     """
 
     problem: Problem
@@ -67,6 +69,7 @@ class Fitted:
     set_aside: tuple[dict[str, np.ndarray], ...] = ()
     verdict: Verdict | None = None
     notes: tuple[str, ...] = ()
+    comparison: Comparison | None = None
 
     def setup(self) -> Setup:
         """What a solver needs."""

@@ -1,13 +1,91 @@
 """The last step of every fit: its verdict."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from kpde.model.fitted import Fitted
+from kpde.model.prediction import ROUGH
+from kpde.model.replay import replayed
 from kpde.pairs.data import Pairs
+from kpde.pairs.geometry import Domain
+from kpde.trust import misfit, openness
+from kpde.trust.conditions import contradictions
+from kpde.trust.diagnostics import uncovered
+from kpde.trust.misfit import Comparison, Misfit
+from kpde.trust.recurrence import missing_state
+from kpde.trust.texts import UNSOLVED, set_aside_notes
 from kpde.trust.verdict import Finding, Verdict
 
 
-def judged(fitted: Fitted, pairs: Pairs) -> Fitted:
+def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
     """The model with its verdict. What the route warned of becomes part of that."""
-    verdict = Verdict(tuple(Finding("doubtful", "route", text) for text in fitted.warnings))
-    return replace(fitted, verdict=verdict, warnings=verdict.warnings)
+    problem = fitted.problem
+    solutions = fitted.states.values if fitted.states and UNSOLVED not in fitted.warnings else None
+    comparison = Comparison(pairs, solutions or replayed(fitted, pairs, domains), fitted.set_aside)
+    misfits = {name: misfit.measure(comparison, name) for name in problem.measured}
+    forcing_noise, coarse = misfit.forcing_roughness(problem, pairs)
+    grades = {name: misfit.grade_of(found, forcing_noise, fitted.refined) for name, found in misfits.items()}
+
+    causes = _contradicted(fitted, comparison, domains, misfits)
+    missed = any(grade != "good" for grade in grades.values())
+    if missed and not causes:
+        readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
+        causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)
+    findings = [*misfit.misfit_findings(misfits, grades, "" if causes else _advice(fitted)), *causes]
+    findings += [_of_route(text) for text in (*uncovered(problem, pairs, domains), *fitted.warnings)]
+    findings += misfit.too_many_wild(comparison, problem.measured)
+    if not missed:  # The states of a law that misses the data say nothing of what the data leaves open.
+        findings += _left_open(fitted, comparison, misfits)
+        findings += misfit.overfitted(comparison, problem.measured, fitted.held_out_error)
+
+    # A replay is solved roughly, so a misfit of that order may be the solver's.
+    excused = max(forcing_noise, 0.0 if solutions else 10 * ROUGH)
+    verdict = Verdict.of(
+        findings,
+        misfit={name: found.total for name, found in misfits.items()},
+        noise={name: found.noise for name, found in misfits.items()},
+        model_error={n: max(m.unexplained**2 - excused**2, 0.0) ** 0.5 for n, m in misfits.items()},
+        spread={name: found.spread for name, found in misfits.items()},
+    )
+    notes = (*fitted.notes, *set_aside_notes(problem, pairs, fitted.set_aside))
+    return replace(fitted, verdict=verdict, warnings=verdict.warnings, notes=notes, comparison=comparison)
+
+
+def _of_route(warning: str) -> Finding:
+    return Finding("doubtful", "no_solution" if warning == UNSOLVED else "other", warning)
+
+
+def _advice(fitted: Fitted) -> str:
+    first = "" if fitted.refined else "Try refine=true. "
+    return (
+        first
+        + "Look for a missing argument, derivative or input, or a wrong known term: see docs/poor-fit.md."
+    )
+
+
+def _contradicted(
+    fitted: Fitted, comparison: Comparison, domains: Sequence[Domain], misfits: Mapping[str, Misfit]
+) -> list[Finding]:
+    noise = {name: found.noise * found.spread for name, found in misfits.items()}
+    sizes = {name: found.spread for name, found in misfits.items()}
+    advice = "Correct it or write '= data' in it, and check the sensor's offset and where the axis starts."
+    return [
+        Finding("doubtful", "condition", found.sentence("readings", len(domains)), advice)
+        for found in contradictions(fitted.problem, fitted.law, comparison.pairs, domains, noise, sizes)
+    ]
+
+
+def _left_open(fitted: Fitted, comparison: Comparison, misfits: Mapping[str, Misfit]) -> list[Finding]:
+    pairs = comparison.pairs
+    counts = {n: sum(int(np.isfinite(pair.fields[n].values).sum()) for pair in pairs) for n in misfits}
+    resolution = {name: found.noise / max(counts[name], 1) ** 0.5 for name, found in misfits.items()}
+    return [
+        *openness.one_shape(fitted.problem, pairs),
+        *openness.open_constants(fitted.law, fitted.factor),
+        *(
+            openness.tied_arguments(fitted.problem, fitted.arguments, resolution)
+            or openness.rival_laws(fitted.law, [(r.law, r.weight) for r in fitted.rivals], fitted.arguments)
+        ),
+    ]

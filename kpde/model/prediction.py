@@ -1,6 +1,11 @@
-"""Step (iii) for new pairs: solutions at the points asked for, with standard deviations and warnings."""
+"""Step (iii) for new pairs: solutions at the points asked for, with standard deviations and warnings.
 
-from collections.abc import Mapping
+variance = Σ weight · (own variance + distance from the answer²), over the law and its rivals,
+           + what a kernel outside its data leaves open + model error
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,40 +14,105 @@ from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pairs, Prediction
 from kpde.progress import progress
 from kpde.smoothing.cases import Formula, domains_of
-from kpde.solvers.base import Answer, Question
+from kpde.solvers.base import Answer, Question, Setup
 from kpde.solvers.choice import choose_solver
-from kpde.trust.diagnostics import out_of_range, uncovered
+from kpde.trust.conditions import contradictions
+from kpde.trust.diagnostics import uncovered
+from kpde.trust.readings import spread
+from kpde.trust.solves import Width, beyond_range, disagreements, is_placeholder, solver_warnings, wide_bands
+from kpde.trust.verdict import Verdict
 
-_COARSE = 1e-3
+ROUGH = 1e-4
+"""The tolerance of a solve that only measures a band or a misfit."""
+_LIGHTEST = 0.01
+"""A rival of less weight could not make a band wide even if it failed."""
+_MOST_RIVALS = (8, 2)
+"""On one axis, and on more, where a solve costs a hundred times as much."""
+
+Fields = dict[str, np.ndarray]
 
 
 def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Prediction:
-    setup, question = fitted.setup(), Question(pairs, domains_of(fitted.problem, pairs, formulas), formulas)
-    solves = choose_solver(setup, question)(setup, question)
-    answers = [answer for _, answer in zip(progress(pairs, "solving"), solves)]
-    return Prediction(
+    question = Question(pairs, domains_of(fitted.problem, pairs, formulas), formulas)
+    answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(fitted.setup(), question))]
+    bands, widths = [], []
+    for answer, mixed in zip(answers, _with_rivals(fitted, question, answers)):
+        band, width = _band(fitted, answer, mixed)
+        bands.append(band)
+        widths += width
+    prediction = Prediction(
         tuple(answer.values for answer in answers),
         tuple(answer.converged for answer in answers),
-        tuple(_band(fitted, answer) for answer in answers),
-        (*uncovered(fitted.problem, pairs, question.domains), *_warnings(fitted, answers)),
+        tuple(bands),
     )
+    warnings = (
+        *uncovered(fitted.problem, pairs, question.domains),
+        *dict.fromkeys(text for answer in answers for text in answer.remarks),
+        *solver_warnings(prediction.converged, [a.error for a in answers if a.converged and not a.remarks]),
+        *wide_bands(widths, len(answers)),
+        *_against_given(fitted, question, prediction),
+    )
+    return replace(prediction, warnings=warnings)
 
 
-def _band(fitted: Fitted, answer: Answer) -> dict[str, np.ndarray]:
-    flat = fitted.discrepancy if answer.converged else 1.0
-    return {n: np.hypot(np.sqrt(answer.variance[n]), flat * rms(v)) for n, v in answer.values.items()}
+def solved(setup: Setup, question: Question) -> Iterator[Answer]:
+    return choose_solver(setup, question)(setup, question)
 
 
-def _warnings(fitted: Fitted, answers: list[Answer]) -> tuple[str, ...]:
-    warnings, total = list(dict.fromkeys(text for answer in answers for text in answer.remarks)), len(answers)
-    if failed := sum(not answer.converged for answer in answers):
-        warnings.append(f"{failed} of {total} solves did not converge, and give their last iterate.")
-    if outside := [n for a in answers if (n := out_of_range(fitted.problem, a.arguments, fitted.arguments))]:
-        names = ", ".join(sorted(set().union(*outside)))
-        warnings.append(
-            f"{len(outside)} of {total} solves leave the range of the training features in {names}, "
-            "where the equation is extrapolated."
+def _scale(fitted: Fitted, name: str, values: np.ndarray) -> float:
+    """A solution's spread. One that barely moves is measured by its size, or by the training data."""
+    trained = (fitted.verdict or Verdict()).spread.get(name, fitted.levels.get(name, (0.0, 0.0))[1])
+    return max(spread(values), 0.05 * trained or 0.05 * rms(values), 1e-12)
+
+
+def _with_rivals(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> list[Fields]:
+    """Each answer's variance under the mixture of laws. The rivals that are solved stand for all."""
+    rivals = [rival for rival in fitted.rivals if rival.weight >= _LIGHTEST]
+    rivals = rivals[: _MOST_RIVALS[len(fitted.problem.axes) > 1]]
+    totals = [dict(answer.variance) for answer in answers]
+    for rival in rivals:
+        weight = rival.weight * sum(r.weight for r in fitted.rivals) / sum(r.weight for r in rivals)
+        setup = replace(fitted, law=rival.law, factor=rival.factor).setup()
+        others = solved(replace(setup, tolerance=max(setup.tolerance, ROUGH)), question)
+        for total, answer, other in zip(totals, answers, others):
+            for name, values in answer.values.items():
+                # A rival that runs away counts as simply wrong, or the least likely would set the band.
+                wrong = (2 * _scale(fitted, name, values)) ** 2
+                with np.errstate(over="ignore", invalid="ignore"):
+                    square = np.fmin((other.values[name] - values) ** 2 + other.variance[name], wrong)
+                total[name] = total[name] + weight * (square - np.fmin(answer.variance[name], wrong))
+    return totals
+
+
+def _band(fitted: Fitted, answer: Answer, mixed: Fields) -> tuple[Fields, list[Width]]:
+    """The deviations, and the widest measured field. The verdict has already spoken of the model error."""
+    verdict, band, widths = fitted.verdict or Verdict(), {}, []
+    beyond = beyond_range(fitted.law, answer.arguments, fitted.arguments)
+    for name, values in answer.values.items():
+        scale = _scale(fitted, name, values)
+        share = verdict.model_error.get(name, max(verdict.model_error.values(), default=0.0))
+        error = max(fitted.discrepancy * rms(values), share * max(scale, verdict.spread.get(name, 0.0)))
+        variance = np.nan_to_num(np.maximum(mixed[name], 0.0), nan=1e200, posinf=1e200)
+        band[name] = np.hypot(
+            np.sqrt(variance), np.hypot(error, beyond * scale) if answer.converged else rms(values)
         )
-    if (worst := max((a.error for a in answers if a.converged and not a.remarks), default=0)) > _COARSE:
-        warnings.append(f"The solver's own error may be {worst:.0e}. A larger solver.points may lower it.")
-    return tuple(warnings)
+        if name in fitted.problem.measured and answer.converged and not answer.remarks and len(values):
+            own, total = float(np.mean(np.fmin(answer.variance[name], 1e200))), float(variance.mean())
+            widths.append(Width(name, min(own, total) / scale**2, max(total - own, 0) / scale**2, beyond**2))
+    return band, sorted(widths, key=lambda width: width.total)[-1:]
+
+
+def _against_given(fitted: Fitted, question: Question, prediction: Prediction) -> list[str]:
+    """Solution values that came with the question are not used, but they may show that it is another one."""
+    problem, pairs, verdict = fitted.problem, question.pairs, fitted.verdict or Verdict()
+    names = [name for name in problem.measured if not is_placeholder(problem, name, pairs[0].fields[name])]
+    names = [name for name in names if any(np.isfinite(pair.fields[name].values).any() for pair in pairs)]
+    if not names:
+        return []
+    sizes = {name: _scale(fitted, name, prediction.values[0][name]) for name in names}
+    noise = {name: verdict.noise.get(name, 0.0) * verdict.spread.get(name, 0.0) for name in names}
+    found = contradictions(problem, fitted.law, pairs, question.domains, noise, sizes)
+    advice = "The prediction keeps the condition. To start from the data, write '= data' in it and fit again."
+    return [f"{each.sentence('given values', len(pairs))} {advice}" for each in found] or disagreements(
+        problem, pairs, prediction, noise
+    )

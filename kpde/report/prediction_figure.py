@@ -95,7 +95,7 @@ def _lines(
     x = true.points.columns[0]
 
     def line(panel: Axes, y: np.ndarray, **style: Any) -> None:
-        shown = _extremes(y)
+        shown = outline(y)
         panel.plot(x[shown], y[shown], linewidth=1.4 if len(x) <= _MOST_ON_A_LINE else 0.4, **style)
 
     def band(panel: Axes, middle: np.ndarray | float, **style: Any) -> None:
@@ -159,7 +159,7 @@ def _slab(points: Points) -> np.ndarray:
     return np.flatnonzero(distance <= np.quantile(distance, 0.15))
 
 
-def _extremes(y: np.ndarray) -> np.ndarray:
+def outline(y: np.ndarray) -> np.ndarray:
     """Indices that keep the outline of a long record: the least and greatest value of each stretch."""
     if len(y) <= _MOST_ON_A_LINE:
         return np.arange(len(y))

@@ -9,6 +9,8 @@ def summary(metrics: Record, out: Path) -> str:
     rows = {}
     if metrics["n_train"]:
         rows["Fit"] = f"{_pairs(metrics['n_train'])} in {metrics['fit_seconds']:.1f} s"
+    if verdict := metrics.get("verdict"):  # An equation's text has its reasons.
+        rows["Verdict"] = verdict["grade"] + " (see fit.png)" * ("fit.png" in metrics["files"])
     if metrics["held_out_error"] is not None and "equation" not in metrics:  # An equation's text has it.
         rows["Held-out error"] = f"{metrics['held_out_error']:.2e}, from training pairs"
     if metrics["n_test"]:

@@ -62,6 +62,7 @@ def _run(settings: Settings, folder: Path) -> Record:
     if model:
         model.save(folder / "model.npz")
         metrics |= {"equation": str(model), "held_out_error": model.held_out_error}
+        metrics |= {"verdict": model.verdict and model.verdict.as_dict(), "notes": list(model.notes)}
         metrics["warnings"] += model.warnings
     elif equation := getattr(fitted, "equation", None):
         metrics["equation"] = equation

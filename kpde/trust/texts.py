@@ -1,4 +1,42 @@
-"""What a route of the fit may put into its warnings and notes."""
+"""Sentences that several checks share, and those that a route of the fit may use."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from kpde.pairs.data import Pairs
+from kpde.problem import Problem
 
 UNSOLVED = "No equation was found whose solutions follow the data."
 """For a route whose states follow the data under a loose penalty, and do not solve its law."""
+_LISTED = 8
+
+
+def percent(share: float) -> str:
+    """Two digits, with no exponent down to a thousandth of a percent."""
+    if not share < 10:
+        return "over 1000%"
+    return f"{float(f'{100 * share:.2g}'):g}%" if share >= 1e-5 else "under 0.001%"
+
+
+def set_aside_notes(problem: Problem, pairs: Pairs, marks: Sequence[Mapping[str, np.ndarray]]) -> list[str]:
+    """For each field, how many readings were wild, and the first few with their places."""
+    notes = []
+    for name in problem.measured:
+        wild = [
+            (i, row) for i, mark in enumerate(marks) if name in mark for row in np.flatnonzero(mark[name])
+        ]
+        listed = []
+        for i, row in wild[:_LISTED]:
+            samples = pairs[i].fields[name]
+            place = " ".join(f"{a}={x:.6g}" for a, x in zip(problem.fields[name], samples.points.array[row]))
+            listed.append(f"{samples.values[row]:.4g} at {place}" + f" in pair {i + 1}" * (len(pairs) > 1))
+        if wild:
+            count = (
+                f"1 wild reading of {name} was"
+                if len(wild) == 1
+                else f"{len(wild)} wild readings of {name} were"
+            )
+            more = f", and {len(wild) - _LISTED} more" * (len(wild) > _LISTED)
+            notes.append(f"{count} set aside: {', '.join(listed)}{more}.")
+    return notes

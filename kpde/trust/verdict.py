@@ -1,6 +1,6 @@
 """What kpde thinks of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -28,12 +28,20 @@ class Verdict:
     Attributes:
         findings: The evidence, the gravest first.
         misfit: For each measured field, the model's distance from the readings, over their spread.
-        noise: The same for the readings' noise, as estimated without the law.
+        noise: The same for the readings' noise, as their roughness shows it.
+        model_error: The part of the misfit that no noise explains, which every band includes.
+        spread: The standard deviation of the field's readings, in its own units.
     """
 
     findings: tuple[Finding, ...] = ()
     misfit: dict[str, float] = field(default_factory=dict)
     noise: dict[str, float] = field(default_factory=dict)
+    model_error: dict[str, float] = field(default_factory=dict)
+    spread: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, findings: Iterable[Finding], **figures: dict[str, float]) -> "Verdict":
+        return cls(tuple(sorted(findings, key=lambda finding: -GRADES.index(finding.grade))), **figures)
 
     @property
     def grade(self) -> Grade:
@@ -46,20 +54,21 @@ class Verdict:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(f"The fit is {f.grade}. {f}" for f in self.findings if f.grade != "good")
+        """One for each doubt. The first has the grade."""
+        doubts = [str(finding) for finding in self.findings if finding.grade != "good"]
+        return (f"The fit is {self.grade}. {doubts[0]}", *doubts[1:]) if doubts else ()
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data for JSON, which `from_dict` reads."""
-        findings = [asdict(finding) for finding in self.findings]
-        return {"grade": self.grade, "findings": findings, "misfit": self.misfit, "noise": self.noise}
+        return {"grade": self.grade} | asdict(self) | {"findings": list(map(asdict, self.findings))}
 
     @classmethod
     def from_dict(cls, plain: Mapping[str, Any]) -> "Verdict":
         findings = tuple(Finding(**finding) for finding in plain["findings"])
         if strange := [finding.grade for finding in findings if finding.grade not in GRADES]:
             raise ValueError(f"{strange[0]!r} is no grade")
-        misfit, noise = ({n: float(v) for n, v in plain[key].items()} for key in ("misfit", "noise"))
-        return cls(findings, misfit, noise)
+        keys = ("misfit", "noise", "model_error", "spread")
+        return cls(findings, *({name: float(value) for name, value in plain[key].items()} for key in keys))
 
     def __str__(self) -> str:
         return "\n".join([f"Verdict: {self.grade}", *(f"  {finding}" for finding in self.findings)])

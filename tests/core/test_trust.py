@@ -10,15 +10,13 @@ import kpde
 X = np.linspace(0, 1, 40)
 
 
-def test_warns_only_when_a_solve_leaves_the_training_range():
+def test_a_well_determined_formula_extrapolates_in_silence():
     task, arrays = cubic()
     model = kpde.fit(task, kpde.make_pairs(task, **arrays))
     assert not model.warnings
     assert not model.predict(kpde.make_pairs(task, **arrays)).warnings
-    (warning,) = model.predict(kpde.make_pairs(task, x=X, u=0 * X, f=np.full(40, 500.0))).warnings
-    assert "1 of 1 solves leave the range of the training features in u," in warning
-    with pytest.warns(UserWarning, match="leave the range of the training features"):
-        model.solve(x=X, u=0 * X, f=lambda x: 500)
+    result = model.solve(x=X, u=0 * X, f=lambda x: 500)
+    assert result["u"].max() > 2 * abs(arrays["u"]).max()
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
@@ -40,7 +38,7 @@ def test_warns_when_the_data_ties_two_features():
 def test_warns_when_the_forcing_explains_nothing():
     task = problem(["P(u, u_xx) = f"], ["u = 0 at boundary"])
     pairs = kpde.make_pairs(task, x=X, u=X * (1 - X) * Waves(1, 6)([X]), f=Waves(2, 6)([X]))
-    assert any("error on held-out training pairs" in warning for warning in kpde.fit(task, pairs).warnings)
+    assert kpde.fit(task, pairs).warnings[0].startswith("The fit is poor. The misfit of u")
 
 
 def test_ninety_percent_bands_hold_the_truth_about_that_often():

@@ -49,12 +49,15 @@ def test_a_run_fills_its_folder(kpde_run, capsys):
         "equation.txt",
         "model.npz",
         "predictions.npz",
+        "fit.png",
         "prediction.png",
         "relevance.png",
     }
     assert (found["format"], found["seed"], found["n_train"], len(found["rel_l2"])) == (1, 0, 4, 3)
     assert found["rel_l2_mean"] < 0.1
-    assert "Test error" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Test error" in printed
+    assert f"Verdict         {found['verdict']['grade']}" in printed
 
 
 def test_the_seed_decides_the_numbers(kpde_run):

@@ -22,9 +22,7 @@ from kpde.smoothing.cases import Case, training_cases
 from kpde.solvers.collocation import Engine, windows
 from kpde.solvers.collocation.resolution import match_data
 from kpde.solvers.collocation.spaces import space_name
-from kpde.trust.diagnostics import ambiguities, argument_sample
-
-_POOR = 0.3
+from kpde.trust.diagnostics import argument_sample
 
 
 def fit_collocated(training: Training) -> Fitted:
@@ -55,9 +53,6 @@ def fit_collocated(training: Training) -> Fitted:
     if refining:
         refined, error = refine_learned(engine, cases, tables, learner, learned, evidence)
 
-    warnings = ambiguities(cases, tables)
-    if error is not None and error > _POOR:
-        warnings.append(f"The error on held-out training pairs is {error:.2g}. See docs/poor-fit.md.")
     chosen = {"pairs" if local is problem else "windows": len(cases)} | _smoothing(cases[0], evidence)
     for table, start in zip(tables, learned.proposals):
         own = own_choice(refined.choice, table) if refined and refined.choice else None
@@ -79,7 +74,6 @@ def fit_collocated(training: Training) -> Fitted:
         length=_record_length(problem, cases, length),
         held_out_error=error,
         hyperparameters=chosen,
-        warnings=tuple(warnings),
         notes=tuple(p.note for p in learned.proposals if p.note and not refined),
     )
 

@@ -1,0 +1,111 @@
+"""The model's solutions of its training pairs, for a route that has none of its own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.model.fitted import Fitted
+from kpde.model.prediction import ROUGH, solved
+from kpde.pairs.data import Pair, Pairs, Points, Samples
+from kpde.pairs.geometry import Domain
+from kpde.problem import Problem
+from kpde.solvers.base import Question
+
+_MOST = 6
+"""Pairs, or stretches of records, that are solved. They show a misfit as well as all would."""
+_SHORTEST = 12
+"""Instants in a stretch, so that most of it lies away from its start."""
+
+
+def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[dict[str, np.ndarray]]:
+    """Values for the first few pairs, with NaN where nothing was solved.
+
+    A record that starts from its own data is solved in stretches, since chaos defeats the right law too.
+    """
+    problem = fitted.problem
+    pieces = [
+        (i, span) for i, pair in enumerate(pairs[:_MOST]) for span in _stretches(problem, pair, domains[i])
+    ]
+    pieces = [pieces[k] for k in np.unique(np.linspace(0, len(pieces) - 1, _MOST).round().astype(int))]
+    cut = [_cut(problem, pairs[i], domains[i], span) for i, span in pieces]
+    question = Question(Pairs(tuple(pair for pair, _ in cut), pairs.source), [domain for _, domain in cut])
+    setup = fitted.setup()
+    setup = replace(setup, directions=setup.directions[:, :0], tolerance=max(setup.tolerance, ROUGH))
+    values = [
+        {n: np.full(pair.fields[n].points.size, np.nan) for n in problem.measured} for pair in pairs[:_MOST]
+    ]
+    try:
+        for (i, span), answer in zip(pieces, solved(setup, question)):
+            for name in problem.measured:
+                values[i][name][_within(problem, name, pairs[i].fields[name], span)] = answer.values[name]
+    except InputError:
+        return []  # Training can do without the readings that a `= data` condition needs, but a solve cannot.
+    return values
+
+
+Span = tuple[float, float] | None
+
+
+def _stretches(problem: Problem, pair: Pair, domain: Domain) -> Sequence[Span]:
+    """Each lasts about twice as long as the readings remember themselves. None is the whole pair."""
+    axis = problem.start_axis
+    starts = [c for c in problem.conditions if c.place and axis in dict(c.place.pins)]
+    if (
+        axis is None
+        or problem.hidden
+        or domain.cloud is not None
+        or any("data" not in c.names for c in starts)
+    ):
+        return [None]
+    fields = [pair.fields[name] for name in problem.solution]
+    if not all(s.points.grid and axis in problem.axes_of(n) for n, s in zip(problem.solution, fields)):
+        return [None]
+    tables = [
+        np.moveaxis(s.values.reshape(s.points.shape), problem.axes_of(n).index(axis), 0)
+        for n, s in zip(problem.solution, fields)
+    ]
+    times = fields[0].points.columns[problem.axes_of(next(iter(problem.solution))).index(axis)]
+    if any(len(table) != len(times) for table in tables):
+        return [None]
+    tables = [table.reshape(len(times), -1) for table in tables]
+    whole = np.flatnonzero(np.all([np.isfinite(table).mean(axis=1) > 0.5 for table in tables], axis=0))
+    length = max(2 * min(_memory(table) for table in tables), _SHORTEST)
+    firsts = whole[: max(len(whole) - length, 0) : length]
+    if len(firsts) < 2:
+        return [None]
+    return [(float(times[first]), float(times[first + length - 1])) for first in firsts]
+
+
+def _memory(table: np.ndarray) -> int:
+    """The first lag, in rows, at which the columns' correlation with themselves is below a third."""
+    some = table[:, :: -(-table.shape[1] // 16)]
+    centred = np.nan_to_num(some - np.nanmean(some))
+    power = np.sum(abs(np.fft.rfft(centred, 2 * len(table), axis=0)) ** 2, axis=1)
+    covariance = np.fft.irfft(power)[: len(table)]
+    return int(np.argmax(np.r_[covariance[1:], -1.0] < covariance[min(1, len(table) - 1)] / 3)) + 1
+
+
+def _within(problem: Problem, name: str, samples: Samples, span: Span) -> np.ndarray:
+    if span is None:
+        return np.ones(samples.points.size, bool)
+    times = samples.points.array[:, problem.axes_of(name).index(problem.start_axis)]
+    return (times >= span[0]) & (times <= span[1])
+
+
+def _cut(problem: Problem, pair: Pair, domain: Domain, span: Span) -> tuple[Pair, Domain]:
+    """The solution within the span, on its own domain. The forcing stays whole."""
+    axis, fields = problem.start_axis, dict(pair.fields)
+    if span is None or axis is None:
+        return pair, domain
+    for name in problem.solution:
+        samples, along = fields[name], problem.axes_of(name).index(axis)
+        columns = [
+            c[(c >= span[0]) & (c <= span[1])] if a == along else c
+            for a, c in enumerate(samples.points.columns)
+        ]
+        fields[name] = Samples(Points(tuple(columns)), samples.values[_within(problem, name, samples, span)])
+    lower, upper = domain.lower.copy(), domain.upper.copy()
+    lower[axis], upper[axis] = span
+    return Pair(fields), Domain(lower, upper)

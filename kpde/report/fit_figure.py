@@ -1,0 +1,89 @@
+"""The training data, the fit and the residuals, on any number of axes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kpde.pairs.data import Samples
+from kpde.problem import Problem
+from kpde.report.prediction_figure import draw_map, outline, span
+from kpde.report.style import COLOURS, ERROR_MAP, FIELD_MAP, fast_figure, literal
+from kpde.trust.misfit import Comparison
+from kpde.trust.verdict import Verdict
+
+_MOST_FIELDS = 4
+_DENSE = 1000
+
+
+def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verdict) -> None:
+    """Show the fields that fit worst, on the pair that fits worst."""
+    names = [name for name in problem.measured if problem.fields[name]]
+    worst = sorted(names, key=lambda name: -verdict.misfit[name])[:_MOST_FIELDS]
+    names = [name for name in names if name in worst]
+    if not names or not comparison.values:
+        return
+    which = int(np.argmax([_mean_square(miss.values) for miss in comparison.misses(worst[0])]))
+    title = f"Verdict: {verdict.grade}"
+    if len(comparison.pairs) > 1:
+        title += f". Training pair {which + 1}, the worst of {len(comparison.values)} compared"
+    on_lines = all(len(problem.fields[name]) == 1 for name in names)
+    panel = (5.4, 2.6) if on_lines else (4.3, 3.2)
+    with fast_figure(path, len(names), 2 if on_lines else 3, panel, title=title) as panels:
+        for row, name in zip(panels, names):
+            labels = [literal(label) for label in (name, *problem.fields[name])]
+            seen, wild = comparison.pairs[which].fields[name], comparison.wild(which, name)
+            if len(labels) == 2:
+                noise = verdict.noise[name] * verdict.spread[name]
+                _lines(row, labels, seen, comparison.values[which][name], wild, noise)
+                row[-1].set_visible(on_lines)
+            else:
+                _maps(row, labels, seen, comparison.values[which][name], wild)
+
+
+def _mean_square(values: np.ndarray) -> float:
+    return float(np.nansum(values**2) / max(np.isfinite(values).sum(), 1))
+
+
+def _lines(
+    row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, wild: np.ndarray, noise: float
+) -> None:
+    x, kept = seen.points.columns[0], np.where(wild, np.nan, seen.values)
+    size = 4.0 if len(x) < _DENSE else 1.0
+    for panel, y in ((row[0], kept), (row[1], kept - fit)):
+        known = np.flatnonzero(np.isfinite(y))
+        shown = known[outline(y[known])]
+        panel.plot(x[shown], y[shown], ".", color="0.35", markersize=size, label="data")
+        panel.set_xlabel(labels[1])
+    shown = outline(fit)
+    row[0].plot(x[shown], fit[shown], color=COLOURS[0], linewidth=size / 3, label="fit")
+    # A runaway solve or a fill value must not flatten the data.
+    low, high = span(kept)
+    low, high = np.clip(span(kept, fit), 2 * low - high, 2 * high - low)
+    margin = 0.06 * (high - low) or 0.06 * abs(high) or 1.0
+    row[0].set(ylabel=labels[0], ylim=(low - margin, high + margin))
+    if wild.any():
+        at = np.clip(seen.values[wild], low - margin, high + margin)
+        row[0].plot(x[wild], at, "x", color=COLOURS[1], clip_on=False, label="set aside")
+    row[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    row[1].axhspan(-2 * noise, 2 * noise, color=COLOURS[0], alpha=0.2, linewidth=0)
+    row[1].set_ylabel(f"{labels[0]}: data − fit")
+    row[1].set_title("shaded: twice the noise", loc="right", fontsize=9)
+
+
+def _maps(row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, wild: np.ndarray) -> None:
+    kept = np.where(wild, np.nan, seen.values)
+    shared, largest = span(kept), span(abs(kept - fit))[1]
+    cut = "".join(
+        f", {label} {'=' if seen.points.grid else '≈'} {np.sort(column)[len(column) // 2]:.3g}"
+        for label, column in zip(labels[3:], seen.points.columns[2:])
+    )
+    maps = (
+        ("data", kept, shared, FIELD_MAP),
+        ("fit", fit, shared, FIELD_MAP),
+        ("data − fit", kept - fit, (-largest, largest), ERROR_MAP),
+    )
+    for panel, (title, values, limits, colours) in zip(row, maps):
+        panel.figure.colorbar(draw_map(panel, seen.points, values, limits, colours), ax=panel)
+        panel.set_title(f"{labels[0]}: {title}{cut}", pad=14)
+        panel.set(xlabel=labels[1], ylabel=labels[2])

@@ -1,0 +1,186 @@
+"""The misfit of each field against its noise, and what a misfit above the noise is blamed on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kpde.numerics.linalg import rms
+from kpde.pairs.data import Pairs, Samples
+from kpde.problem import Problem
+from kpde.trust.readings import likeness, roughness, spread
+from kpde.trust.texts import percent
+from kpde.trust.verdict import Finding, Grade
+
+SURE = 3.0
+"""Standard errors that chance does not explain."""
+_TINY = 0.02
+"""A misfit below this share of the spread cannot be seen in a plot, and is good even if it is smooth."""
+_TINY_UNREFINED = 0.05
+"""The same for a law that was fitted to derivatives, whose errors it keeps."""
+_POOR = 0.25
+_ROUGHEST_FORCING = 0.25
+"""Forcing that is rougher than this share of its spread is sampled too coarsely to be called noisy."""
+_MOST_SET_ASIDE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Training pairs, the model's `values` at their points, and which of their readings were set aside.
+
+    A value is NaN where the model was not solved.
+    """
+
+    pairs: Pairs
+    values: Sequence[Mapping[str, np.ndarray]]
+    set_aside: Sequence[Mapping[str, np.ndarray]] = ()
+
+    def wild(self, i: int, name: str) -> np.ndarray:
+        marks = self.set_aside[i] if i < len(self.set_aside) else {}
+        return marks.get(name, np.zeros(len(self.pairs[i].fields[name].values), bool))
+
+    def readings(self, name: str) -> list[Samples]:
+        """Of every pair, with NaN for those set aside."""
+        fields = (pair.fields[name] for pair in self.pairs)
+        return [
+            Samples(s.points, np.where(self.wild(i, name), np.nan, s.values)) for i, s in enumerate(fields)
+        ]
+
+    def misses(self, name: str) -> list[Samples]:
+        """Readings minus values."""
+        return [
+            Samples(seen.points, np.clip(seen.values - values[name], -1e60, 1e60))
+            for seen, values in zip(self.readings(name), self.values)
+        ]
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """One field's figures. All but the `spread` itself are shares of it.
+
+    Attributes:
+        total: The root mean square of the misses.
+        noise: The roughness of the readings, or of the misses if that is less.
+        unexplained: The part of `total` that is not noise, or zero if chance may explain it.
+        shapeless: Whether neither the readings nor the model show a signal.
+        worst_pair: The one pair among several that has most of the misfit, if there is one.
+    """
+
+    spread: float
+    total: float
+    noise: float
+    unexplained: float
+    shapeless: bool
+    worst_pair: int | None
+
+
+def measure(comparison: Comparison, name: str) -> Misfit:
+    readings = comparison.readings(name)
+    everything = np.concatenate([seen.values for seen in readings])
+    size, middle = spread(everything), float(np.nanmean(everything)) if np.isfinite(everything).any() else 0.0
+    misses = [Samples(miss.points, miss.values / size) for miss in comparison.misses(name)]
+    squares = [miss.values[np.isfinite(miss.values)] ** 2 for miss in misses]
+    pooled = np.minimum(np.concatenate([np.empty(0), *squares]), 1e12)
+    total = float(pooled.mean()) ** 0.5 if pooled.any() else 0.0
+    scaled = [Samples(seen.points, (seen.values - middle) / size) for seen in readings]
+    # Where the signal is sampled coarsely it is rough itself, and the misses give the closer bound.
+    noise, alike = min(roughness(scaled).level, roughness(misses).level, total), likeness(misses)
+    # Where the noise is uneven, its largest few values are all that fix its level.
+    count = 3 * pooled.sum() ** 2 / np.sum(pooled**2) if total > 1e-30 else 1.0
+    shown = alike.score > SURE or total > noise * (1.5 + 2 * SURE / count**0.5)
+    unexplained = min(max((total**2 - noise**2) ** 0.5, alike.level), total) if shown else 0.0
+    shapeless = total > 0.5 and noise > 0.5 and likeness(scaled).score < SURE
+    sums = [float(part.sum()) for part in squares if len(part)]
+    alone = len(sums) > 2 and max(sums) > 0.8 * sum(sums)
+    worst = int(np.argmax([part.sum() for part in squares])) if alone else None
+    return Misfit(size, total, noise, unexplained, shapeless, worst)
+
+
+def forcing_roughness(problem: Problem, pairs: Pairs) -> tuple[float, list[str]]:
+    """The forcing's relative noise, which any solve inherits, and the fields too coarse to have one."""
+    noise, coarse = 0.0, []
+    for name, axes in problem.forcing.items():
+        if axes and name not in problem.held:
+            records = [pair.fields[name] for pair in pairs]
+            rough = roughness(records)
+            share = rough.level / spread(np.concatenate([record.values for record in records]))
+            if share > _ROUGHEST_FORCING:
+                coarse.append(name)
+            elif rough.white:
+                noise = max(noise, share)
+    return noise, coarse
+
+
+def grade_of(misfit: Misfit, forcing_noise: float, refined: bool) -> Grade:
+    """Without refinement the readings' noise passes through derivatives into the law, and is allowed for."""
+    allowed = _TINY + forcing_noise if refined else _TINY_UNREFINED + forcing_noise + misfit.noise
+    if misfit.unexplained <= allowed and misfit.unexplained < 2 * _POOR:
+        return "good"
+    return "poor" if misfit.unexplained > _POOR else "doubtful"
+
+
+def misfit_findings(misfits: Mapping[str, Misfit], grades: Mapping[str, Grade], advice: str) -> list[Finding]:
+    """The fields that show no signal, and the worst misfit of the others."""
+    findings = []
+    if shapeless := [name for name, misfit in misfits.items() if misfit.shapeless]:
+        findings.append(
+            Finding(
+                "poor" if len(shapeless) == len(misfits) else "doubtful",
+                "noise",
+                f"The readings of {', '.join(shapeless)} look like pure noise: neighbours are unrelated, and "
+                "the equation explains little of them.",
+                "Check that the right columns were read, or sample faster than the system changes.",
+            )
+        )
+    rest = {name: misfit for name, misfit in misfits.items() if name not in shapeless}
+    if bad := [name for name in rest if grades[name] != "good"]:
+        name = max(bad, key=lambda name: rest[name].unexplained)
+        reason = f"{_figures(name, rest[name])}. The equation leaves a pattern in the data"
+        if others := [other for other in bad if other != name]:
+            reason += f", as it does for {', '.join(others[:5])}{' and more' * (len(others) > 5)}"
+        if (pair := rest[name].worst_pair) is not None:
+            reason += f". Most of it is in pair {pair + 1}"
+        findings.append(Finding(grades[name], "misfit", reason + ".", advice))
+    elif rest:
+        name = max(rest, key=lambda name: rest[name].total)
+        left = "What is left over is small" if rest[name].unexplained else "The residuals show no pattern"
+        findings.append(Finding("good", "misfit", f"{_figures(name, rest[name])}. {left}."))
+    return findings
+
+
+def _figures(name: str, misfit: Misfit) -> str:
+    total, noise = percent(misfit.total), percent(misfit.noise)
+    return f"The misfit of {name} is {total} of its spread, and the noise is {noise}"
+
+
+def coarse_forcing(names: Sequence[str]) -> list[Finding]:
+    reason = f"The samples of {', '.join(names)} are too far apart to show what happens between them."
+    advice = "Sample the forcing more finely, write it into the equation as a formula, or list it under held."
+    return [Finding("doubtful", "coarse_forcing", reason, advice)] if names else []
+
+
+def overfitted(comparison: Comparison, names: Sequence[str], held_out_error: float | None) -> list[Finding]:
+    """A law that fits its own pairs far better than those held out."""
+    if held_out_error is None or held_out_error < _POOR or not comparison.values:
+        return []
+    misses, readings = (
+        np.concatenate([samples.values for name in names for samples in part(name)])
+        for part in (comparison.misses, comparison.readings)
+    )
+    if held_out_error * rms(readings[np.isfinite(readings)]) < 2 * rms(misses[np.isfinite(misses)]):
+        return []
+    reason = f"The error on held-out training pairs is {percent(held_out_error)}, far above the misfit."
+    return [Finding("doubtful", "held_out", reason, "Add pairs, or allow fewer terms.")]
+
+
+def too_many_wild(comparison: Comparison, names: Sequence[str]) -> list[Finding]:
+    """A law may seem to fit because the readings that speak against it were set aside."""
+    findings = []
+    for name in names:
+        wild = sum(int(comparison.wild(i, name).sum()) for i in range(len(comparison.pairs)))
+        count = sum(int(np.isfinite(pair.fields[name].values).sum()) for pair in comparison.pairs)
+        if wild > _MOST_SET_ASIDE * count:
+            reason = f"{percent(wild / count)} of the readings of {name} were set aside as wild."
+            advice = "If they are faults of the sensor, empty their cells. If not, the equation misses them."
+            findings.append(Finding("doubtful", "set_aside", reason, advice))
+    return findings

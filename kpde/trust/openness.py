@@ -1,0 +1,118 @@
+"""Laws that the data leaves open: others would fit it as well, and predict otherwise."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from kpde.law import Law
+from kpde.law.combinations import open_combinations
+from kpde.numerics.linalg import spaced
+from kpde.pairs.data import Pairs
+from kpde.problem import Problem
+from kpde.trust.readings import roughness
+from kpde.trust.texts import percent
+from kpde.trust.verdict import Finding
+
+_EXACT = 1e-3
+"""A dependence that holds to this share is exact even in clean data, whose derivatives are no better."""
+_AVERAGED = 8.0
+"""n readings show a smooth change of this many times their noise over √n: a few modes, each at 3 sigma."""
+_APART = 0.25
+"""Laws differ if they are this far apart, relative to their variation, over the range of their arguments."""
+
+
+def tied_arguments(
+    problem: Problem, arguments: Mapping[str, np.ndarray], resolution: Mapping[str, float]
+) -> list[Finding]:
+    """Arguments that are constant, or linear in one another, to within what the readings can show.
+
+    `resolution` is each measured field's relative noise, over the root of the number of its readings.
+    """
+    ties: dict[str, list[str]] = {}
+    for unknown, values in arguments.items():
+        labels = problem.unknowns[unknown]
+        fields = [{problem.slots[n].field for n in label.names() if n in problem.slots} for label in labels]
+        moving = [a for a, names in enumerate(fields) if names]
+        varied = [a for a in moving if values[a].std() > 1e-9 * abs(values[a]).max()]
+        tied = [a for a in moving if a not in varied]
+        if 1 < len(varied) < values.shape[1] and np.isfinite(values).all():
+            blur = np.array([_AVERAGED * max(resolution.get(n, 0.0) for n in fields[a]) for a in varied])
+            blur = np.clip(blur, _EXACT, 0.1)
+            centred = values[varied] - values[varied].mean(axis=1, keepdims=True)
+            scaled = centred.T / (centred.std(axis=1) * blur * values.shape[1] ** 0.5)
+            _, singular, rotation = np.linalg.svd(scaled, full_matrices=False)
+            if singular[-1] < 1:
+                shares = abs(rotation[-1]) / blur
+                tied += [a for a, share in zip(varied, shares) if share > 0.05 * shares.max()]
+        if tied:
+            ties.setdefault(", ".join(str(labels[a]) for a in sorted(tied)), []).append(unknown)
+    return [
+        Finding(
+            "doubtful",
+            "open_law",
+            f"The data cannot tell the features of {', '.join(unknowns)} apart: "
+            f"it leaves no freedom in {names}.",
+            "Add more varied pairs, or remove an argument.",
+        )
+        for names, unknowns in ties.items()
+    ]
+
+
+def open_constants(law: Law, factor: np.ndarray) -> list[Finding]:
+    advice = "Write a known value into the equation, or measure another field."
+    return [Finding("doubtful", "open_law", text, advice) for text in open_combinations(law, factor)]
+
+
+def one_shape(problem: Problem, pairs: Pairs) -> list[Finding]:
+    """Forced pairs that are all multiples of one. A record in time is exempt: it varies along its length."""
+    forcing = [name for name, axes in problem.forcing.items() if axes]
+    if len(pairs) < 2 or not forcing or (len(problem.axes) == 1 and problem.start_axis is not None):
+        return []
+    given = any("data" in condition.names for condition in problem.conditions)
+    if not any(_are_multiples(pairs, names) for names in [problem.measured, *[forcing] * (not given)]):
+        return []
+    reason = "The training pairs are all multiples of one, so the data cannot tell the features apart."
+    return [Finding("doubtful", "open_law", reason, "Add pairs with forcing of another shape.")]
+
+
+def _are_multiples(pairs: Pairs, names: Sequence[str]) -> bool:
+    for name in names:
+        records = [pairs[i].fields[name] for i in spaced(len(pairs), 30).tolist()]
+        if any(not all(map(np.array_equal, r.points.columns, records[0].points.columns)) for r in records):
+            return False
+        shapes = np.array([record.values for record in records])
+        shapes = shapes[:, np.isfinite(shapes).all(axis=0)]
+        if shapes.shape[1] < 2 * len(shapes):
+            return False
+        singular = np.sqrt(abs(np.linalg.eigvalsh(shapes @ shapes.T)))[::-1]
+        if singular[1] > 0.1 * singular[0]:
+            return False
+        # The largest singular value of pure noise.
+        noise = roughness(records).level * sum(np.sqrt(shapes.shape))
+        if singular[1] > 1e-6 * singular[0] + 2 * noise:
+            return False
+    return True
+
+
+def rival_laws(
+    law: Law, rivals: Sequence[tuple[Law, float]], arguments: Mapping[str, np.ndarray]
+) -> list[Finding]:
+    """Rivals that together are likelier than not, and differ from the law within the data's own ranges."""
+    rng, differ = np.random.default_rng(0), np.zeros(len(rivals), bool)
+    unknowns = []
+    for unknown, values in arguments.items() if rivals else ():
+        mixed = list(rng.permuted(values, axis=1))
+        with np.errstate(all="ignore"):
+            own = law.evaluate(unknown, mixed)[0]
+            gaps = [np.mean(abs(rival.evaluate(unknown, mixed)[0] - own)) for rival, _ in rivals]
+            apart = np.array(gaps) > _APART * np.mean(abs(own))
+        differ |= apart
+        unknowns += [unknown] * bool(apart.any())
+    weight = sum(weight for (_, weight), apart in zip(rivals, differ) if apart)
+    if weight < 0.5:
+        return []
+    reason = (
+        f"Other forms of {', '.join(unknowns)} fit about as well, and have {percent(weight)} of the "
+        "probability. They agree only near the data."
+    )
+    return [Finding("doubtful", "open_law", reason, "See model.alternatives(), and add a pair unlike these.")]

@@ -1,0 +1,131 @@
+"""What is checked after a solve: its band, its rivals, and the values that came with the question."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kpde.law import Flux, Law, Product
+from kpde.numerics.linalg import rms
+from kpde.pairs.data import Pair, Pairs, Prediction, Samples
+from kpde.problem import Problem
+from kpde.trust.readings import roughness, spread
+from kpde.trust.texts import percent
+
+_COARSE = 1e-3
+_WIDE = 0.1
+"""A deviation of this share of the spread has a 90% band that takes up a third of it."""
+_OFF = 0.05
+"""Given values within this share of their spread agree with a prediction, however narrow its band."""
+
+
+@dataclass(frozen=True)
+class Width:
+    """The mean variance that each source gives one field of one solve, over the square of its scale."""
+
+    field: str
+    own: float
+    rivals: float
+    beyond: float
+
+    @property
+    def total(self) -> float:
+        return (self.own + self.rivals + self.beyond) ** 0.5
+
+
+def solver_warnings(converged: Sequence[bool], errors: Sequence[float]) -> list[str]:
+    """`errors` are those of the solves that converged, and that the solver found nothing amiss with."""
+    warnings = []
+    if failed := sum(not done for done in converged):
+        warnings.append(f"{failed} of {len(converged)} solves did not converge, and give their last iterate.")
+    if (worst := max(errors, default=0.0)) > _COARSE:
+        warnings.append(f"The solver's own error may be {worst:.0e}. A larger solver.points may lower it.")
+    return warnings
+
+
+def wide_bands(widths: Sequence[Width], total: int) -> list[str]:
+    """A warning for the solves whose widest field is too uncertain to use, with the largest source."""
+    wide = [width for width in widths if width.total > _WIDE]
+    if not wide:
+        return []
+    worst = max(wide, key=lambda width: width.total)
+    causes = {
+        worst.own: "The data fixes the equation, or the inputs, too loosely for this case.",
+        worst.rivals: "Other equations fit the training data about as well, and disagree here.",
+        worst.beyond: "A term with no formula is taken beyond the range of the training features.",
+    }
+    return [
+        f"{len(wide)} of {total} solves have a wide band: the standard deviation of {worst.field} comes to "
+        f"{percent(worst.total)} of its spread. {causes[max(causes)]} Train on a pair more like this one."
+    ]
+
+
+def beyond_range(law: Law, reached: Mapping[str, np.ndarray], training: Mapping[str, np.ndarray]) -> float:
+    """The share of an unknown function that is unsupported, where a solve took it outside its data.
+
+    A formula holds everywhere, but a kernel forgets its data within a length scale, and a coefficient that
+    varies is held at its last value. Neither shows in the covariance of their few features.
+    """
+    worst = 0.0
+    for part in law.parts:
+        block = part.block.coefficient if isinstance(part.block, Flux) else part.block
+        if not isinstance(block, Product) or part.unknown not in reached.keys() & training.keys():
+            continue
+        seen, asked = training[part.unknown], reached[part.unknown]
+        distance = np.zeros(asked.shape[1])
+        for a in (a for a in block.used if block.factors[a].kind != "power"):
+            factor = block.factors[a]
+            slack = 0.1 * np.ptp(seen[a])  # The sample of arguments stops short of the data's rim.
+            outside = np.maximum(seen[a].min() - slack - asked[a], asked[a] - seen[a].max() - slack)
+            distance += np.clip(outside / (factor.scale * factor.length), 0, 10) ** 2
+        if distance.any():
+            own, whole = (terms.evaluate(part.unknown, list(seen))[0] for terms in (Law((part,)), law))
+            worst = max(worst, min(spread(own) / spread(whole), 1.0) * rms(-np.expm1(-distance / 2)))
+    return worst
+
+
+def disagreements(
+    problem: Problem, pairs: Pairs, prediction: Prediction, noise: Mapping[str, float]
+) -> list[str]:
+    """A warning for pairs whose own values of the solution lie far outside the band and their noise."""
+    assert prediction.std is not None
+    found = []
+    for i, (pair, values, std) in enumerate(zip(pairs, prediction.values, prediction.std)):
+        gaps = [(_gap(problem, pair, n, values[n], std[n], noise.get(n, 0.0)), n) for n in problem.measured]
+        if prediction.converged[i] and gaps and max(gaps)[0]:
+            found.append((*max(gaps), i))
+    if not found:
+        return []
+    gap, name, i = max(found)
+    return [
+        f"In {len(found)} of {len(pairs)} pairs the given values contradict the prediction: {name} is off by "
+        f"{percent(gap)} of its spread{f' in pair {i + 1}' * (len(pairs) > 1)}, far outside the band. "
+        "Check that these pairs have the same system, units and conditions."
+    ]
+
+
+def is_placeholder(problem: Problem, name: str, samples: Samples) -> bool:
+    """Whether an array only carries a start or a boundary: it repeats one number, or one instant."""
+    seen = samples.values[np.isfinite(samples.values)]
+    if len(seen) < max(len(samples.values), 4):
+        return False
+    if np.mean(seen == seen[len(seen) // 2]) > 0.5:
+        return True
+    axes = problem.axes_of(name)
+    if not samples.points.grid or problem.start_axis not in axes:
+        return False
+    table, along = samples.values.reshape(samples.points.shape), axes.index(problem.start_axis)
+    return table.shape[along] > 1 and not np.diff(table, axis=along).any()
+
+
+def _gap(problem: Problem, pair: Pair, name: str, values: np.ndarray, std: np.ndarray, noise: float) -> float:
+    given = pair.fields[name]
+    seen = np.isfinite(given.values)
+    miss, size = (given.values - values)[seen], max(spread(values), spread(given.values[seen]))
+    if not seen.any() or rms(miss) < max(_OFF * size, 1e-3 * rms(values), 1e-12):
+        return 0.0
+    # The roughness of the misses bounds the noise of these readings, which may differ from that in training.
+    noise = max(noise, roughness([Samples(given.points, given.values - values)]).level)
+    grown = noise * np.maximum(abs(values[seen]) / (rms(values) or 1.0), 1.0)
+    far = abs(miss) > 4 * np.hypot(std[seen], grown) + _OFF * size
+    return rms(miss) / size if far.mean() > 0.1 and not is_placeholder(problem, name, given) else 0.0
