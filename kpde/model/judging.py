@@ -29,8 +29,8 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
     grades = {name: misfit.grade_of(found, forcing_noise, fitted.refined) for name, found in misfits.items()}
 
     causes = _contradicted(fitted, comparison, domains, misfits)
-    missed = any(grade != "good" for grade in grades.values())
-    if missed and not causes:
+    missed = any(grade != "good" or misfits[name].shapeless for name, grade in grades.items())
+    if missed and not causes and not any(found.shapeless for found in misfits.values()):
         readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
         causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)
     findings = [*misfit.misfit_findings(misfits, grades, "" if causes else _advice(fitted)), *causes]
@@ -70,10 +70,11 @@ def _contradicted(
 ) -> list[Finding]:
     noise = {name: found.noise * found.spread for name, found in misfits.items()}
     sizes = {name: found.spread for name, found in misfits.items()}
+    pairs = comparison.without_spikes()
     advice = "Correct it or write '= data' in it, and check the sensor's offset and where the axis starts."
     return [
         Finding("doubtful", "condition", found.sentence("readings", len(domains)), advice)
-        for found in contradictions(fitted.problem, fitted.law, comparison.pairs, domains, noise, sizes)
+        for found in contradictions(fitted.problem, fitted.law, pairs, domains, noise, sizes)
     ]
 
 

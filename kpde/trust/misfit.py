@@ -1,7 +1,7 @@
 """The misfit of each field against its noise, and what a misfit above the noise is blamed on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,17 @@ class Comparison:
             Samples(s.points, np.where(self.wild(i, name), np.nan, s.values)) for i, s in enumerate(fields)
         ]
 
+    def without_spikes(self) -> Pairs:
+        """The pairs without the wild readings that stand alone. A run of them may be the law's own fault."""
+        pairs = []
+        for i, pair in enumerate(self.pairs):
+            fields = dict(pair.fields)
+            for name, wild in self.set_aside[i].items() if i < len(self.set_aside) else ():
+                alone = wild & ~np.r_[wild[1:], False] & ~np.r_[False, wild[:-1]]
+                fields[name] = Samples(fields[name].points, np.where(alone, np.nan, fields[name].values))
+            pairs.append(replace(pair, fields=fields))
+        return Pairs(tuple(pairs), self.pairs.source)
+
     def misses(self, name: str) -> list[Samples]:
         """Readings minus values."""
         return [
@@ -86,7 +97,7 @@ def measure(comparison: Comparison, name: str) -> Misfit:
     # Where the signal is sampled coarsely it is rough itself, and the misses give the closer bound.
     noise, alike = min(roughness(scaled).level, roughness(misses).level, total), likeness(misses)
     # Where the noise is uneven, its largest few values are all that fix its level.
-    count = 3 * pooled.sum() ** 2 / np.sum(pooled**2) if total > 1e-30 else 1.0
+    count = pooled.sum() ** 2 / np.sum(pooled**2) if total > 1e-30 else 1.0
     shown = alike.score > SURE or total > noise * (1.5 + 2 * SURE / count**0.5)
     unexplained = min(max((total**2 - noise**2) ** 0.5, alike.level), total) if shown else 0.0
     shapeless = total > 0.5 and noise > 0.5 and likeness(scaled).score < SURE

@@ -12,7 +12,7 @@ from kpde.pairs.data import Samples
 _ENOUGH = 12_000
 """Readings that fix a noise level to about 1%. More would only cost time."""
 _STRETCH = 24
-"""Readings over which the noise is taken to be even."""
+"""The most readings over which the noise is taken to be even."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ def roughness(records: Sequence[Samples]) -> Roughness:
     for lines in _lines(records):
         longest = int(np.bincount(lines.line).max(initial=0))
         if longest > 2:
-            highest = min(8, max(longest // 2, 2))
+            # High orders shed more of the signal, but leave a short record few differences.
+            highest = max(min(8, longest // 2, len(lines.values) // 8), 2)
             low, high = (_level(_differences(lines, order)) for order in (highest // 2, highest))
             found.append(Roughness(min(low, high), high > 0.75 * low))
     if left := [miss for record in _clouds(records) for miss in _off_cubics(record)]:
@@ -122,11 +123,11 @@ def _level(values: np.ndarray) -> float:
 
 def _tamed(values: np.ndarray) -> np.ndarray:
     """Clipped at four deviations of their own stretch, so that a spike or a jump does not count."""
-    if len(values) < 2 * _STRETCH:
-        limit = 6 * np.median(abs(values)) if len(values) else 0.0
-        return np.clip(values, -limit, limit)
-    padded = np.pad(abs(values), (0, -len(values) % _STRETCH), mode="reflect")
-    limits = 6 * np.median(padded.reshape(-1, _STRETCH), axis=1).repeat(_STRETCH)[: len(values)]
+    stretch = min(max(len(values) // 4, 4), _STRETCH)
+    if len(values) < stretch:
+        return values
+    padded = np.pad(abs(values), (0, -len(values) % stretch), mode="reflect")
+    limits = 6 * np.median(padded.reshape(-1, stretch), axis=1).repeat(stretch)[: len(values)]
     return np.clip(values, -limits, limits)
 
 

@@ -10,7 +10,7 @@ from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pair, Pairs, Prediction, Samples
 from kpde.problem import Problem
 from kpde.trust.readings import roughness, spread
-from kpde.trust.texts import percent
+from kpde.trust.texts import CONTRADICTED, percent
 
 _COARSE = 1e-3
 _WIDE = 0.1
@@ -98,7 +98,7 @@ def disagreements(
         return []
     gap, name, i = max(found)
     return [
-        f"In {len(found)} of {len(pairs)} pairs the given values contradict the prediction: {name} is off by "
+        f"In {len(found)} of {len(pairs)} pairs {CONTRADICTED}: {name} is off by "
         f"{percent(gap)} of its spread{f' in pair {i + 1}' * (len(pairs) > 1)}, far outside the band. "
         "Check that these pairs have the same system, units and conditions."
     ]

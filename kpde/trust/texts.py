@@ -9,6 +9,8 @@ from kpde.problem import Problem
 
 UNSOLVED = "No equation was found whose solutions follow the data."
 """For a route whose states follow the data under a loose penalty, and do not solve its law."""
+CONTRADICTED = "the given values contradict the prediction"
+"""Marks the one warning that comes from comparing a prediction with its answer."""
 _LISTED = 8
 
 

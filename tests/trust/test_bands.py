@@ -1,0 +1,87 @@
+"""Bands carry the rivals and the model error, and their width decides on warnings."""
+
+import numpy as np
+import pytest
+from staged import T, fitted, judge, law, noise, start, system
+
+import kpde
+from kpde.law import Factor, Law, Part, Product
+from kpde.model.fitted import Rival
+
+FIRST, SHORT = system("u_t = P(u)"), np.linspace(0, 2, 200)
+DECAYING, SEEN = law(P={"_0": -1}), {"P": np.linspace(0.1, 1, 50)[None]}
+
+
+def predicted(model, **arrays):
+    prediction = model.predict(kpde.make_pairs(model.problem, **arrays))
+    return prediction.std[0], prediction.warnings
+
+
+@pytest.mark.parametrize(("std", "count"), [(0.01, 0), (0.5, 1)])
+def test_the_width_of_the_band_decides_and_not_the_range(std, count):
+    model = kpde.Model(fitted(FIRST, DECAYING, std, arguments=SEEN))
+    band, warnings = predicted(model, t=SHORT, u=start(100))
+    assert band["u"] == pytest.approx(100 * std * SHORT * np.exp(-SHORT), abs=0.02 * std * 100)
+    assert len(warnings) == count
+    assert all("too loosely" in warning for warning in warnings)
+
+
+def test_a_rival_warns_only_where_it_disagrees():
+    rival = Rival(law(P={"sin(_0)": -1}), np.zeros((1, 1)), 0.3)
+    model = kpde.Model(fitted(FIRST, DECAYING, rivals=(rival,)))
+    assert predicted(model, t=SHORT, u=start(0.3))[1] == ()
+    band, (warning,) = predicted(model, t=SHORT, u=start(2))
+    assert "disagree here" in warning
+    apart = 2 * np.arctan(np.tan(1) * np.exp(-SHORT)) - 2 * np.exp(-SHORT)
+    assert band["u"] == pytest.approx(0.3**0.5 * apart, abs=2e-3)
+
+
+def test_a_rival_that_blows_up_widens_the_band_by_its_weight():
+    rival = Rival(law(P={"_0": -1, "_0**3": 1}), np.zeros((2, 2)), 0.2)
+    band, warnings = predicted(kpde.Model(fitted(FIRST, DECAYING, rivals=(rival,))), t=SHORT, u=start(2))
+    assert len(warnings) == 1
+    assert 0.1 < band["u"][-1] < 2
+
+
+@pytest.mark.parametrize(("length", "value", "count"), [(1, 1, 0), (1, 3, 1), (100, 3, 0)])
+def test_a_kernel_is_flagged_a_length_scale_outside_its_data(length, value, count):
+    block = Product((Factor("gaussian", 0.5, 0.25, length),), np.array([[1]]))
+    kernel = Law((Part("P", block, np.array([-0.05]), np.ones(1)),))
+    _, warnings = predicted(kpde.Model(fitted(FIRST, kernel, arguments=SEEN)), t=SHORT, u=start(value))
+    assert len(warnings) == count
+    assert all("beyond the range" in warning for warning in warnings)
+
+
+def test_the_band_holds_a_smooth_error_that_the_law_leaves():
+    def real(size):
+        return size * np.exp(-SHORT) + 0.003 * np.sin(20 * size * SHORT)
+
+    model = judge(FIRST, {"t": SHORT, "u": real(1)}, {"u": np.exp(-SHORT)}, known=DECAYING)
+    result = model.solve(t=SHORT, u=start(0.9))
+    assert np.mean(abs(result["u"] - real(0.9)) < 1.645 * result["u_std"]) > 0.8
+    assert result["u_std"].max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("given", "complaint"),
+    [
+        (np.exp(-SHORT), None),
+        (np.exp(-SHORT) + 0.1 * noise(200), None),
+        (np.zeros(200), None),
+        (1.5 * np.exp(-SHORT), "contradict the condition 'u = 1 at t = 0'"),
+        (start(1.5), "contradict the condition 'u = 1 at t = 0'"),
+        (np.exp(-2 * SHORT), "contradict the prediction"),
+    ],
+)
+def test_given_values_are_held_against_the_conditions_and_the_prediction(given, complaint):
+    model = kpde.fit(system("u_t = -u", conditions=["u = 1 at t = 0"]))
+    warnings = predicted(model, t=SHORT, u=given)[1]
+    assert len(warnings) == bool(complaint)
+    assert all(complaint in warning for warning in warnings)
+
+
+def test_a_solution_at_rest_is_not_measured_against_its_own_spread():
+    model = judge(
+        FIRST, {"t": T, "u": np.exp(-T)}, {"u": np.exp(-T)}, known=law(P={"_0": -1, "1": 0}), std=1e-5
+    )
+    assert predicted(model, t=T, u=start(0))[1] == ()
