@@ -19,7 +19,7 @@ from kpde.model.fitted import Fitted
 from kpde.model.prediction import predict
 from kpde.numerics.linalg import rms
 from kpde.pairs import Pairs, Prediction, make_pairs
-from kpde.pairs.data import Pair
+from kpde.pairs.data import Pair, joined
 from kpde.pairs.write import prediction_arrays
 from kpde.printing import table
 from kpde.printing.anatomy import anatomies
@@ -268,8 +268,7 @@ def _gathered(pairs: Any, problem: Problem, hint: str = "") -> Pairs:
     if isinstance(pairs, Pair):
         pairs = [pairs]
     if isinstance(pairs, list | tuple) and all(isinstance(item, Pair | Pairs) for item in pairs):
-        groups = [item if isinstance(item, Pairs) else Pairs((item,)) for item in pairs]
-        pairs = Pairs(tuple(pair for group in groups for pair in group))
+        pairs = joined(pairs)
     _check_kind("pairs", pairs, Pairs, f"load_pairs(...) or make_pairs(...){hint}")
     for name in {name for pair in pairs for name in problem.fields if name not in pair.fields}:
         raise InputError(f"{pairs.source} has no field {name}. Load or make the pairs with this problem.")

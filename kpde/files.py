@@ -41,12 +41,17 @@ def read_text(path: StrPath, limit: int) -> str:
     """A file's text with plain line ends: Unicode in any form, or else Windows' Western code page."""
     file = checked_file(path, limit)
     try:
-        raw = file.read_bytes()
-        text = raw.decode(_encoding(raw))
+        return decoded(file.read_bytes(), str(file))
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}. Check its permissions.") from None
+
+
+def decoded(raw: bytes, name: str = "this") -> str:
+    """The same for a file's bytes."""
+    try:
+        text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
-        raise InputError(f"{file} is not text in a known encoding. Save it as UTF-8.") from None
+        raise InputError(f"{name} is not text in a known encoding. Save it as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

@@ -27,6 +27,7 @@ def train(
     refine: bool,
     protocol: str,
 ) -> Fitted:
+    problem, notes = replace(problem, time_unit=problem.time_unit or pairs.time_unit), pairs.notes
     pairs, ignored = without_hidden(problem, _distinct(pairs))
     training = Training(
         problem, pairs, domains_of(problem, pairs), learner, smoother, solver, refine, protocol
@@ -35,7 +36,7 @@ def train(
     if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
         raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
     fitted = _route(training)(training)
-    return judged(replace(fitted, notes=(*ignored, *fitted.notes)), pairs, training.domains)
+    return judged(replace(fitted, notes=(*notes, *ignored, *fitted.notes)), pairs, training.domains)
 
 
 def _route(training: Training) -> Route:

@@ -1,20 +1,25 @@
-"""Pairs from named arrays, as NPZ and MATLAB files hold them."""
+"""Pairs from named arrays, as NPZ, MATLAB, HDF5 and NetCDF files hold them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.layout import Arranger, Layout
+from kpde.pairs.cells import holds_times, is_missing
+from kpde.pairs.content import RUNS, Variables, texts
+from kpde.pairs.data import Pairs
+from kpde.pairs.dimensions import by_dimensions
+from kpde.pairs.layout import Arranger, Field, Layout
 from kpde.pairs.names import component, match_names, require_names, split_component
 from kpde.pairs.options import Options
 from kpde.pairs.orientation import oriented
 from kpde.pairs.placing import ArrayPair, Placer, gather_fields, marked_points
+from kpde.pairs.runs import refuse_mixed_runs, restarts
+from kpde.pairs.times import compact_dates, elapsed, is_dated, read_stamps, time_unit, unit_note
 from kpde.problem import Problem
-
-Variables = Mapping[str, np.ndarray | None]
 
 
 def array_names(problem: Problem) -> list[str]:
@@ -23,65 +28,164 @@ def array_names(problem: Problem) -> list[str]:
     return [*problem.axes, *problem.fields, *own_grids, "boundary"]
 
 
-def array_pairs(variables: Variables, problem: Problem, options: Options, customary: bool) -> list[ArrayPair]:
-    """The pairs in `variables`. Where it is `customary`, they are expected along the first dimension."""
+def array_pairs(variables: Variables, problem: Problem, options: Options) -> Pairs:
     if options.rows is not None:
         raise InputError(
-            f"{options.setting('rows')} is for CSV files. Pick pairs with {options.setting('select')}."
+            f"{options.setting('rows')} is for CSV files and other tables. "
+            f"Pick pairs with {options.setting('select')}."
         )
-    labels = list(variables)
-    found = match_names([*array_names(problem), "sample"], labels, options)
-    found.pop("sample", None)
+    given, labels = variables.arrays, list(variables.arrays)
+    dated = [label for label, array in given.items() if array is not None and is_dated(array)]
+    found, notes = match_names([*array_names(problem), RUNS], labels, dated, problem, options)
+    found.pop(RUNS, None)
     require_names(problem, found, labels, options)
-    arrays = {name: _numbers(variables, target) for name, target in found.items()}
+    arrays = {}
+    dimensions: dict[str, tuple[str, ...]] = {}
+    for name, target in found.items():
+        is_axis = name not in (*problem.fields, "boundary")
+        arrays[name], names = array_of(variables, target, is_axis, options)
+        dimensions |= {} if names is None else {name: names}
+    stamps = {name: array for name, array in arrays.items() if is_dated(array)}
+    unit = time_unit(list(stamps.values()), problem.time_unit, options)
+    if stamps and unit:
+        arrays |= _elapsed(stamps, unit)
+        notes.append(unit_note(found[next(iter(stamps))], unit, options))
+    if dimensions and (named := by_dimensions(arrays, dimensions, problem)):
+        arrays, options = named[0], replace(options, pairs_axis="first", order=None)
+        notes += [f"Each value of '{dimension}' is a run." for dimension in named[1]]
+    elif any(names[:1] == (RUNS,) for names in dimensions.values()):
+        options = replace(options, pairs_axis="first")
     spare = [
         array.ravel().astype(float)
-        for label, array in variables.items()
-        if label not in found.values() and array is not None and array.squeeze().ndim == 1
+        for label, array in given.items()
+        if label not in found.values() and array is not None and array.dtype.kind in "biuf"
+        if array.squeeze().ndim == 1
     ]
-    layout = oriented(Arranger(problem, arrays, spare, options), options, customary)
+    layout = oriented(Arranger(problem, arrays, spare, options), options, variables.customary)
     limits.check_size(layout.count, limits.PAIRS, "pairs")
     points = sum(prod(field.shape) for field in layout.fields.values())
     limits.check_size(layout.count * points, limits.ARRAY_VALUES, "values")
+    averaged = RUNS in options.names and options.names[RUNS] is None
+    runs = [
+        (n, run) for n in range(layout.count) for run in _runs(_one(layout, n), problem, stamps, averaged)
+    ]
+    if len(runs) > layout.count:
+        notes.append(f"An axis starts again within the arrays, so they are {len(runs)} runs.")
     placer, pairs = Placer(problem), []
-    for number in range(layout.count)[options.span("select", layout.count)]:
+    for number, run in runs[options.span("select", len(runs))]:
         try:
-            pairs.append(_pair(layout, number, problem, placer))
+            pairs.append(replace(_pair(run, problem, placer, None if averaged else options), time_unit=unit))
         except InputError as error:
             raise InputError(f"in pair {number}, {error}" if pairs else str(error)) from None
-    return pairs
+    return Pairs(tuple(pairs), notes=(*variables.notes, *notes))
 
 
-def _numbers(variables: Variables, target: str) -> np.ndarray:
-    stem, index = (target, None) if target in variables else split_component(target)
-    array = variables[stem]
-    if array is None or array.size == 0:
+def array_of(
+    variables: Variables, target: str, is_axis: bool, options: Options
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """A variable or a component of one as floats or, for an axis, as times; and its dimensions' names."""
+    stem, index = (target, None) if target in variables.arrays else split_component(target)
+    array, dimensions = variables.arrays[stem], variables.dimensions.get(stem)
+    if is_axis and array is not None and array.dtype.kind in "OSU":
+        cells = texts(array.astype(str).ravel().tolist())
+        if holds_times(cells):
+            array = read_stamps(cells.tolist(), stem, options).reshape(array.shape)
+            for cell in (cell for cell in cells[np.isnat(array.ravel())] if not is_missing(cell)):
+                raise InputError(f"'{stem}' has '{cell[:40]}', which is no date like the others. Correct it.")
+    if array is None or array.size == 0 or array.dtype.kind not in ("biufMm" if is_axis else "biuf"):
         raise InputError(
             f"'{stem}' is not an array of real numbers. Save it as a plain, full array, with NaN where "
-            "a value is missing, and complex values as two fields."
+            "a value is missing."
         )
+    if index is not None:
+        array, dimensions = component(array, dimensions, stem, index)
+    if is_dated(array):
+        return array, dimensions
     with np.errstate(over="ignore", invalid="ignore"):
-        array = (array if index is None else component(array, stem, index)).astype(float)
+        array = array.astype(float)
     if np.isinf(array).any():
         raise InputError(f"'{target}' holds an infinite value. Write NaN where a value is not observed.")
-    return array
+    return compact_dates(array, stem, options) if is_axis else array, dimensions
 
 
-def _pair(layout: Layout, number: int, problem: Problem, placer: Placer) -> ArrayPair:
-    fields = layout.fields
-    placements = {
-        name: placer.place(name, field.columns(number), field.grid) for name, field in fields.items()
+def _elapsed(stamps: Mapping[str, np.ndarray], unit: str) -> dict[str, np.ndarray]:
+    """Times since the first of the first axis. In a matrix, each pair's are a row, or else a column."""
+    reference, times = next(iter(stamps.values())).squeeze(), {}
+    for name, array in stamps.items():
+        if array.squeeze().ndim != 2 or reference.ndim != 2:
+            times[name] = elapsed(array, unit, reference)
+            continue
+        rows, origins = array.squeeze(), reference
+        turned = rows.shape[0] > rows.shape[1] and np.all(rows[1:] >= rows[:-1]) and not _joined(rows)
+        rows, origins = (rows.T, origins.T) if turned else (rows, origins)
+        since = np.array([elapsed(row, unit, origin) for row, origin in zip(rows, origins)])
+        times[name] = (since.T if turned else since).reshape(array.shape)
+    return times
+
+
+def _joined(rows: np.ndarray) -> bool:
+    """Whether each row ends before the next begins."""
+    return bool(np.all(rows[1:, 0] >= rows[:-1, -1]))
+
+
+def _one(layout: Layout, number: int) -> Layout:
+    """One pair of a layout. An axis of the pair's own keeps a first dimension of one."""
+    own = slice(number, number + 1)
+    fields = {
+        name: Field(
+            {key: axis[own] if axis.ndim == 2 else axis for key, axis in field.axes.items()},
+            field.grid,
+            None if field.values is None else field.values[own],
+        )
+        for name, field in layout.fields.items()
     }
-    values = {name: field.values[number] for name, field in fields.items() if field.values is not None}
+    marks = layout.boundary
+    return Layout(fields, marks if marks is None or len(marks) == 1 else marks[own], 1)
+
+
+def _runs(pair: Layout, problem: Problem, stamps: Mapping[str, np.ndarray], averaged: bool) -> list[Layout]:
+    """A pair as several, if an axis of its solution starts again."""
+    lead = pair.fields[(problem.measured or list(problem.solution))[0]]
+    for key, axis in reversed(lead.axes.items()) if lead.grid and not averaged else ():
+        along = [
+            np.moveaxis(field.values[0], list(field.axes).index(key), 0)
+            for field in pair.fields.values()
+            if key in field.axes and field.values is not None
+        ]
+        if pieces := restarts(axis.ravel(), along):
+            return [_cut(pair, lead, key, piece, key in stamps) for piece in pieces]
+    return [pair]
+
+
+def _cut(pair: Layout, lead: Field, key: str, piece: np.ndarray, from_zero: bool) -> Layout:
+    def part(field: Field, array: np.ndarray | None) -> np.ndarray | None:
+        inside = array is not None and key in field.axes
+        return np.take(array, piece, 1 + list(field.axes).index(key)) if inside else array  # type: ignore[arg-type]
+
+    line = lead.axes[key].ravel()[piece]
+    line = line - from_zero * line.min()
+    fields = {
+        name: Field({k: line[None] if k == key else a for k, a in f.axes.items()}, f.grid, part(f, f.values))
+        for name, f in pair.fields.items()
+    }
+    return Layout(fields, part(lead, pair.boundary), 1)
+
+
+def _pair(layout: Layout, problem: Problem, placer: Placer, strict: Options | None) -> ArrayPair:
+    fields = layout.fields
+    placements = {name: placer.place(name, field.columns(0), field.grid) for name, field in fields.items()}
+    values = {name: field.values[0] for name, field in fields.items() if field.values is not None}
+    for name in values:
+        if strict:
+            refuse_mixed_runs(name, values[name], placements[name], strict)
     boundary = None
     if layout.boundary is not None:
-        marks = layout.boundary[number % len(layout.boundary)]
-        boundary = marked_points(placements[next(iter(problem.solution))], marks)
+        boundary = marked_points(placements[next(iter(problem.solution))], layout.boundary[0])
     axes = {key: axis for name in problem.solution for key, axis in fields[name].axes.items()}
     return ArrayPair(
         gather_fields(problem, placements, values),
         boundary,
         placements=placements,
         common={key: axis for key, axis in axes.items() if axis.ndim == 1},
-        own={key: axis[number] for key, axis in axes.items() if axis.ndim == 2},
+        own={key: axis[0] for key, axis in axes.items() if axis.ndim == 2},
     )

@@ -1,15 +1,22 @@
-"""Reading the cells of a table as numbers, however they are spelled."""
+"""Reading the cells of a table as numbers or times, however they are spelled."""
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from kpde.errors import InputError
+from kpde.pairs.content import Table, as_text, real_parts, texts
 from kpde.pairs.options import Options
-from kpde.pairs.table import Table
+from kpde.pairs.times import CLOCK, DATE, compact_dates, is_dated, is_stamp, read_stamps
+from kpde.pairs.words import plain, timeliness
 
-_MISSING = dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "-", "--"), "nan")
+_REAL = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
+COMPLEX = re.compile(rf"\s*\(?[-+]?{_REAL} ?(\+-|[-+]) ?{_REAL}[ij]\)?\s*|\s*-?{_REAL}j\s*", re.IGNORECASE)
+_ABSENT = ("", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "missing", "-", "--", "---", ".", "?")
+_MISSING = dict.fromkeys(_ABSENT, "nan")
 _MARKS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "\u200b": None})
@@ -18,27 +25,120 @@ _GROUPED = {
     ".": re.compile(r"[-+−]?[1-9]\d{0,2}([,'’ \xa0\u202f]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+−]?[1-9]\d{0,2}([.'’ \xa0\u202f]\d{3})+(,\d*)?"),
 }
+_PROBED = 25
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING or cell.strip().lower() == "nan"
+
+
+def some_cells(column: np.ndarray) -> list[str]:
+    """A few filled cells from all over a column."""
+    for step in (len(column) // _PROBED + 1, 1):
+        if filled := [cell.strip() for cell in as_text(column[::step]) if not is_missing(cell)]:
+            return filled[:_PROBED]
+    return []
+
+
+def holds_times(column: np.ndarray) -> bool:
+    """Whether a column is typed or mostly spelled as dates or clock times."""
+    cells = some_cells(column) if column.dtype == object else []
+    return is_dated(column) or 2 * sum(map(is_stamp, cells)) > len(cells)
+
+
+def holds_numbers(column: np.ndarray) -> bool:
+    cells = some_cells(column)
+    numbers = [cell for cell in cells if any(np.isfinite(_number(cell, mark, {})) for mark in ".,")]
+    return 2 * len(numbers) > len(cells) and not holds_times(column)
 
 
 def number_columns(table: Table, labels: Mapping[str, str], options: Options) -> dict[str, np.ndarray]:
     """The column of each name in `labels`, with NaN for missing values."""
     cells = {name: table.column(label) for name, label in labels.items()}
-    decimal = options.decimal or _decimal(table, list(cells.values()), options)
+    spelled = {name: as_text(c) for name, c in cells.items() if c.dtype == object or is_dated(c)}
+    decimal = options.decimal or _decimal(table, list(spelled.values()), options)
     columns = {}
     for name, column in cells.items():
         words = _MISSING | _MARKS if name == "boundary" else _MISSING
-        numbers = _plain_numbers(column) if decimal == "." else None
-        if numbers is None:
-            numbers = np.array([_number(cell, decimal, words) for cell in column])
+        if name not in spelled:
+            numbers = column.astype(float)
+        elif decimal != "." or (numbers := _plain_numbers(spelled[name])) is None:  # type: ignore[assignment]
+            numbers = np.array([_number(cell, decimal, words) for cell in spelled[name]])
         if np.isinf(numbers).any():
-            at = int(np.isinf(numbers).argmax())
-            raise InputError(
-                f"line {table.lines[at]} has '{column[at].strip()[:40]}' under '{labels[name]}', which is "
-                f"not a finite number with a decimal {'point' if decimal == '.' else 'comma'}. "
-                "Correct it, or leave the cell empty if it was not observed."
-            )
+            mark = "point" if decimal == "." else "comma"
+            raise _bad_cell(table, labels[name], np.isinf(numbers), f"a finite number with a decimal {mark}")
         columns[name] = numbers
     return columns
+
+
+def typed_columns(
+    table: Table, labels: Mapping[str, str], axes: list[str], options: Options
+) -> dict[str, np.ndarray]:
+    """The same, except that the columns of `axes` may be dates or clock times."""
+    timed = [name for name in axes if name in labels and holds_times(table.column(labels[name]))]
+    columns = number_columns(table, {n: label for n, label in labels.items() if n not in timed}, options)
+    for name in columns.keys() & set(axes):
+        columns[name] = compact_dates(columns[name], labels[name], options)
+    for name in timed:
+        cells = columns[name] = table.column(labels[name])
+        if not is_dated(cells):
+            columns[name] = read_stamps(as_text(cells), labels[name], options)
+            bad = np.isnat(columns[name])
+            bad[bad] = [not is_missing(cell) for cell in cells[bad]]
+            if bad.any():
+                raise _bad_cell(table, labels[name], bad, "a date or a time like the others")
+    return columns
+
+
+def with_complex(table: Table) -> Table:
+    """The table with each complex column as one real column, or as two."""
+    header: list[str] = []
+    columns: list[np.ndarray] = []
+    for label, column in zip(table.header, table.columns):
+        if column.dtype == object and any(map(COMPLEX.fullmatch, some_cells(column))):
+            with suppress(ValueError):  # The cell is named if the column is used.
+                cells = (re.sub(r"\s", "", c).replace("+-", "-").replace("i", "j") for c in as_text(column))
+                column = np.array([complex("nan" if is_missing(cell) else cell) for cell in cells])
+        parts = real_parts(label, column)
+        header += list(parts)
+        columns += parts.values()
+    return replace(table, header=header, columns=columns)
+
+
+def with_whole_dates(table: Table) -> Table:
+    """The table with a date that is spread over several columns in one."""
+    header, columns = list(table.header), list(table.columns)
+    named = {plain(label): column for label, column in zip(header, columns)}
+    if {"year", "month"} <= named.keys() and not any(timeliness(label) == 3 for label in header):
+        defaults = {"year": "", "month": "", "day": "1", "hour": "0", "minute": "0", "second": "0"}
+        parts = [
+            as_text(named[key]) if key in named else [usual] * len(table) for key, usual in defaults.items()
+        ]
+        spelled = [
+            "{}-{:0>2}-{:0>2} {:0>2}:{:0>2}:{:0>2}".format(*map(str.strip, part)) for part in zip(*parts)
+        ]
+        return replace(table, header=[*header, "date"], columns=[*columns, texts(spelled)])
+    firsts = [cell for column in columns[:50] for cell in some_cells(column)[:1] or [""]]
+    clocks = [at for at, cell in enumerate(firsts) if CLOCK.fullmatch(cell) and timeliness(header[at])]
+    days = [at for at, cell in enumerate(firsts) if DATE.fullmatch(cell) and ":" not in _day(cell)]
+    if len(clocks) == len(days) == 1:
+        pairs = zip(as_text(columns[days[0]]), as_text(columns[clocks[0]]))
+        columns[days[0]] = columns[clocks[0]] = texts([f"{_day(d)} {c.strip()}".strip() for d, c in pairs])
+    return replace(table, columns=columns)
+
+
+def _day(cell: str) -> str:
+    """A date without the midnight that spreadsheets add to it."""
+    return re.sub(r"[T ]00:00:00(\.0+)?$", "", cell.strip())
+
+
+def _bad_cell(table: Table, label: str, bad: np.ndarray, kind: str) -> InputError:
+    at = int(bad.argmax())
+    cell = as_text(table.column(label)[at : at + 1])[0]
+    return InputError(
+        f"line {table.lines[at]} has '{cell.strip()[:40]}' under '{label}', which is not {kind}. "
+        "Correct it, or leave the cell empty if it was not observed."
+    )
 
 
 def _plain_numbers(cells: list[str]) -> np.ndarray | None:

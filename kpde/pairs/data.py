@@ -1,12 +1,14 @@
 """The types that carry data through kpde. They know nothing of files."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import overload
 
 import numpy as np
+
+from kpde.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +53,30 @@ class Pair:
     """Every solution and forcing field of a problem, each on its own axes in the problem's order.
 
     A solution that is to be predicted is NaN at the points asked for. `boundary` holds the coordinates
-    (points, axes) of the points that the data marks as the boundary, if it marks any.
+    (points, axes) of the points that the data marks as the boundary, if it marks any. `label` is the
+    pair's name in its file, and `time_unit` the unit in which its dates were counted.
     """
 
     fields: Mapping[str, Samples]
     boundary: np.ndarray | None = None
+    label: str | None = None
+    time_unit: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Pairs(Sequence[Pair]):
-    """A sequence of pairs. `source` names their origin in messages."""
+    """A sequence of pairs. A slice, a list of indices or a mask picks some, and `+` joins two.
+
+    `source` names their origin in messages, and `notes` say what was assumed in reading them.
+    """
 
     items: tuple[Pair, ...]
     source: str = "the data"
+    notes: tuple[str, ...] = ()
+
+    @property
+    def time_unit(self) -> str | None:
+        return next((pair.time_unit for pair in self if pair.time_unit), None)
 
     def __repr__(self) -> str:
         return f"<Pairs: {len(self)} from {self.source}>"
@@ -77,9 +90,34 @@ class Pairs(Sequence[Pair]):
     @overload
     def __getitem__(self, which: int) -> Pair: ...
     @overload
-    def __getitem__(self, which: slice) -> "Pairs": ...
-    def __getitem__(self, which: int | slice) -> "Pair | Pairs":
-        return Pairs(self.items[which], self.source) if isinstance(which, slice) else self.items[which]
+    def __getitem__(self, which: slice | Sequence[int] | np.ndarray) -> "Pairs": ...
+    def __getitem__(self, which: int | slice | Sequence[int] | np.ndarray) -> "Pair | Pairs":
+        if isinstance(which, int | np.integer):
+            return self.items[which]
+        picked = np.arange(len(self))[which if isinstance(which, slice | np.ndarray) else list(which)]
+        return replace(self, items=tuple(self.items[at] for at in picked))
+
+    def __add__(self, other: "Pairs | Sequence[Pair]") -> "Pairs":
+        return joined([self, other]) if isinstance(other, Pairs | list | tuple) else NotImplemented
+
+    def __radd__(self, other: Sequence[Pair]) -> "Pairs":
+        return joined([other, self]) if isinstance(other, list | tuple) else NotImplemented
+
+
+def joined(parts: Iterable[Pair | Sequence[Pair]]) -> Pairs:
+    """Pairs, and sequences of them, as one `Pairs`."""
+    parts = list(parts)
+    items = tuple(pair for part in parts for pair in (part if isinstance(part, Sequence) else [part]))
+    for item in (item for item in items if not isinstance(item, Pair)):
+        raise InputError(f"The pairs hold a {type(item).__name__}. Make them with load_pairs or make_pairs.")
+    if len({frozenset(pair.fields) for pair in items}) > 1:
+        raise InputError("The pairs have different fields. Load them all with the same problem.")
+    units = sorted({pair.time_unit for pair in items if pair.time_unit})
+    if len(units) > 1:
+        raise InputError(f"The pairs count time in {' and in '.join(units)}. Load them with one time_unit.")
+    whole = [part for part in parts if isinstance(part, Pairs)]
+    source = " and ".join(dict.fromkeys(part.source for part in whole)) or "the data"
+    return Pairs(items, source, tuple(dict.fromkeys(note for part in whole for note in part.notes)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,13 @@
 """Domains, and fields laid out over all of a problem's axes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from kpde.pairs.data import Pair, Points, Samples
+from kpde.pairs.period import period
 from kpde.problem import Problem
 
 CLOSE = 1e-7
@@ -78,7 +80,39 @@ def asked_points(problem: Problem, name: str, points: Points) -> Points:
     return points if (np.diff(order) > 0).all() else scattered(points.array[:, order])
 
 
-def domain_of(problem: Problem, pair: Pair) -> Domain:
+def domains_in(problem: Problem, pairs: Sequence[Pair]) -> list[Domain]:
+    """Each pair's domain. A periodic `data` axis whose points lack its end reaches a step beyond them."""
+    domains = [_domain(problem, pair) for pair in pairs]
+    for a, span in enumerate(problem.axes.values()):
+        if span or a not in problem.periodic:
+            continue
+        alike: dict[tuple[float, float], list[int]] = {}
+        for number, domain in enumerate(domains):
+            alike.setdefault((domain.lower[a], domain.upper[a]), []).append(number)
+        for numbers in alike.values():
+            length = period(*along(problem, [pairs[number] for number in numbers], a))
+            for domain in (domains[number] for number in numbers):
+                domain.upper[a] = domain.lower[a] + length
+    return [replace(domain) for domain in domains]  # without the widths that they have cached
+
+
+def along(problem: Problem, pairs: Sequence[Pair], a: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The first pair's coordinates on axis a, and each field that has them, of shape (points, the rest)."""
+    lead = (problem.measured or list(problem.solution))[0]
+    line, fields = np.unique(embedded(problem, lead, pairs[0].fields[lead]).points.columns[a]), []
+    for name in (name for name in problem.fields if a in problem.axes_of(name)):
+        given = [embedded(problem, name, pair.fields[name]) for pair in pairs if name in pair.fields]
+        sheets = [
+            np.moveaxis(samples.values.reshape(samples.points.shape), a, 0).reshape(len(line), -1)
+            for samples in given
+            if samples.points.grid and np.array_equal(samples.points.columns[a], line)
+        ]
+        if sheets and (seen := np.isfinite(values := np.hstack(sheets)).any(axis=0)).any():
+            fields.append(values[:, seen])
+    return line, fields
+
+
+def _domain(problem: Problem, pair: Pair) -> Domain:
     """The box of the stated ranges and the pair's extents; a cloud if the pair marks another boundary."""
     fields = [embedded(problem, name, pair.fields[name]).points for name in problem.solution]
     lower, upper = np.transpose(

@@ -2,7 +2,7 @@
 
 from kpde.errors import InputError
 
-ARRAY_BYTES = 2**29  # of an NPZ or MATLAB file, both as stored and decompressed
+ARRAY_BYTES = 2**29  # of a binary file, both as stored and decompressed
 ARRAY_VALUES = 50_000_000
 TEXT_BYTES = 2**27
 TEXT_CELLS = 10_000_000

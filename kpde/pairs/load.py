@@ -1,31 +1,25 @@
-"""The ways in: from a file, from arrays, and from a run's settings."""
+"""The ways in: from a file or a frame, from arrays, and from a run's settings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kpde.errors import InputError, suggest
-from kpde.files import StrPath, checked_file, read_text
-from kpde.pairs import limits
-from kpde.pairs.arrays import Variables, array_names, array_pairs
+from kpde.pairs.arrays import array_names, array_pairs
+from kpde.pairs.content import Content, Table
 from kpde.pairs.data import Pairs
-from kpde.pairs.matlab import read_matlab
-from kpde.pairs.npz import read_npz
-from kpde.pairs.options import Options, Role, parse_options
-from kpde.pairs.rows import row_pairs
+from kpde.pairs.io import read, source_name
+from kpde.pairs.options import Options, Role, configured_options, parse_options
+from kpde.pairs.rows import row_names, row_pairs
 from kpde.problem import Problem
-
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-_ARRAY_READERS = {".npz": read_npz, ".mat": read_matlab}
 
 
 def load_pairs(
-    path: StrPath,
+    path: Any,
     problem: Problem,
     *,
     names: Mapping[str, str | int | None] | str | None = None,
@@ -35,34 +29,37 @@ def load_pairs(
     rate: float | None = None,
     select: str | None = None,
     decimal: str | None = None,
+    time_unit: str | None = None,
+    time_format: str | None = None,
+    columns: str | None = None,
+    sheet: str | None = None,
 ) -> Pairs:
-    """Read the pairs in an NPZ, MATLAB or CSV file. A solution that the file lacks is NaN.
+    """Read the pairs in a file, a DataFrame, an xarray Dataset or a dict. A solution that it lacks is NaN.
 
     Args:
         names: The file's name for each of the problem's, such as `{"u": "V2", "f": "F[0]"}`.
         pairs_axis: `"first"` or `"last"`, the dimension of the arrays along which pairs run.
         order: The axes in the order of the arrays' dimensions, if it is not the problem's.
-        rows: The data rows of a CSV to read, such as `"100:5000"`, counted from 0.
+        rows: The data rows of a table to read, such as `"100:5000"`, counted from 0.
         rate: Samples per unit of the problem's one axis, for a file without that axis.
         select: The pairs to keep, such as `"0:10"`.
         decimal: `"point"` or `"comma"`, for a CSV whose numbers do not show it.
+        time_unit: The unit in which dates and clock times are counted, such as `"hours"`.
+        time_format: How to read stamps that leave it open, such as `"day_first"` or `"month_first"`.
+        columns: What the columns of a wide table stand for: an axis, or `"runs"`.
+        sheet: The sheet of a workbook to read.
     """
     _check_problem(problem)
     given = {"names": names, "pairs_axis": pairs_axis, "order": order, "rate": rate, "decimal": decimal}
+    given |= {"time_unit": time_unit, "time_format": time_format, "columns": columns, "sheet": sheet}
     return _load(path, problem, parse_options(given | {"rows": rows, "select": select}))
 
 
-def load_configured(options: Mapping[str, Any], role: Role, problem: Problem) -> Pairs | None:
+def load_configured(settings: Mapping[str, Any], role: Role, problem: Problem) -> Pairs | None:
     """The pairs of one role under the settings of `conf/data/file.yaml`, or None if it has no file."""
-    given = {**options, "rows": options.get(f"{role}_rows"), "select": options.get(f"{role}_pairs")}
-    if options.get(role) is None:
-        if given["rows"] is not None or given["select"] is not None:
-            raise InputError(
-                f"data.{role}_rows and data.{role}_pairs pick from a file. Give data.{role} too."
-            )
+    if (options := configured_options(settings, role)) is None:
         return None
-    shared_names = role == "test" and options.get("train") is not None
-    pairs = _load(str(options[role]), problem, parse_options(given, role, shared_names))
+    pairs = _load(str(settings[role]), problem, options)
     for name in problem.measured if role == "train" else ():
         if all(np.isnan(pair.fields[name].values).all() for pair in pairs):
             raise InputError(f"{pairs.source}: the solution '{name}' has no values. Training needs them.")
@@ -72,17 +69,23 @@ def load_configured(options: Mapping[str, Any], role: Role, problem: Problem) ->
 def make_pairs(problem: Problem, /, **arrays: ArrayLike) -> Pairs:
     """Pairs from arrays named and laid out as in an NPZ file. A single pair may omit the pairs axis.
 
-    `pairs_axis` and `order` may be given among them, as for `load_pairs`.
+    `pairs_axis`, `order`, `time_unit` and `time_format` may be given among them, as for `load_pairs`.
     """
     _check_problem(problem)
     given = {key: arrays.pop(key, None) for key in ("pairs_axis", "order")}
-    options = replace(parse_options(given), from_file=False)
-    with _naming("the arrays"):
+    given |= {key: arrays.pop(key, None) for key in {"time_unit", "time_format"} - set(array_names(problem))}
+    with naming("the arrays"):
         for name in arrays:
             if name not in array_names(problem):
                 raise InputError(f"'{name}' is not in the problem. {suggest(name, array_names(problem))}")
-        variables = {name: _real(array) for name, array in arrays.items()}
-        return Pairs(tuple(array_pairs(variables, problem, options, customary=True)), "the arrays")
+    return _load(arrays, problem, replace(parse_options(given), from_file=False))
+
+
+def pairs_in(content: Content, source: str, problem: Problem, options: Options) -> Pairs:
+    with naming(source):
+        if isinstance(content, Table):
+            return replace(row_pairs(content, problem, options), source=source)
+        return replace(array_pairs(content, problem, options), source=source)
 
 
 def _check_problem(problem: object) -> None:
@@ -93,42 +96,15 @@ def _check_problem(problem: object) -> None:
         )
 
 
-def _real(given: ArrayLike) -> np.ndarray | None:
-    try:
-        array = np.asanyarray(given)
-    except ValueError:
-        return None
-    return np.asarray(np.ma.filled(array.astype(float), np.nan)) if array.dtype.kind in "biuf" else None
-
-
-def _load(path: StrPath, problem: Problem, options: Options) -> Pairs:
-    suffix = Path(path).suffix.lower()
-    if suffix in _TEXT_SUFFIXES:
-        text = read_text(path, limits.TEXT_BYTES)
-        with _naming(path):
-            return Pairs(tuple(row_pairs(text, problem, options)), str(path))
-    file = checked_file(path, limits.ARRAY_BYTES)
-    with _naming(path):
-        pairs = array_pairs(_variables(file, suffix), problem, options, customary=suffix == ".npz")
-    return Pairs(tuple(pairs), str(path))
-
-
-def _variables(file: Path, suffix: str) -> Variables:
-    if suffix not in _ARRAY_READERS:
-        known = ", ".join([*_ARRAY_READERS, *_TEXT_SUFFIXES])
-        raise InputError(f"kpde does not read this kind of file. Save the data as one of {known}.")
-    try:
-        return _ARRAY_READERS[suffix](file)
-    except InputError:
-        raise
-    except PermissionError:
-        raise InputError("the file cannot be read. Check its permissions.") from None
-    except Exception as error:  # zipfile, zlib, NumPy and HDF5 each fail in many ways on damaged bytes
-        raise InputError(f"the file is damaged, or is not a {suffix} file. Save or copy it again.") from error
+def _load(source: object, problem: Problem, options: Options) -> Pairs:
+    name = source_name(source)
+    with naming(name):
+        content = read(source, [*row_names(problem), *filter(None, options.names.values())], options)
+    return pairs_in(content, name, problem, options)
 
 
 @contextmanager
-def _naming(source: StrPath) -> Iterator[None]:
+def naming(source: str) -> Iterator[None]:
     """Begin the message of any `InputError` with its source."""
     try:
         yield

@@ -1,66 +1,102 @@
 """Finding the problem's names among a file's variables or columns."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from kpde.errors import InputError, suggest
+from kpde.pairs.content import RUNS
 from kpde.pairs.options import Options
+from kpde.pairs.words import bare, identifier, plain, timeliness
 from kpde.problem import Problem
 
 _COMPONENT = re.compile(r"(.+?)\[([\d:,\s]{1,40})\]")
-_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
 _LISTED = 20
+# The ways in which a label can be a name, the strictest first.
+_LIKENESSES: tuple[Callable[[str, str], bool], ...] = (
+    lambda label, name: label == name,
+    lambda label, name: bare(label) == name,
+    lambda label, name: plain(label) == plain(name),
+    lambda label, name: label.endswith(f".{name}") or label == name.strip("/").replace("/", "."),
+    lambda label, name: label.casefold().endswith(f".{name.casefold()}"),
+    lambda label, name: identifier(label) == name,
+    lambda label, name: identifier(label).casefold() == name.casefold(),
+    lambda label, name: label.endswith(".real") and name in (label[:-5], identifier(label[:-5])),
+)
 
 
-def plain(label: str) -> str:
-    """A label without letter case, padding or a unit in brackets."""
-    return _UNIT.sub("", label.strip(" \t\xa0\u200b\ufeff'\"")).casefold()
+def match_names(
+    wanted: Sequence[str], labels: Sequence[str], dated: Sequence[str], problem: Problem, options: Options
+) -> tuple[dict[str, str], list[str]]:
+    """The file's label for each of the `wanted` names that it holds, followed by any `[component]`.
 
-
-def match_names(wanted: Sequence[str], labels: Sequence[str], options: Options) -> dict[str, str]:
-    """The file's label for each of the `wanted` names that it holds, followed by any `[component]`."""
+    With them come notes on the matches that are not plain. The `dated` labels hold dates or clock times.
+    """
     for name in options.names:
         if name not in wanted:
             raise InputError(
                 f"{options.setting('names')} has '{name}', which is unknown. {suggest(name, wanted)}"
             )
-    found = {}
+    found, notes = {}, []
     for name, target in options.names.items():
         if target is None:
             continue
         stem = target if target in labels else split_component(target)[0]
-        if label := _label_for(stem, labels):
+        if label := label_for(stem, labels):
             found[name] = label + target.removeprefix(stem)
         elif not options.shared_names:
             raise InputError(
                 f"there is no '{stem}', which {options.setting('names')} gives for '{name}'. "
                 + suggest(stem, labels[:_LISTED])
             )
-    rest = [name for name in wanted if name not in found and options.names.get(name, name) is not None]
-    for name in rest:
-        free = [
-            label for label in labels if label not in found.values() and (label == name or label not in rest)
-        ]
-        if label := _label_for(name, free):
-            found[name] = label
-    return found
+
+    def unmatched(names: Collection[str]) -> list[str]:
+        return [name for name in names if name not in found and options.names.get(name, name) is not None]
+
+    def free() -> list[str]:
+        return [label for label in labels if label not in found.values()]
+
+    for alike in _LIKENESSES:
+        for name in unmatched(wanted):
+            if label := _only(name, [label for label in free() if alike(label, name)]):
+                found[name] = label
+    for axis in unmatched(problem.axes) if options.rate is None else ():
+        if timeliness(axis) and (label := time_label(free(), dated)):
+            found[axis] = label
+    fields = list(problem.fields)
+    for name, following in zip(fields, [*fields[1:], None]):
+        following = following if (name in problem.solution) == (following in problem.solution) else None
+        if found.get(name, "").endswith(".real") and (imag := found[name][:-5] + ".imag") in free():
+            if following in unmatched(fields):
+                found[str(following)] = imag
+                notes.append(f"'{imag[:-5]}' is complex: {name} is its real part, and {following} the other.")
+            elif not (options.names.get(name) or name).endswith(("real", "_re")):
+                raise InputError(
+                    f"'{imag[:-5]}' is complex. Declare another field after {name} for its imaginary part"
+                    + (f", or set {options.naming(name, found[name])}." if options.from_file else ".")
+                )
+    return found, notes
 
 
-def _label_for(name: str, labels: Sequence[str]) -> str | None:
+def label_for(name: str, labels: Sequence[str]) -> str | None:
     """The label that is `name` exactly, or else loosely, or else as a member of a struct."""
-    for matches in (
-        [label for label in labels if label == name],
-        [label for label in labels if plain(label) == plain(name)],
-        [label for label in labels if label.endswith(f".{name}")],
-        [label for label in labels if label.casefold().endswith(f".{name.casefold()}")],
-    ):
-        if len(matches) > 1:
-            raise InputError(f"'{name}' could be any of {', '.join(matches)}. Rename all but one of them.")
-        if matches:
-            return matches[0]
-    return None
+    matches = ([label for label in labels if alike(label, name)] for alike in _LIKENESSES)
+    return _only(name, next(filter(None, matches), []))
+
+
+def time_label(labels: Sequence[str], dated: Collection[str]) -> str | None:
+    """The label that most surely means time, unless another is as sure. Of dates, it is the first."""
+    merits = {label: (timeliness(label) == 3, label in dated, timeliness(label)) for label in labels}
+    best = [label for label, merit in merits.items() if any(merit) and merit == max(merits.values())]
+    return best[0] if len(best) == 1 or (best and best[0] in dated) else None
+
+
+def _only(name: str, matches: Sequence[str]) -> str | None:
+    if len(matches) > 1:
+        remedy = "Rename all but one of them" if len(set(matches)) == 1 else "Map it to one in 'names'"
+        raise InputError(f"'{name}' could be any of {', '.join(matches[:_LISTED])}. {remedy}.")
+    return matches[0] if matches else None
 
 
 def require_names(problem: Problem, found: Collection[str], labels: Sequence[str], options: Options) -> None:
@@ -91,15 +127,27 @@ def split_component(target: str) -> tuple[str, str | None]:
     return (match[1], match[2]) if match else (target, None)
 
 
-def component(array: np.ndarray, stem: str, index: str) -> np.ndarray:
-    """One component of a stacked array: `:,0,:` in full, or `0` along a last and shortest dimension."""
+def component(
+    array: np.ndarray, dimensions: tuple[str, ...] | None, stem: str, index: str
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """One component of a stacked array, and the names of the dimensions that are left.
+
+    It is `:,0,:` in full, or `0` along a last and shortest dimension, or the shortest within cells.
+    """
     parts = [part.strip() for part in index.split(",")]
-    if len(parts) == 1 and array.ndim > 1 and all(n == 1 or n > array.shape[-1] for n in array.shape[:-1]):
-        parts = [":"] * (array.ndim - 1) + parts
+    if len(parts) == 1 and array.ndim > 1:
+        if dimensions and dimensions[0] == RUNS and array.ndim > 2:
+            at = 1 + int(np.argmin(array.shape[1:]))
+            parts = [parts[0] if d == at else ":" for d in range(array.ndim)]
+        elif all(n == 1 or n > array.shape[-1] for n in array.shape[:-1]):
+            parts = [":"] * (array.ndim - 1) + parts
     fits = (part == ":" or (part.isdigit() and int(part) < n) for part, n in zip(parts, array.shape))
     if len(parts) != array.ndim or not all(fits):
+        at = int(np.argmin(array.shape)) if array.ndim else 0
+        example = ",".join("0" if d == at else ":" for d in range(array.ndim))
         raise InputError(
             f"{stem}[{index}] is not one clear part of {stem}, of shape {array.shape}. Count from 0, "
-            f"with an entry for each dimension, such as {stem}[{':,' * (array.ndim - 1)}0]."
+            f"with an entry for each dimension, such as {stem}[{example}]."
         )
-    return np.asarray(array[tuple(slice(None) if part == ":" else int(part) for part in parts)])
+    left = None if dimensions is None else tuple(d for d, part in zip(dimensions, parts) if part == ":")
+    return np.asarray(array[tuple(slice(None) if part == ":" else int(part) for part in parts)]), left

@@ -11,6 +11,18 @@ from kpde.errors import InputError
 Role = Literal["train", "test"]
 PairsAxis = Literal["first", "last"]
 
+SECONDS = {
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+_SHORT_UNITS = dict(zip(("us", "ms", "s", "min", "h", "d", "w", "y"), SECONDS))
+_TIME_FORMATS = ("day_first", "month_first", "year_first", "hours", "minutes", "numbers")
 _PAIRS_AXES: dict[str, PairsAxis] = {"first": "first", "0": "first", "last": "last", "-1": "last"}
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 
@@ -33,6 +45,10 @@ class Options:
     select: object
     role: Role | None
     shared_names: bool
+    time_unit: str | None = None
+    time_format: str | None = None
+    columns: str | None = None
+    sheet: str | None = None
     from_file: bool = True
 
     def setting(self, key: str) -> str:
@@ -72,7 +88,37 @@ def parse_options(given: Mapping[str, Any], role: Role | None = None, shared_nam
         select=given.get("select"),
         role=role,
         shared_names=shared_names,
+        time_unit=_unit(given.get("time_unit"), _setting("time_unit", role)),
+        time_format=_choice(
+            given.get("time_format"), dict(zip(_TIME_FORMATS, _TIME_FORMATS)), _setting("time_format", role)
+        ),
+        columns=None if given.get("columns") is None else str(given["columns"]),
+        sheet=None if given.get("sheet") is None else str(given["sheet"]),
     )
+
+
+def configured_options(settings: Mapping[str, Any], role: Role) -> Options | None:
+    """The options of one role under the settings of `conf/data/file.yaml`, or None if it has no file."""
+    given = {**settings, "rows": settings.get(f"{role}_rows"), "select": settings.get(f"{role}_pairs")}
+    if settings.get(role) is None:
+        if given["rows"] is not None or given["select"] is not None:
+            raise InputError(
+                f"data.{role}_rows and data.{role}_pairs pick from a file. Give data.{role} too."
+            )
+        return None
+    if role == "test":
+        given["sheet"] = given.get("sheet") if given.get("test_sheet") is None else given["test_sheet"]
+        if own := _names(given.get("test_names"), "data.test_names"):
+            return parse_options(given | {"names": _names(given.get("names"), "data.names") | own}, role)
+    return parse_options(given, role, shared_names=role == "test" and settings.get("train") is not None)
+
+
+def _unit(given: object, setting: str) -> str | None:
+    name = str(given).lower()
+    name = _SHORT_UNITS.get(name) or name.removesuffix("s") + "s"
+    if given is not None and name not in SECONDS:
+        raise InputError(f"{setting}={given} is not known. Choose from: {', '.join(SECONDS)}.")
+    return None if given is None else name
 
 
 def _setting(key: str, role: Role | None) -> str:
@@ -99,7 +145,7 @@ def _choice(given: object, choices: Mapping[str, Any], setting: str) -> Any:
         return None
     if str(given).lower() not in choices:
         raise InputError(
-            f"{setting}={given} is not known. Choose {' or '.join(filter(str.isalpha, choices))}."
+            f"{setting}={given} is not known. Choose {' or '.join(filter(str.isidentifier, choices))}."
         )
     return choices[str(given).lower()]
 

@@ -45,11 +45,10 @@ class ArrayPair(Pair):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowPair(Pair):
-    """A pair with the numbers of its `rows` in a table, its `label`, and its part of the `columns`."""
+    """A pair with the numbers of its `rows` in a table, and its part of the `columns`."""
 
     placements: Mapping[str, Placement]
     rows: np.ndarray
-    label: str | None
     columns: Mapping[str, np.ndarray]
 
 

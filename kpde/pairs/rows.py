@@ -1,70 +1,143 @@
 """Pairs from a table with a row for each point."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import groupby
+from unicodedata import normalize
 
 import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.cells import number_columns
+from kpde.pairs.cells import holds_numbers, holds_times, number_columns, typed_columns, with_whole_dates
+from kpde.pairs.content import RUNS, Table, as_text, unnamed
+from kpde.pairs.data import Pairs
 from kpde.pairs.names import match_names, require_names
 from kpde.pairs.options import Options
 from kpde.pairs.placing import Placement, Placer, RowPair, gather_fields, marked_points
-from kpde.pairs.table import Table, parse_table
+from kpde.pairs.runs import refuse_mixed_runs, restarts
+from kpde.pairs.times import elapsed, is_dated, time_unit, unit_note
+from kpde.pairs.wide import long_form
 from kpde.problem import Problem
 
 Groups = dict[str | None, np.ndarray]
 
 
-def row_pairs(text: str, problem: Problem, options: Options) -> list[RowPair]:
-    """The pairs in delimited text, in the order in which they first appear."""
-    wanted = ["sample", *problem.axes, *problem.fields, "boundary"]
-    whole = parse_table(text, [*wanted, *filter(None, options.names.values())])
-    found = match_names(wanted, whole.header, options)
-    require_names(problem, found, whole.header, options)
-    for label in found.values():
-        if label not in whole.header:
-            raise InputError(
-                f"there is no column '{label}'. Give a column's name in {options.setting('names')}."
-            )
-    span = options.span("rows", len(whole.rows))
-    table = replace(whole, rows=whole.rows[span], lines=whole.lines[span])
-    sample = found.pop("sample", None)
+def row_names(problem: Problem) -> list[str]:
+    """The names under which columns mean something."""
+    return [RUNS, *problem.axes, *problem.fields, "boundary"]
+
+
+def row_pairs(table: Table, problem: Problem, options: Options) -> Pairs:
+    """The pairs in a table, in the order in which they first appear."""
+    table = with_whole_dates(table)
+    span, length = options.span("rows", len(table)), len(table)
+    whole = long_form(table, problem, options)
+    picked = np.flatnonzero(np.isin(np.arange(len(whole)) % length, range(length)[span]))
+    found, notes = _labels(whole, problem, options)
+    table, sample = whole[picked], found.pop(RUNS, None)
     groups = _groups(table, sample, options)
-    columns = number_columns(table, found, options)
+    columns = typed_columns(table, found, list(problem.axes), options)
     if options.rate is not None:
-        columns[next(iter(problem.axes))] = _counts(whole, sample, options)[span] / options.rate
-    columns = {name: columns[name] for name in wanted if name in columns}
+        columns[next(iter(problem.axes))] = _counts(whole, sample, options)[picked] / options.rate
+    columns = {name: columns[name] for name in row_names(problem) if name in columns}
+    dated = [axis for axis in problem.axes if is_dated(columns[axis])]
+    unit = time_unit([columns[axis] for axis in dated], problem.time_unit, options)
+    notes += [unit_note(found[axis], str(unit), options) for axis in dated]
+
+    def part(rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {k: elapsed(c[rows], str(unit)) if k in dated else c[rows] for k, c in columns.items()}
+
+    averaged = RUNS in options.names and options.names[RUNS] is None
+    unused = [label for label in table.header if label not in found.values()]
+    if len(problem.axes) == 1 and not averaged:
+        runs = _split(groups, [part(rows) for rows in groups.values()], problem)
+        if len(runs) > len(groups):
+            notes.append(f"The axis starts again within the table, so it is {len(runs)} runs.")
+            groups, sample = runs, RUNS
     placer, pairs = Placer(problem), []
     for name, rows in list(groups.items())[options.span("select", len(groups))]:
-        own = {key: column[rows] for key, column in columns.items()}
+        own = part(rows)
         try:
-            placements = _placements(own, [table.lines[row] for row in rows], problem, placer)
+            placements = _placements(own, table.lines[rows], problem, placer)
             solution = placements[next(iter(problem.solution))]
-            if sample is None and "sample" not in options.names:
-                unused = [label for label in table.header if label not in found.values()]
+            if sample is None and not averaged:
                 values = [own[field] for field in problem.fields if field in own]
                 _refuse_mixed_pairs(values, solution, table, unused, options)
+            for field in own.keys() & problem.solution.keys() if not averaged else ():
+                refuse_mixed_runs(field, own[field], placements[field], options)
             fields = gather_fields(problem, placements, own)
             boundary = marked_points(solution, own["boundary"]) if "boundary" in own else None
         except InputError as error:
             raise InputError(str(error) if name is None else f"in sample '{name}', {error}") from None
-        pairs.append(RowPair(fields, boundary, placements=placements, rows=rows, label=name, columns=own))
-    return pairs
+        shown = own | {axis: table.column(found[axis])[rows] for axis in dated}
+        pairs.append(RowPair(fields, boundary, name, unit, placements=placements, rows=rows, columns=shown))
+    return Pairs(tuple(pairs), notes=(*table.notes, *notes))
+
+
+def _labels(table: Table, problem: Problem, options: Options) -> tuple[dict[str, str], list[str]]:
+    """The label of each name's column, and notes on those that were guessed."""
+    axes = [] if options.rate else list(problem.axes)
+    order = [*axes, *problem.measured]
+    if not table.headed and not options.names and not problem.forcing and len(order) == len(table.header):
+        found = dict(zip(order, table.header))
+        return found, [
+            f"The columns have no names, and are taken as {', '.join(order)} ({options.setting('names')})."
+        ]
+    dated = [label for label, column in zip(table.header, table.columns) if holds_times(column)]
+    found, notes = match_names(row_names(problem), table.header, dated, problem, options)
+    lost, index = [axis for axis in axes if axis not in found], unnamed(0)
+    if (
+        len(lost) == 1
+        and index in set(table.header) - set(found.values())
+        and _is_axis(table, index, options)
+    ):
+        found[lost[0]] = index
+        notes.append(f"The unnamed first column is {lost[0]}.")
+    require_names(problem, found, table.header, options)
+    for label in found.values():
+        if label not in table.header:
+            raise InputError(
+                f"there is no column '{label}'. Give a column's name in {options.setting('names')}."
+            )
+    return found, notes
+
+
+def counts_rows(numbers: np.ndarray, cells: np.ndarray) -> bool:
+    """Whether a column only numbers its rows, in whole numbers from 0 or 1."""
+    whole = cells.dtype != object or cells[0].strip().isdecimal()
+    return bool(
+        whole and numbers[0] in (0, 1) and np.all((np.diff(numbers) == 1) | (numbers[1:] == numbers[0]))
+    )
+
+
+def _is_axis(table: Table, label: str, options: Options) -> bool:
+    cells = table.column(label)
+    if not holds_numbers(cells):
+        return False
+    return bool(options.columns) or not counts_rows(number_columns(table, {"": label}, options)[""], cells)
+
+
+def _split(groups: Groups, parts: list[dict[str, np.ndarray]], problem: Problem) -> Groups:
+    """The groups, with those whose one axis starts again as several."""
+    runs: Groups = {}
+    for (name, rows), own in zip(groups.items(), parts):
+        fields = [own[field] for field in problem.fields if field in own]
+        pieces = restarts(own[next(iter(problem.axes))], fields)
+        prefix = "" if name is None else f"{name}: "
+        runs |= {f"{prefix}run {k}": rows[p] for k, p in enumerate(pieces, 1)} if pieces else {name: rows}
+    return runs
 
 
 def _groups(table: Table, sample: str | None, options: Options) -> Groups:
     """The rows of each pair."""
     if sample is None:
-        return {None: np.arange(len(table.rows))}
+        return {None: np.arange(len(table))}
     groups: dict[str, list[int]] = {}
-    for row, cell in enumerate(table.column(sample)):
-        groups.setdefault(" ".join(cell.split()), []).append(row)
+    for row, cell in enumerate(as_text(table.column(sample))):
+        groups.setdefault(" ".join(normalize("NFC", cell).split()), []).append(row)
     if "" in groups:
         raise InputError(f"line {table.lines[groups[''][0]]} has nothing under '{sample}'. Name its pair.")
-    if len(groups) == len(table.rows) > 1:
+    if len(groups) == len(table) > 1:
         raise InputError(
             f"every row has its own value under '{sample}', which should name the row's pair. "
             f"If the file is one pair, set {options.naming('sample', 'none')}."
@@ -81,7 +154,7 @@ def _groups(table: Table, sample: str | None, options: Options) -> Groups:
 
 def _counts(table: Table, sample: str | None, options: Options) -> np.ndarray:
     """The number of each row within its pair."""
-    counts = np.empty(len(table.rows))
+    counts = np.empty(len(table))
     for rows in _groups(table, sample, options).values():
         counts[rows] = np.arange(len(rows))
         if gaps := [line for line in table.gaps if table.lines[rows[0]] < line < table.lines[rows[-1]]]:
@@ -93,7 +166,7 @@ def _counts(table: Table, sample: str | None, options: Options) -> np.ndarray:
 
 
 def _placements(
-    columns: Mapping[str, np.ndarray], lines: list[int], problem: Problem, placer: Placer
+    columns: Mapping[str, np.ndarray], lines: np.ndarray, problem: Problem, placer: Placer
 ) -> dict[str, Placement]:
     """Where each row of one pair lies, for each field."""
     placements = {}
@@ -128,9 +201,8 @@ def _refuse_mixed_pairs(
 
 def _in_blocks(table: Table, label: str) -> bool:
     """Whether a column holds a few values, each in one run of rows."""
-    at = table.header.index(label)
-    runs = [cell for cell, _ in groupby(row[at] if at < len(row) else "" for row in table.rows)]
-    return 1 < len(runs) == len(set(runs)) <= len(table.rows) // 4 and all(runs)
+    runs = [cell for cell, _ in groupby(as_text(table.columns[table.header.index(label)]))]
+    return 1 < len(runs) == len(set(runs)) <= len(table) // 4 and all(runs)
 
 
 def _disagrees(values: np.ndarray, placement: Placement) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kpde.files import StrPath, atomic
+from kpde.pairs.content import as_text
 from kpde.pairs.data import Pair, Pairs, Prediction
 from kpde.pairs.placing import ArrayPair, RowPair
 from kpde.problem import Problem
@@ -26,6 +27,7 @@ def write_predictions(
     """
     if len(prediction.values) != len(pairs):
         raise ValueError(f"Expected predictions for {len(pairs)} pairs, but got {len(prediction.values)}.")
+    pairs = _of_one_layout(pairs)
     from_rows = [pair for pair in pairs if isinstance(pair, RowPair)]
     path = Path(folder) / ("predictions.csv" if from_rows else "predictions.npz")
     with atomic(path) as scratch:
@@ -40,6 +42,20 @@ def write_predictions(
 def prediction_arrays(pairs: Pairs, prediction: Prediction) -> dict[str, Any]:
     """The solutions and their standard deviations, of shape (pairs, *axes) in the given order of points."""
     return _stacked(_solved(pairs, prediction))
+
+
+def _of_one_layout(pairs: Pairs) -> Pairs:
+    """Pairs that were joined from files of different layouts forget them."""
+
+    def layout(pair: Pair) -> object:
+        if isinstance(pair, ArrayPair):
+            return tuple(pair.own), tuple((key, axis.tobytes()) for key, axis in pair.common.items())
+        return (*pair.columns, pair.label is None) if isinstance(pair, RowPair) else None
+
+    nameless = len(pairs) > 1 and any(isinstance(pair, RowPair) and pair.label is None for pair in pairs)
+    if len(set(map(layout, pairs))) > 1 or nameless:
+        return Pairs(tuple(Pair(pair.fields, pair.boundary) for pair in pairs))
+    return pairs
 
 
 def _solved(pairs: Pairs, prediction: Prediction) -> list[Arrays]:
@@ -93,8 +109,8 @@ def _write_rows(path: Path, pairs: list[RowPair], solved: list[Arrays]) -> None:
         labels = np.array([_as_text(pair.label or "") for pair in pairs], object)
         columns["sample"] = labels.repeat([len(pair.rows) for pair in pairs])[order].tolist()
     for name in parts[0]:
-        numbers = np.concatenate([part[name] for part in parts])[order].tolist()
-        columns[name] = [text.removesuffix(".0") if text != "nan" else "" for text in map(repr, numbers)]
+        cells = np.concatenate([part[name] for part in parts])[order]
+        columns[name] = as_text(cells) if cells.dtype != object else [_as_text(c.strip()) for c in cells]
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(columns)

@@ -9,7 +9,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.law.sites import Site, sites_of
 from kpde.pairs.data import Pairs, Points, Samples
-from kpde.pairs.geometry import Domain, domain_of, embedded, observed
+from kpde.pairs.geometry import Domain, domains_in, embedded, observed
 from kpde.problem import Problem
 from kpde.smoothing import Smoothed, Smoother, smooth_field
 
@@ -70,11 +70,11 @@ class Case:
 
 
 def domains_of(problem: Problem, pairs: Pairs, formulas: Collection[str] = ()) -> list[Domain]:
-    domains = []
-    for number, pair in enumerate(pairs, 1):
+    for pair in pairs:
         for name in problem.fields.keys() - pair.fields.keys() - set(formulas):
             raise InputError(f"{pairs.source} has no field {name}. Load it with the model's own problem.")
-        domain = domain_of(problem, pair)
+    domains = domains_in(problem, pairs)
+    for number, domain in enumerate(domains, 1):
         for axis, width in zip(problem.axes, domain.widths):
             if not width > 0:
                 raise InputError(
@@ -82,7 +82,6 @@ def domains_of(problem: Problem, pairs: Pairs, formulas: Collection[str] = ()) -
                 )
         if domain.cloud is not None and problem.periodic:
             raise InputError(f"{pairs.source}: a periodic problem needs a box. Remove the 'boundary' marks.")
-        domains.append(domain)
     return domains
 
 

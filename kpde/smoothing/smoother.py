@@ -7,7 +7,7 @@ import numpy as np
 
 from kpde.kernels import check_kernel
 from kpde.pairs.data import Pairs, Samples
-from kpde.pairs.geometry import Domain, domain_of, embedded, observed
+from kpde.pairs.geometry import Domain, domains_in, embedded, observed
 from kpde.problem import Problem
 from kpde.settings import check_flag, check_number, one_each
 from kpde.smoothing.design import Smoothed
@@ -65,7 +65,7 @@ def smoothed_values(
     problem: Problem, pairs: Pairs, names: Iterable[str], smoother: Smoother | None = None
 ) -> dict[str, np.ndarray]:
     """Axes, fields and derivatives such as "u_xx", at the solution's points of one pair after another."""
-    domains = [domain_of(problem, pair) for pair in pairs]
+    domains = domains_in(problem, pairs)
     first = next(iter(problem.solution))
     points = [embedded(problem, first, pair.fields[first]).points for pair in pairs]
     fields: dict[str, list[Smoothed]] = {}

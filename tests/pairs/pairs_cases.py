@@ -59,3 +59,25 @@ def echo(pairs, std=False):
     values = tuple({"u": pair.fields["u"].values} for pair in pairs)
     deviations = tuple({"u": abs(value["u"])} for value in values) if std else None
     return Prediction(values, (True,) * len(pairs), deviations)
+
+
+def evolving(axes, solution="u", forcing="", conditions=(), **more):
+    """First-order equations in t, on axes that the data gives."""
+    return parse_problem(
+        {
+            "axes": dict.fromkeys(axes, "data"),
+            "solution": {name: list(axes) for name in solution},
+            "forcing": {name: list(axes) for name in forcing},
+            "equations": [f"{name}_t = P{k}({', '.join(solution)})" for k, name in enumerate(solution)],
+            "conditions": [*conditions, *(f"{name} = data at t = min" for name in solution)],
+        }
+        | more
+    )
+
+
+def read_back(pairs, values, *axes, name="u"):
+    """The pairs hold `values` of one field, each on the given axes."""
+    np.testing.assert_allclose(stacked(pairs, name).squeeze(), values, rtol=1e-6, atol=1e-12, strict=True)
+    for pair in pairs:
+        for column, axis in zip(pair.fields[name].points.columns, axes, strict=True):
+            np.testing.assert_allclose(column, axis, rtol=1e-12)

@@ -133,7 +133,7 @@ def test_exact_points_stay_where_they_are(x):
     [
         ({"x": np.linspace(0, 1.01, 9)}, r"'x' runs from 0 to 1.01.*x: data"),
         ({"u": np.full((3, 9), np.inf)}, "'u' holds an infinite"),
-        ({"u": np.ones((3, 9), complex)}, "'u' is not an array of real"),
+        ({"u": np.ones((3, 9)) + 1j}, "'u' is complex. Declare another field"),
         ({"u": [[1, 2], [3]]}, "'u' is not an array of real"),
         ({"u": np.ones((2, 9))}, "2 in 'u', 3 in 'f'"),
         ({"f": np.ones((3, 8))}, "x_f"),

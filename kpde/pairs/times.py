@@ -1,0 +1,187 @@
+"""Dates and clock times: reading them however they are spelled, and measuring them from a pair's first."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.pairs.options import SECONDS, Options
+from kpde.pairs.words import words
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?:\s*([ap])\.?m\.?)?", re.IGNORECASE)
+DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?:\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}(?:[-/]\d\d?|-?Q[1-4])|\d\d?/\d{4}|\d{8}(?=[T_]\d)"
+    rf"|(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]{{0,2}}\d\d?\w*(?:,?[-/ ]\d{{2,4}})?)"
+    r"(?:,?[T _]+\d[\d:.]*(?:,\d+)?[-+\w:./]*(?: [-+\w:./]+){0,2})?",  # the time of day, and its zone
+    re.IGNORECASE,
+)
+_DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
+_NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})(?![\d:]),?[T_]?")
+_MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)? ?(Z|[-+]\d\d:?\d\d)$")
+_ORDERS = {"day_first": (2, 1, 0), "month_first": (2, 0, 1), "year_first": (0, 1, 2)}
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# Only differences count, so a zone's name matters only in whether it is summer time.
+_ZONE = re.compile(r" (?![AP]M\b)([A-Z]{2,3}T|UTC)\b(?![-+])")
+_SUMMER = re.compile(r"[A-Z]{1,2}DT|[CEWM]EST|BST")
+_DAY = np.timedelta64(1, "D")
+
+
+def is_stamp(cell: str) -> bool:
+    """Whether a cell is spelled like a date, a clock time or a duration."""
+    cell = cell.strip()
+    return len(cell) < 60 and any(pattern.fullmatch(cell) for pattern in (CLOCK, DATE, _DURATION))
+
+
+def is_dated(array: np.ndarray) -> bool:
+    return array.dtype.kind in "Mm"
+
+
+def read_stamps(cells: Sequence[str], label: str, options: Options) -> np.ndarray:
+    """The times in cells of text. An empty cell gives NaT, and so does one that is no time."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(np.array([" ".join(cell.split()) for cell in cells], object))
+    spelled = [cell if is_stamp(cell) else "" for cell in distinct]
+    first = next(filter(None, spelled), "")
+    if CLOCK.fullmatch(first):
+        return _clock_times(spelled, label, options)[codes]
+    if _DURATION.fullmatch(first):
+        return pd.to_timedelta(spelled, errors="coerce").to_numpy()[codes]
+    return _dates([cell if DATE.fullmatch(cell) else "" for cell in spelled], label, options)[codes]
+
+
+def compact_dates(numbers: np.ndarray, label: str, options: Options) -> np.ndarray:
+    """Numbers such as 20240129 as dates, if all of them are. Any others come back as they are."""
+    given = numbers[~np.isnan(numbers)]
+    if options.time_format == "numbers" or not given.size or given.min() < 1e5 or np.any(given % 1):
+        return numbers
+    digits = len(f"{given.min():.0f}")
+    years = given // 10.0 ** min(digits - 4, 20)
+    monthly = not {"date", "month", "yyyymm"}.isdisjoint(words(label))
+    if digits not in _COMPACT or years.min() < 1700 or years.max() > 2200 or (digits == 6 and not monthly):
+        return numbers
+    import pandas as pd
+
+    cells = [f"{number:.0f}" for number in numbers.ravel()]
+    dates = pd.to_datetime(cells, format=_COMPACT[digits], errors="coerce").to_numpy().reshape(numbers.shape)
+    return dates if np.array_equal(np.isnat(dates), np.isnan(numbers)) else numbers
+
+
+def time_unit(stamps: Sequence[np.ndarray], kept: str | None, options: Options) -> str | None:
+    """The unit that was asked for, or that the problem has `kept`, or that suits the stamps."""
+    if kept and options.time_unit not in (None, kept):
+        setting = options.setting("time_unit")
+        raise InputError(f"the problem or model measures time in {kept}. Leave out {setting}.")
+    if kept or options.time_unit or not stamps:
+        return kept or options.time_unit
+    whole = (a.dtype.kind == "M" and np.all((a == a.astype("M8[D]")) | np.isnat(a)) for a in stamps)
+    return "days" if all(whole) else "seconds"
+
+
+def elapsed(stamps: np.ndarray, unit: str, reference: np.ndarray | None = None) -> np.ndarray:
+    """The time since the first of one pair's stamps, or of its `reference` stamps."""
+    stamps = _past_midnight(stamps)
+    origins = stamps if reference is None else _past_midnight(reference)
+    if np.isnat(origins).all():
+        return np.full(stamps.shape, np.nan)
+    if stamps.dtype.kind != origins.dtype.kind:
+        raise InputError("one axis has dates, and another only clock times. Give dates for both.")
+    return (stamps - origins[~np.isnat(origins)].min()) / np.timedelta64(1, "s") / SECONDS[unit]
+
+
+def unit_note(label: str, unit: str, options: Options) -> str:
+    return f"Time is in {unit} since each run's first '{label}' ({options.setting('time_unit')})."
+
+
+def _past_midnight(stamps: np.ndarray) -> np.ndarray:
+    """Clock times with a day added wherever one ordinary step leads from before midnight to after it."""
+    if np.datetime_data(stamps.dtype)[0] in "YM":
+        return stamps.astype(f"{stamps.dtype.kind}8[s]")
+    given = ~np.isnat(stamps)
+    if stamps.dtype.kind != "m" or given.sum() < 3:
+        return stamps
+    steps = np.diff(stamps[given]) / _DAY
+    usual = np.abs(steps[np.abs(steps) <= 0.5]).max(initial=0)
+    wraps = (np.abs(steps) > 0.5) & (np.abs(1 - np.abs(steps)) <= max(2 * usual, 1 / 24))
+    stamps = stamps.copy()
+    stamps[given] -= np.r_[0, np.cumsum(np.sign(steps) * wraps)].astype(int) * _DAY
+    return stamps
+
+
+def _clock_times(cells: list[str], label: str, options: Options) -> np.ndarray:
+    parts = [CLOCK.fullmatch(cell) for cell in cells]
+    short = [part for part in parts if part and not part[3] and not part[5]]
+    minutes = options.time_format == "minutes"
+    if short and options.time_format not in ("hours", "minutes"):
+        spelling = label.casefold()
+        minutes = any(part[4] for part in short) or bool(re.search(r"(?<![h:])mm?:ss?|min:s", spelling))
+        if not minutes and "h:m" not in spelling and (late := [p[0] for p in short if int(p[1]) > 24]):
+            setting = options.setting("time_format")
+            raise InputError(
+                f"'{late[0]}' under '{label}' may be hours and minutes, or minutes and seconds. "
+                f"Set {setting}=hours or {setting}=minutes."
+            )
+
+    def nanoseconds(part: re.Match[str]) -> int:
+        first = int(part[1]) % 12 + 12 * (part[5] in "pP") if part[5] else int(part[1])
+        seconds = 60 * first + int(part[2])
+        seconds = seconds if minutes and not part[3] else 60 * seconds + int(part[3] or 0)
+        return seconds * 10**9 + int((part[4] or ".")[1:10].ljust(9, "0"))
+
+    return np.array([nanoseconds(part) if part else "NaT" for part in parts], "m8[ns]")
+
+
+def _dates(cells: list[str], label: str, options: Options) -> np.ndarray:
+    """Dates in the one order of day, month and year that all cells allow."""
+    if all(_MIDNIGHT.search(cell) for cell in cells if cell):
+        cells = [_MIDNIGHT.sub("", cell) for cell in cells]
+    first = next(filter(None, map(_NUMERIC_DATE.search, cells)), None)
+    if first is None or len(first[1]) == 4:
+        return _parsed([_reordered(cell, _ORDERS["year_first"]) for cell in cells])
+    orders = [options.time_format] if options.time_format in _ORDERS else list(_ORDERS)
+    readings = {order: _parsed([_reordered(cell, _ORDERS[order]) for cell in cells]) for order in orders}
+    fewest = min(np.isnat(dates).sum() for dates in readings.values())
+    readings = {order: dates for order, dates in readings.items() if np.isnat(dates).sum() == fewest}
+    given = {order: dates[~np.isnat(dates)] for order, dates in readings.items()}
+    if fewest > cells.count("") or len(readings) == 1:
+        return next(iter(readings.values()))
+    if "year_first" in given and np.ptp(given["year_first"]) > min(map(np.ptp, given.values())):
+        del given["year_first"]  # A year of two digits comes first too rarely to be worth a question.
+    if len({(dates - dates[0]).astype("m8[us]").tobytes() for dates in given.values()}) > 1:
+        choices = " or ".join(f"{options.setting('time_format')}={order}" for order in given)
+        raise InputError(
+            f"the dates under '{label}', such as {first[0].rstrip(',T_')}, do not show which number is "
+            f"the day and which the month. Set {choices}."
+        )
+    return readings[next(iter(given))]
+
+
+def _reordered(cell: str, order: tuple[int, int, int]) -> str:
+    """A cell with its year, month and day in that order, or nothing if they cannot be."""
+    if not (date := _NUMERIC_DATE.search(cell)):
+        return cell
+    year, month, day = (date.group(1, 3, 4)[at] for at in order)
+    if len(year) == 2:
+        year = ("20" if int(year) < 69 else "19") + year
+    if len(year) != 4 or len(day) > 2 or int(month) > 12:
+        return ""
+    return f"{year}-{month:0>2}-{day:0>2} {cell[date.end() :].strip()}".strip()
+
+
+def _parsed(cells: list[str]) -> np.ndarray:
+    import pandas as pd
+
+    def zone(name: re.Match[str]) -> str:
+        return " +01:00" if _SUMMER.fullmatch(name[1]) else " +00:00"
+
+    cells = [_ZONE.sub(zone, re.sub(r"(?<=:\d\d),(?=\d)", ".", cell)) for cell in cells]
+    cells = [re.sub(rf"^({_MONTH})-(\d\d)$", r"1-\1-\2", cell, flags=re.IGNORECASE) for cell in cells]
+    with warnings.catch_warnings(action="ignore"):
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        if dates.isna().sum() > cells.count(""):
+            dates = pd.to_datetime(cells, format="mixed", errors="coerce", utc=True)
+    return dates.tz_localize(None).to_numpy()

@@ -1,0 +1,68 @@
+"""What the labels of a file say: how they are spelled as names, and which mean time, space or a run."""
+
+import re
+import unicodedata
+
+_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
+_HABIT = re.compile(r"([a-z])(?:\1|_?sol|_star)", re.IGNORECASE)  # tt, usol, x_star
+_PARTS = {"real": "re", "imag": "im"}
+
+_CLOCK = "t time times timestamp datetime date dates stamp tspan elapsed zeit datum temps tiempo tempo fecha"
+_CALENDAR = "year month week day hour minute second sec yr"
+_SPACE = "x y z position pos distance depth location radius coordinate"
+_RUN = (
+    "sample run trial experiment exp replicate rep repeat repetition trajectory traj series realization "
+    "realisation case id subject batch shot member ensemble sim simulation pair well test ic"
+)
+_DOUBT = "sd std stdev stddev sem se err error sigma uncertainty ci"
+TIME_WORDS = frozenset([*_CLOCK.split(), *_CALENDAR.split(), *(word + "s" for word in _CALENDAR.split())])
+
+
+def bare(label: str) -> str:
+    """A label without padding or a unit in brackets."""
+    return _UNIT.sub("", label.strip(" \t\xa0\u200b\ufeff'\""))
+
+
+def plain(label: str) -> str:
+    """The same without letter case."""
+    return bare(label).casefold()
+
+
+def identifier(label: str) -> str:
+    """A label as a problem would spell it: `Prey count (k)` is `Prey_count`, and `uu.real` is `u_re`."""
+    stem, _, part = label.rpartition(".")
+    if part in _PARTS and stem:
+        return f"{identifier(stem)}_{_PARTS[part]}"
+    name = "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", bare(label))))
+    return habit[1] if (habit := _HABIT.fullmatch(name)) else name
+
+
+def words(label: str) -> list[str]:
+    """The words of a label or, in a struct, of its last part."""
+    last = re.split(r"\.(?=[^\W\d])", bare(label))[-1]
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", identifier(last)).casefold().split("_")
+
+
+def timeliness(label: str) -> int:
+    """How surely a label means time, from 0 to 3. A capital T is more often a temperature."""
+    found = words(label)
+    if found[0] == "t" and not re.search(r"(?<![A-Za-z])t", label):
+        return int(len(found) == 1 and not re.search(r"[(\[].*[KCF]", label))
+    if found[0] in _CLOCK.split() or found in (["ts"], ["tvec"]):
+        return 3
+    return 2 if found[0] in TIME_WORDS else int(found[-1] in ("time", "date", "timestamp"))
+
+
+def means_space(label: str) -> bool:
+    return words(label)[0] in _SPACE.split()
+
+
+def means_run(label: str) -> bool:
+    found = [word for word in words(label) if word not in ("no", "nr", "number", "num", "name", "index")]
+    return bool(found) and (found[-1] == "id" or all(word in _RUN.split() for word in found))
+
+
+def means_doubt(label: str) -> bool:
+    """Whether a label is that of another column's error bars."""
+    found = words(label)
+    return len(found) > 1 and not {found[0], found[-1]}.isdisjoint(_DOUBT.split())
