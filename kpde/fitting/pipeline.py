@@ -7,6 +7,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.fitting.base import Route, Training
 from kpde.fitting.collocation.training import fit_collocated
+from kpde.fitting.fields.choice import suits_fields
 from kpde.learners import Learner
 from kpde.model.fitted import Fitted
 from kpde.model.judging import judged
@@ -42,6 +43,10 @@ def train(
 def _route(training: Training) -> Route:
     if training.protocol == "paper":
         return fit_collocated
+    if suits_fields(training):
+        from kpde.fitting.fields.route import fit_fields
+
+        return fit_fields
     return fit_collocated
 
 

@@ -9,7 +9,7 @@ from kpde.kernels import check_kernel
 from kpde.pairs.data import Pairs, Samples
 from kpde.pairs.geometry import Domain, domains_in, embedded, observed
 from kpde.problem import Problem
-from kpde.settings import check_flag, check_number, one_each
+from kpde.settings import check_choice, check_flag, check_number, one_each
 from kpde.smoothing.design import Smoothed
 from kpde.smoothing.pool import Pool
 
@@ -25,6 +25,7 @@ class Smoother:
         forcing_length: The same for the forcing.
         forcing_nugget: The same for the forcing.
         pooled: Whether pairs share these values. The paper tunes each pair by itself.
+        rows: What step (ii) regresses on: pointwise derivatives, weak integrals against bumps, or auto.
     """
 
     kernel: str = "gaussian"
@@ -33,9 +34,11 @@ class Smoother:
     forcing_length: float | Sequence[float] | None = None
     forcing_nugget: float | None = None
     pooled: bool = True
+    rows: str = "auto"
 
     def __post_init__(self) -> None:
         check_kernel(self.kernel, "smoother.kernel")
+        check_choice("smoother.rows", self.rows, ("auto", "pointwise", "weak"))
         check_flag("smoother.pooled", self.pooled)
         for prefix in ("", "forcing_"):
             check_number(

@@ -1,9 +1,47 @@
 """Which solver takes a problem."""
 
-from kpde.solvers.base import Question, Setup, Solve
+from collections.abc import Iterator
+from dataclasses import replace
+
+from kpde.errors import InputError
+from kpde.solvers.base import Answer, Question, Setup, Solve
+
+_RESOLVED = 1e-5
+"""An error of collocation that is not worth a second solve."""
 
 
 def choose_solver(setup: Setup, question: Question) -> Solve:
+    """A model is solved as it was trained, since its law may make up for that solver's error."""
     from kpde.solvers.collocation.solve import solve_collocated
 
-    return solve_collocated
+    problem = setup.problem
+    if len(problem.axes) == 1 or setup.solver.collocates:
+        return solve_collocated
+    from kpde.solvers.stepping.evolution import obstacle
+    from kpde.solvers.stepping.solve import solve_stepped
+
+    if setup.solver.scheme == "stepping":
+        return solve_stepped
+    if setup.resolution or setup.solver.points or any(obstacle(problem, d) for d in question.domains):
+        return solve_collocated
+    return solve_stepped if len(problem.periodic) == len(problem.axes) - 1 else _solve_either
+
+
+def _solve_either(setup: Setup, question: Question) -> Iterator[Answer]:
+    """Collocation is the quicker and more exact on a smooth solution, and a stepper on any other."""
+    from kpde.solvers.collocation.solve import solve_collocated
+    from kpde.solvers.stepping.solve import solve_stepped
+
+    for k, answer in enumerate(solve_collocated(setup, question)):
+        if answer.remarks or (
+            answer.converged and answer.error < max(setup.solver.tolerance or 0, _RESOLVED)
+        ):
+            yield answer
+            continue
+        alone = replace(question, pairs=question.pairs[k : k + 1], domains=question.domains[k : k + 1])
+        try:
+            other = next(solve_stepped(setup, alone))
+        except InputError:
+            other = answer
+        better = other.remarks or (other.converged and not (answer.converged and answer.error < other.error))
+        yield other if better else answer

@@ -1,0 +1,164 @@
+"""The readings of a fit: their noise, which of them are wild, and so their weights."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from kpde.learners.weak import Record
+from kpde.numerics.linalg import rms
+from kpde.numerics.noise import Noise, estimate_noise, wild
+from kpde.pairs.data import Pairs, Samples
+from kpde.pairs.geometry import Domain, embedded, observed
+from kpde.problem import Problem
+from kpde.smoothing import Smoother
+from kpde.smoothing.surface import Surface, smooth_surface
+
+Fields = Sequence[Mapping[str, np.ndarray]]
+
+FINEST = 1e-6
+"""The stepper's relative error is never held below this."""
+_COARSEST = 2e-3
+_PASSES = 4
+
+
+def spikes(misses: np.ndarray) -> np.ndarray:
+    """Which misses are wild both among all and among their neighbours. A front's misses come in company."""
+    seen = np.isfinite(misses)
+    found = np.zeros(misses.shape, dtype=bool)
+    found[seen] = wild(misses[seen])
+    if found.any():
+        sizes = np.where(seen, abs(misses), 0)
+        lines = [
+            median_filter(sizes, 5, mode="mirror", axes=a) for a in range(misses.ndim) if misses.shape[a] > 4
+        ]
+        found &= sizes > 5 * np.max([0 * sizes, *lines], axis=0)
+    return found
+
+
+def smoothed(
+    problem: Problem, name: str, given: Samples, domain: Domain, smoother: Smoother
+) -> tuple[Surface, np.ndarray]:
+    """The field's surface without its spikes, and where those are among its flat values."""
+    samples, places = (
+        embedded(problem, name, Samples(given.points, v))
+        for v in (given.values, np.arange(given.values.size))
+    )
+    values, aside = samples.values.copy(), np.zeros(given.values.size, dtype=bool)
+    for _ in range(_PASSES):
+        surface = smooth_surface(problem, name, observed(Samples(samples.points, values)), domain, smoother)
+        if name in problem.forcing or surface.dilution > 1:
+            break
+        fitted = surface.at(samples.points, [0] * len(problem.axes))
+        found = spikes((values - fitted).reshape(samples.points.shape)).ravel()
+        if np.sum((values - fitted)[found] ** 2) < 0.2 * np.nansum((values - fitted) ** 2):
+            break
+        values[found], aside[places.values[found]] = fitted[found], True
+    return surface, aside
+
+
+@dataclass(frozen=True, eq=False)
+class Weighing:
+    """`values` is the model's solution at the pairs' points, or at first the readings themselves."""
+
+    pairs: Pairs
+    noise: dict[str, Noise]
+    spreads: dict[str, float]
+    aside: Fields
+    values: Fields
+
+    @classmethod
+    def first(cls, problem: Problem, pairs: Pairs, records: Sequence[Record], aside: Fields) -> "Weighing":
+        surfaces = {name: [record.surfaces[name] for record in records] for name in problem.measured}
+        spreads = {name: rms(np.array([s.spread for s in own])) or 1.0 for name, own in surfaces.items()}
+        noise = {
+            name: Noise(max(rms(np.array([s.noise for s in own])), 10 * FINEST * spreads[name]))
+            for name, own in surfaces.items()
+        }
+        return cls(
+            pairs, noise, spreads, aside, [{n: p.fields[n].values for n in problem.solution} for p in pairs]
+        )
+
+    @cached_property
+    def sizes(self) -> list[dict[str, int]]:
+        return [{name: len(values) for name, values in own.items()} for own in self.values]
+
+    @cached_property
+    def readings(self) -> Fields:
+        return [
+            {name: np.nan_to_num(pair.fields[name].values) for name in own}
+            for pair, own in zip(self.pairs, self.sizes)
+        ]
+
+    @cached_property
+    def used(self) -> list[dict[str, np.ndarray]]:
+        return [
+            {name: np.isfinite(pair.fields[name].values + values[name]) & ~aside[name] for name in self.noise}
+            for pair, values, aside in zip(self.pairs, self.values, self.aside)
+        ]
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        return {name: sum(int(own[name].sum()) for own in self.used) for name in self.noise}
+
+    @cached_property
+    def worth(self) -> float:
+        """The number of independent readings."""
+        return max(sum(count * self.noise[name].worth(count) for name, count in self.counts.items()), 2)
+
+    @cached_property
+    def weights(self) -> Fields:
+        weights = [{name: np.zeros(size) for name, size in own.items()} for own in self.sizes]
+        for own, used, values in zip(weights, self.used, self.values):
+            for name, noise in self.noise.items():
+                own[name][used[name]] = noise.worth(self.counts[name]) ** 0.5 / noise.deviations(
+                    values[name][used[name]]
+                )
+        return weights
+
+    @cached_property
+    def level(self) -> float:
+        """The noise of the cleanest field, relative to its spread."""
+        return min(
+            float(noise.deviations(np.array(self.spreads[n]))) / self.spreads[n]
+            for n, noise in self.noise.items()
+        )
+
+    @property
+    def tolerance(self) -> float:
+        """The stepper's error that the noise hides, even when averaged over all the readings."""
+        return float(np.clip(3 * self.level / self.worth**0.5, FINEST, _COARSEST))
+
+    def after(self, values: Fields, unknowns: float, error: float) -> "Weighing":
+        """The weighing for this solution, which has so many fitted unknowns and this relative error."""
+        misses = [{n: p.fields[n].values - own[n] for n in self.noise} for p, own in zip(self.pairs, values)]
+        aside = [
+            {
+                n: spikes((miss * self._scale(n, own[n])).reshape(p.fields[n].points.shape)).ravel()
+                for n, miss in missed.items()
+            }
+            for p, own, missed in zip(self.pairs, values, misses)
+        ]
+        new = replace(self, aside=aside, values=values)
+        freedom, noise = max(1 - unknowns / max(sum(new.counts.values()), 1), 0.3), dict(self.noise)
+        for name in (name for name in noise if new.counts[name]):
+            fitted, missed = (
+                np.concatenate([a[name][u[name]] for a, u in zip(side, new.used)])
+                for side in (values, misses)
+            )
+            noise[name] = estimate_noise(fitted, missed, max(error, FINEST) * self.spreads[name], freedom)
+        return replace(new, noise=noise)
+
+    def _scale(self, name: str, values: np.ndarray) -> np.ndarray:
+        return 1 / self.noise[name].deviations(values)
+
+    def differs_from(self, other: "Weighing") -> bool:
+        """Whether the weights have changed by enough to move the fit."""
+        new, old = (
+            np.concatenate([w for own in side.weights for w in own.values()]) for side in (self, other)
+        )
+        flagged = np.count_nonzero((new == 0) != (old == 0))
+        shift = rms(new / (rms(new) or 1.0) - old / (rms(old) or 1.0))
+        return bool(flagged > 2e-4 * len(new) or shift > 0.2 or not 1 / 3 < rms(new) / rms(old) < 3)

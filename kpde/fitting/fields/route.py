@@ -1,0 +1,134 @@
+"""From a recording of fields to a fitted law."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kpde.fitting.base import Training
+from kpde.fitting.fields.quick import Estimate, Quick, proposed, quick_answer
+from kpde.fitting.fields.readings import FINEST, Weighing, smoothed
+from kpde.fitting.fields.refining import Solved, first_solved, refine
+from kpde.fitting.fields.windows import cut
+from kpde.fitting.memory import check_memory
+from kpde.learners import Auto
+from kpde.learners.weak import WIDTHS, Record, WeakForm
+from kpde.model.fitted import Fitted
+from kpde.numerics.linalg import rms, spaced
+from kpde.pairs.data import Prediction
+from kpde.smoothing.cases import field_samples
+from kpde.solvers.stepping.evolution import Evolution
+from kpde.solvers.stepping.solve import reached_arguments
+from kpde.trust.texts import UNSOLVED
+
+_GLANCE = 0.1
+"""The stepper's error in a solve that only checks the law, as a share of the noise."""
+
+
+def fit_fields(training: Training) -> Fitted:
+    problem, pairs = training.problem, training.pairs
+    check_memory(problem, pairs, training.refine and False)
+    records, weighing = _smoothed(training)
+    paces = [record.paces(problem) for record in records]
+    form = WeakForm(problem, records, paces)
+    quick = quick_answer(form, training.learner)
+    options = _options(training, form, quick)
+    windows = [
+        window
+        for k, (pair, record, pace) in enumerate(zip(pairs, records, paces))
+        for evolution in [Evolution(problem, record.domain)]
+        for window in cut(k, pair, evolution, record, pace[evolution.time])
+    ]
+    # On clean data the stepper's own error would exceed the weak form's.
+    refining = training.refine and quick.error > 10 * FINEST
+    tolerance = weighing.tolerance if refining else float(np.clip(_GLANCE * weighing.level, 1e-4, 2e-2))
+    solved = first_solved(training, windows, options, weighing, tolerance)
+    if solved:
+        solved = refine(training, solved, quick.menu) if refining else solved.reweighed(fitted=False)
+    return _fitted(training, quick, solved.estimate if solved else options[0], solved, weighing)
+
+
+def _smoothed(training: Training) -> tuple[list[Record], Weighing]:
+    problem, pairs = training.problem, training.pairs
+    names = [*problem.measured, *problem.forcing]
+    for name in names:
+        field_samples(problem, pairs, name)
+    found = [
+        {name: smoothed(problem, name, pair.fields[name], domain, training.smoother) for name in names}
+        for pair, domain in zip(pairs, training.domains)
+    ]
+    records = [Record(d, {name: own[name][0] for name in own}) for d, own in zip(training.domains, found)]
+    aside = [{name: own[name][1] for name in problem.measured} for own in found]
+    return records, Weighing.first(problem, pairs, records, aside)
+
+
+def _options(training: Training, form: WeakForm, quick: Quick) -> list[Estimate]:
+    """The laws to try, in order. `auto` looks beyond monomials only if they leave more than noise."""
+    learner = training.learner
+    if not isinstance(learner, Auto):
+        return [proposed(form, learner, quick)[0]]
+    return [quick.best, *quick.simpler]
+
+
+def _fitted(
+    training: Training, quick: Quick, estimate: Estimate, solved: Solved | None, first: Weighing
+) -> Fitted:
+    problem, law = training.problem, estimate.law
+    weighing = solved.weighing if solved else first
+    chosen: dict[str, Any] = {
+        "pairs": len(training.pairs),
+        "weak form": {"width": WIDTHS[quick.width], "misfit": quick.misfit},
+    }
+    for name in problem.unknowns:
+        terms = sum(part.block.size for part in law.parts if part.unknown == name)
+        chosen[name] = estimate.chosen.get(name, {"terms": terms})
+    levels = {}
+    for name in problem.solution:
+        values = np.concatenate([own[name] for own in weighing.values])
+        values = values[np.isfinite(values)]
+        levels[name] = float(values.mean()) * bool(abs(values.mean()) > 2 * values.std()), rms(values) or 1.0
+    fitted = Fitted(
+        problem,
+        training.smoother,
+        replace(training.solver, scheme="stepping"),
+        law=law,
+        factor=estimate.factor,
+        refined=training.refine and bool(solved),
+        discrepancy=quick.misfit,
+        arguments={table.unknown: _sample(table.arguments) for table in quick.tables},
+        levels=levels,
+        hyperparameters=chosen,
+        warnings=() if solved else (UNSOLVED,),
+        rivals=estimate.rivals,
+        noise=weighing.noise,
+        set_aside=tuple(map(dict, weighing.aside)),
+    )
+    if not solved:
+        return fitted
+    mesh = max((shot.path.scheme.mesh for shot in solved.shots), key=lambda mesh: mesh.size)
+    chosen["windows"] = len(solved.shots)
+    chosen["solver"] = {
+        "space": "fourier" if mesh.spectral else "splines",
+        "points": list(mesh.shape(next(iter(mesh.lines)))),
+    }
+    with np.errstate(all="ignore"):
+        reached = [reached_arguments(solved.shots[k].path, law) for k in spaced(len(solved.shots), 6)]
+    smooth = max(
+        noise.constant * noise.correlation**0.5 / levels[name][1] for name, noise in weighing.noise.items()
+    )
+    states = tuple({name: np.nan_to_num(values) for name, values in own.items()} for own in weighing.values)
+    return replace(
+        fitted,
+        discrepancy=smooth if training.refine else max(smooth, quick.error),
+        arguments={
+            name: _sample(np.hstack([own[name] for own in reached if own])) for name in problem.unknowns
+        },
+        states=Prediction(states, (True,) * len(states)),
+    )
+
+
+def _sample(arguments: np.ndarray) -> np.ndarray:
+    """A few hundred of the points, with the extremes of each argument among them."""
+    return arguments[
+        :, [*spaced(arguments.shape[1], 400), *arguments.argmin(axis=1), *arguments.argmax(axis=1)]
+    ]

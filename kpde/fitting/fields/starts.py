@@ -1,0 +1,151 @@
+"""A window's unknown start: the record's modes that stand above its noise, with its spectrum as prior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from kpde.law.law import spans
+from kpde.learners.weak import Record
+from kpde.solvers.stepping.evolution import Component, Evolution
+from kpde.solvers.stepping.mesh import Mesh
+from kpde.spaces.knots import across
+
+_BAND = 9
+"""Neighbouring modes over which the power is averaged."""
+_CLEAR = 4.0
+"""Times the noise's power. Noise alone reaches it in one band of 25,000."""
+_BEYOND = 1.5
+"""A whole window shows modes that its first instant hides, up to this many times the last clear one."""
+_FINEST = 1e-7
+"""The least noise of a mode, relative to the field."""
+
+
+def _waves(evolution: Evolution, axis: int, x: np.ndarray, count: int) -> np.ndarray:
+    """Cosines, or on a periodic axis sines and cosines in turn, each with a mean square of one."""
+    unit, k = (x - evolution.domain.lower[axis]) / evolution.domain.widths[axis], np.arange(count)
+    if axis in evolution.problem.periodic:
+        angles = 2 * np.pi * np.outer(unit, (k + 1) // 2) - np.pi / 2 * (k % 2)
+    else:
+        angles = np.pi * np.outer(unit, k)
+    return np.cos(angles) * np.where(k, 2**0.5, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Each free component is Σ scale · c · mode over its own modes, and c is standard normal.
+
+    `seen` holds the smoothed record's modes, and `noise` their variance. If the modes do not reach down to
+    the noise, the start is `rough`, and keeps all that they miss of the smoothed record.
+    """
+
+    evolution: Evolution
+    record: Record
+    time: float
+    seen: dict[Component, np.ndarray]
+    scales: dict[Component, np.ndarray]
+    noise: dict[Component, float]
+    rough: bool
+
+    @classmethod
+    def at(cls, evolution: Evolution, record: Record, time: float, free: Sequence[Component]) -> "Start":
+        domain, surfaces = evolution.domain, record.surfaces
+        counts = [
+            max(surfaces[name].bases[a].size for name in evolution.problem.measured) for a in evolution.space
+        ]
+        lines = [
+            domain.lower[a] + domain.widths[a] * (np.arange(2 * n) + 0.5) / (2 * n)
+            for a, n in zip(evolution.space, counts)
+        ]
+        analysis = [_waves(evolution, a, x, n).T / len(x) for a, x, n in zip(evolution.space, lines, counts)]
+        grid, seen, powers, noise, last = evolution.grid(lines, [time]), {}, {}, {}, np.zeros(len(counts))
+        for part in free:
+            surface = surfaces[part[0]]
+            seen[part], echo = (
+                across(analysis, s.at(grid, evolution.orders(part)).reshape([len(x) for x in lines]))
+                for s in (surface, surface.echo([1]))
+            )
+            varying = seen[part].copy()
+            varying.flat[0] = 0
+            powers[part] = np.maximum(uniform_filter(varying**2, _BAND), 0)
+            noise[part] = max(
+                float(np.mean(echo**2)) * surface.dilution, _FINEST**2 * np.sum(varying**2), 1e-200
+            )
+            last = np.vstack([last, np.argwhere(powers[part] > _CLEAR * noise[part])]).max(axis=0)
+        reach = _BEYOND * last + _BAND / 2
+        box = tuple(slice(int(n)) for n in reach)
+        scales = {part: 2 * np.sqrt(np.maximum(powers[part], noise[part]))[box] for part in free}
+        for part in free:
+            scales[part].flat[0] += 2 * abs(seen[part].flat[0])
+        seen = {part: modes[box] for part, modes in seen.items()}
+        return cls(
+            evolution, record, time, seen, scales, noise, bool(np.any(last >= np.array(counts) - _BAND))
+        )
+
+    @cached_property
+    def spans(self) -> dict[Component, slice]:
+        return dict(zip(self.scales, spans([scale.size for scale in self.scales.values()])))
+
+    @cached_property
+    def guess(self) -> np.ndarray:
+        """c by Wiener's filter."""
+        shrunk = [
+            (self.seen[part] / scale * np.maximum(1 - 4 * self.noise[part] / scale**2, 0)).ravel()
+            for part, scale in self.scales.items()
+        ]
+        return np.concatenate([np.empty(0), *shrunk])
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """Roughly what the readings tell of each c."""
+        return np.concatenate([1 + (s**2 / self.noise[part]).ravel() for part, s in self.scales.items()])
+
+
+class Placed:
+    """A start on a mesh: state = base + expand(c)."""
+
+    def __init__(self, start: Start, mesh: Mesh) -> None:
+        self._start, self._mesh, evolution = start, mesh, start.evolution
+        self._matrices = {
+            part: [
+                _waves(evolution, a, x, n)
+                for a, x, n in zip(evolution.space, mesh.nodes(part[0]), scale.shape)
+            ]
+            for part, scale in start.scales.items()
+        }
+        self.base = np.zeros(mesh.size)
+        for part, span in mesh.spans.items():
+            name = part[0]
+            if (
+                start.rough
+                if part in start.scales
+                else not evolution.depths[name] and name in start.record.surfaces
+            ):
+                values = start.record.surfaces[name].at(
+                    evolution.grid(mesh.nodes(name), [start.time]), evolution.orders(part)
+                )
+                if part in start.scales:
+                    values -= across(self._matrices[part], start.seen[part]).ravel()
+                self.base[span] = mesh.interpolate(name, values)
+
+    def expand(self, rows: np.ndarray) -> np.ndarray:
+        states = np.zeros((len(rows), self._mesh.size))
+        for part, scale in self._start.scales.items():
+            values = across(
+                self._matrices[part], rows[:, self._start.spans[part]].reshape(-1, *scale.shape) * scale
+            )
+            states[:, self._mesh.spans[part]] = self._mesh.interpolate(part[0], values.reshape(len(rows), -1))
+        return states
+
+    def gather(self, states: np.ndarray) -> np.ndarray:
+        """The transpose of `expand`."""
+        rows = []
+        for part, scale in self._start.scales.items():
+            values = self._mesh.interpolate(part[0], states[:, self._mesh.spans[part]], transposed=True)
+            modes = across(
+                [m.T for m in self._matrices[part]], values.reshape(-1, *self._mesh.shape(part[0]))
+            )
+            rows.append((modes * scale).reshape(len(states), -1))
+        return np.hstack(rows)

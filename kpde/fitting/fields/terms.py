@@ -1,0 +1,117 @@
+"""The terms on offer, and the choice among them on any rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kpde.law import Constant, Law, Part, Product, constant_parts
+from kpde.learners import Table
+from kpde.learners.beam import Ranked, Subset, beam_search
+from kpde.learners.features import monomials
+from kpde.numerics.linalg import Householder, rms, robust_svd, triangle
+from kpde.problem import Problem
+
+_WIDE = 100.0
+"""A term's prior allows it this many times the size of the whole function: stiff terms nearly cancel."""
+_MOST_MONOMIALS = 150
+_SPARE = 10
+"""How many terms more than its start a law may have."""
+
+
+@dataclass(frozen=True, eq=False)
+class Menu:
+    """Every term as a column of `law`, at its price in log evidence. Named constants are always kept."""
+
+    law: Law
+    prices: np.ndarray
+
+    @cached_property
+    def kept(self) -> list[int]:
+        return list(self.law.constants.values())
+
+    def columns(self, subset: Sequence[int]) -> list[int]:
+        return sorted({*subset, *self.kept})
+
+    def chosen(self, subset: Sequence[int], theta: np.ndarray) -> Law:
+        """The law with these terms, given a parameter for every column."""
+        prior = np.zeros(len(theta))
+        prior[self.columns(subset)] = self.law.prior[self.columns(subset)]
+        return self.law.with_theta(theta).with_prior(prior).pruned()
+
+    def ranked(self, rows: np.ndarray, count: float, floor: float = 0.0, start: Subset = ()) -> list[Ranked]:
+        """The likeliest subsets for the rows [A y]. A column of zeros is not on offer."""
+        offered = [j for j in range(len(self.prices)) if j not in self.kept and rows[:, j].any()]
+        kept = [j for j in self.kept if rows[:, j].any()]
+        rows = triangle(rows)
+        whole, rest = np.sum(rows[:, -1] ** 2), Householder(rows[:, kept]).rotate(rows)[len(kept) :]
+        left = float(np.sum(rest[:, -1] ** 2) / whole) if whole else 0.0
+        if not (offered and left):
+            return [Ranked(0.0, (), left)]
+        found = beam_search(
+            rest[:, [*offered, -1]],
+            count,
+            self.prices[offered],
+            floor=floor / left,
+            starts=[tuple(offered.index(j) for j in start if j in offered)],
+            most=len(start) + _SPARE,
+        )
+        return [replace(r, columns=tuple(offered[j] for j in r.columns), share=r.share * left) for r in found]
+
+
+def first_guesses(problem: Problem) -> Law:
+    """The named constants at the user's guess, or the middle of their bounds, or one."""
+    return Law(
+        constant_parts(
+            {
+                name: (known.low + known.high) / 2
+                if np.isfinite(known.low)
+                else 1.0
+                if known.guess is None
+                else known.guess
+                for name, known in problem.constants.items()
+            }
+        )
+    )
+
+
+def bounds_of(problem: Problem, law: Law) -> np.ndarray:
+    bounds = np.outer([-np.inf, np.inf], np.ones(len(law.theta)))
+    for name, k in law.constants.items():
+        bounds[:, k] = problem.constants[name].low, problem.constants[name].high
+    return bounds
+
+
+def monomial_menu(problem: Problem, tables: Sequence[Table], constants: Law, degree: int) -> Menu:
+    """Monomials up to cubic ones, and up to `degree` in the arguments that hold no derivative."""
+    parts, prices = [], []
+    for table in tables:
+        every = range(len(table.labels))
+        plain = [a for a in table.moving if set(table.labels[a].names()) <= {*problem.fields, *problem.axes}]
+        powers = monomials(table, every, 1)
+        for among, top in [(every, 2), (every, 3), *((plain, top) for top in range(4, degree + 1))]:
+            wider = list(dict.fromkeys([*powers, *monomials(table, among, min(top, degree))]))
+            powers = wider if len(wider) <= _MOST_MONOMIALS else powers
+        block = Product(table.powers, np.array(powers))
+        sizes = np.array([rms(column) or 1.0 for column in block.features(list(table.arguments)).T])
+        parts.append(Part(table.unknown, block, np.zeros(block.size), _WIDE * table.size / sizes))
+        # Each degree is about as likely as the next, and its terms share that chance.
+        degrees = block.index.sum(axis=1)
+        prices.append(np.log([np.count_nonzero(degrees <= d) for d in degrees]) + degrees / 2)
+    own = [part for part in constants.parts if isinstance(part.block, Constant)]
+    return Menu(Law((*parts, *own)), np.concatenate([*prices, np.zeros(len(own))]))
+
+
+def regress(rows: np.ndarray, columns: Sequence[int], prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """θ for every column, and a square root of the chosen ones' covariance, for rows with noise of one."""
+    theta = np.zeros(rows.shape[1] - 1)
+    if not len(columns):
+        return theta, np.zeros((0, 0))
+    matrix = np.vstack([rows[:, columns], np.diag(1 / prior[columns])])
+    sizes = np.linalg.norm(matrix, axis=0)
+    sizes[sizes == 0] = 1
+    left, singular, rotation = robust_svd(matrix / sizes)
+    factor = rotation.T / np.maximum(singular, 1e-13) / sizes[:, None]
+    theta[columns] = factor @ (left[: len(rows)].T @ rows[:, -1])
+    return theta, factor

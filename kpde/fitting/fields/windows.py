@@ -1,0 +1,168 @@
+"""A record cut into windows, each short enough that chaos does no harm, and a solve planned for each."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from kpde.fitting.fields.starts import Placed, Start
+from kpde.law import Law
+from kpde.learners.weak import Record
+from kpde.pairs.data import Pair, Points
+from kpde.solvers.stepping.control import Path, Scheme, resolve
+from kpde.solvers.stepping.evolution import Evolution, Sources
+from kpde.solvers.stepping.growth import runs_away
+from kpde.solvers.stepping.mesh import Mesh, Probe
+from kpde.solvers.stepping.solve import first_scheme, merged_times, nearest, stated_start
+
+_TURNS = 3.0
+"""A window lasts while the fields turn through this many radians."""
+_FEWEST_TIMES = 8
+_FEWEST_READINGS = 400
+_UNSOLVED = 0.02
+_EFFORT = 200
+"""A plan may take the work of this many steps for each time in its window, or in the shortest window."""
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """One field of one pair at one time: its points in space, and their places among its flat values."""
+
+    name: str
+    points: Points
+    places: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """`looks[i]` is what there is to read at `times[i]`. The first window may have a `stated` start."""
+
+    pair: int
+    start: Start
+    stated: bool
+    times: np.ndarray
+    looks: list[list[Look]]
+
+    @cached_property
+    def sources(self) -> Sources:
+        return lambda _: self.start.record.surfaces
+
+
+def cut(number: int, pair: Pair, evolution: Evolution, record: Record, pace: float) -> list[Window]:
+    problem, domain = evolution.problem, evolution.domain
+    frames = {name: evolution.frames(name, pair.fields[name].points) for name in problem.solution}
+    wanted, first = np.concatenate([own.times for own in frames.values()]), domain.lower[evolution.time]
+    times = merged_times(
+        domain,
+        evolution.time,
+        first,
+        wanted[wanted <= domain.upper[evolution.time] + 1e-7 * domain.widths[evolution.time]],
+    )
+    looks: list[list[Look]] = [[] for _ in times]
+    readings = np.zeros(len(times))
+    for name, own in frames.items():
+        for k, time, points, places in zip(nearest(times, own.times), own.times, own.points, own.places):
+            if abs(time - times[k]) <= 1e-7 * domain.widths[evolution.time]:
+                looks[k].append(Look(name, points, places))
+                readings[k] += np.isfinite(pair.fields[name].values[places]).sum()
+    seen = np.flatnonzero(readings)
+    most = min(
+        pace * np.ptp(times[seen]) / _TURNS + 0.5,
+        len(seen) / _FEWEST_TIMES,
+        readings.sum() / _FEWEST_READINGS,
+    )
+    count = 1 if problem.hidden else max(int(most), 1)
+    edges = [0, *seen[len(seen) * np.arange(1, count) // count], len(times)]
+    rated = [part for part in evolution.components if evolution.depths[part[0]]]
+    windows = []
+    for begin, end in pairwise(edges):
+        free = [part for part in rated if begin or evolution.starts[part].takes_data]
+        begin = max(begin, seen[0]) if len(free) == len(rated) else begin
+        start = Start.at(evolution, record, float(times[begin]), free)
+        windows.append(Window(number, start, len(free) < len(rated), times[begin:end], looks[begin:end]))
+    return windows
+
+
+class Shot:
+    """A window on a mesh, with steps that stay as they are while the law and the start vary."""
+
+    def __init__(self, window: Window, path: Path, error: float) -> None:
+        self.window, self.path, self.error = window, path, error
+        self.placed = Placed(window.start, path.scheme.mesh)
+        self._probes: dict[tuple[str, Points], Probe] = {}
+
+    def start(self, law: Law, modes: np.ndarray, menu: Law) -> np.ndarray:
+        """The state, then its slope in each parameter of `menu`."""
+        return _start(self.window, self.placed, self.path.scheme.mesh, law, modes, menu)
+
+    def probe(self, look: Look) -> Probe:
+        if (key := (look.name, look.points)) not in self._probes:
+            self._probes[key] = Probe(self.path.scheme.mesh, look.name, look.points)
+        return self._probes[key]
+
+    def values(self, law: Law, modes: np.ndarray) -> Iterator[tuple[Look, np.ndarray]]:
+        for state, looks in zip(self.path.replay(law, self.start(law, modes, Law())[0]), self.window.looks):
+            yield from ((look, self.probe(look)(state)) for look in looks)
+
+
+def _start(window: Window, placed: Placed, mesh: Mesh, law: Law, modes: np.ndarray, menu: Law) -> np.ndarray:
+    rows = np.zeros((1 + len(menu.theta), mesh.size))
+    if window.stated:
+        rows = stated_start(mesh, law, window.sources, menu, window.start.scales)
+    rows[0] += placed.base + placed.expand(modes[None])[0]
+    return rows
+
+
+def plan(
+    windows: Sequence[Window],
+    law: Law,
+    modes: Sequence[np.ndarray],
+    tolerance: float,
+    points: int | Sequence[int] | None,
+    most: float = np.inf,
+) -> list[Shot] | None:
+    """The coarsest solves that a finer one confirms, or None if the law cannot be solved.
+
+    No window may take more than the work `most`.
+    """
+    shots: list[Shot] = []
+    for window, own in zip(windows, modes):
+        evolution = window.start.evolution
+        splines = np.max(
+            [[b.size for b in window.start.record.surfaces[n].bases] for n in evolution.problem.measured],
+            axis=0,
+        )
+        scheme = first_scheme(
+            evolution,
+            law,
+            window.sources,
+            points,
+            np.clip(splines, 24, 96 if len(evolution.space) == 1 else 32).tolist(),
+        )
+        if shots and scheme.mesh.spectral and shots[-1].window.pair == window.pair:
+            scheme = Scheme(shots[-1].path.scheme.mesh, window.sources)
+
+        def start(mesh: Mesh, window: Window = window, own: np.ndarray = own) -> np.ndarray:
+            return _start(window, Placed(window.start, mesh), mesh, law, own, Law())[0]
+
+        if runs_away(scheme, law, start(scheme.mesh), window.times[0]):
+            return None
+        budget = min(_EFFORT * max(len(window.times), 25) * scheme.price, most)
+        found = resolve(scheme, law, start, window.times, tolerance, budget, points is not None)
+        if not found.error < max(_UNSOLVED, 2 * tolerance):
+            return None
+        shots.append(Shot(window, found.coarse if found.error <= tolerance else found.fine, found.error))
+    return shots
+
+
+def solution(
+    shots: Sequence[Shot], law: Law, modes: Sequence[np.ndarray], sizes: Sequence[Mapping[str, int]]
+) -> list[dict[str, np.ndarray]]:
+    """Each pair's fields at its own points. They are NaN outside the windows."""
+    fields = [{name: np.full(size, np.nan) for name, size in own.items()} for own in sizes]
+    for shot, own in zip(shots, modes):
+        for look, values in shot.values(law, own):
+            fields[shot.window.pair][look.name][look.places] = values
+    return fields

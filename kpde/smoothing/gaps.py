@@ -1,0 +1,53 @@
+"""A complete grid from a field with gaps, or from scattered points."""
+
+import numpy as np
+from scipy import fft
+
+from kpde.numerics.linalg import rms
+from kpde.pairs.data import Points, Samples
+from kpde.pairs.geometry import Domain
+from kpde.problem import Problem
+from kpde.smoothing.smoother import Smoother, smooth_field
+
+_FEW = 2500
+"""Up to this many readings, the kernel smoother has the rank to follow all that they show."""
+_SPARSEST = 0.05
+"""The least share of a grid from which its cosine series can be recovered."""
+_SWEEPS = 120
+
+
+def filled(
+    problem: Problem, name: str, samples: Samples, domain: Domain, smoother: Smoother
+) -> tuple[Samples, float]:
+    """The grid, and the readings' noise."""
+    lines, places = zip(*(np.unique(x, return_inverse=True) for x in samples.points.columns))
+    grid, count = Points(lines), len(samples.values)
+    if count > max(_FEW, _SPARSEST * grid.size):
+        values = np.full(grid.shape, np.nan)
+        values[places] = samples.values
+        return Samples(grid, _inpainted(values).ravel()), 0.0
+    (smoothed,) = smooth_field(problem, name, [samples], [domain], smoother)
+    counts = np.clip(5 * domain.widths / smoothed.posterior.lengths, 24, 512).astype(int)
+    grid = Points(
+        tuple(
+            np.linspace(domain.lower[a], domain.upper[a], counts[a], endpoint=a not in problem.periodic)
+            if len(line) > 1
+            else line
+            for a, line in enumerate(lines)
+        )
+    )
+    return Samples(grid, smoothed.at(grid, [0] * len(lines))), smoothed.noise
+
+
+def _inpainted(values: np.ndarray) -> np.ndarray:
+    """Fill the NaNs from the largest cosine modes, admitting ever smaller ones until only noise is left."""
+    gaps, mean = np.isnan(values), np.nanmean(values)
+    current = np.where(gaps, 0.0, values - mean)
+    top = abs(fft.dctn(current, norm="ortho")).max()
+    least = 0.0
+    for level in top * np.logspace(0, -6, _SWEEPS):
+        modes = fft.dctn(current, norm="ortho")
+        smooth = fft.idctn(modes * (abs(modes) > max(level, least)), norm="ortho")
+        least = 3 * rms((current - smooth)[~gaps]) * np.mean(~gaps) ** 0.5
+        current[gaps] = smooth[gaps]
+    return current + mean

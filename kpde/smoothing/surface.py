@@ -1,0 +1,138 @@
+"""Step (i) for large fields: a tensor product of splines, at a cost in proportion to the samples.
+
+Each axis gets the fewest splines that leave nothing but noise, and then some. That passes the whole signal
+and part of the noise, which suits what follows: integrals and solves average noise away, but not bias.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from kpde.numerics.linalg import rms, spaced
+from kpde.pairs.data import Points, Samples
+from kpde.pairs.geometry import CLOSE, Domain
+from kpde.problem import Problem
+from kpde.smoothing.gaps import filled
+from kpde.smoothing.smoother import Smoother
+from kpde.spaces.knots import Knots, across
+
+_DEGREE, _PERIODIC_DEGREE = 7, 11
+"""A higher degree would swing at the ends of an axis, which a periodic one does not have."""
+_RUNG = 2**0.5
+_EXACT = 1e-8
+"""What is left out may always have this size, relative to the field's spread."""
+_LADDER_VALUES = 150_000
+
+
+class _Fit:
+    """Least squares with `size` splines on the coordinates x of one axis."""
+
+    def __init__(self, x: np.ndarray, size: int, period: float) -> None:
+        if len(x) == 1:
+            self.knots = Knots(np.array([x[0], x[0] + max(abs(x[0]), 1.0)]), 0, 1)
+        elif period:
+            sites = np.interp(np.arange(size) * len(x) / size, np.arange(len(x) + 1), [*x, x[0] + period])
+            self.knots = Knots.wrapped(sites, period, _PERIODIC_DEGREE)
+        else:
+            # De Boor's averages of sites that are spread like the samples keep the fit well conditioned.
+            degree = min(_DEGREE, size - 1)
+            places = (np.arange(1, size - degree) + (degree - 1) / 2) * (len(x) - 1) / (size - 1)
+            self.knots = Knots.clamped(x[0], x[-1], np.interp(places, np.arange(len(x)), x), degree)
+        self.matrix = self.knots.matrix(x)
+        self._normal = splu((self.matrix.T @ self.matrix).tocsc())
+
+    def solve(self, values: np.ndarray, axis: int) -> np.ndarray:
+        moved = np.moveaxis(values, axis, 0)
+        solved = self._normal.solve(self.matrix.T @ moved.reshape(len(moved), -1))
+        return np.moveaxis(solved.reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A field over all of a problem's axes. `noise` is the standard deviation of its `count` readings.
+
+    `spread` is the size of its variation, or a thousandth of its own size if that is more.
+    """
+
+    fits: tuple[_Fit, ...]
+    coefficients: np.ndarray
+    noise: float
+    count: int
+    spread: float
+
+    @property
+    def bases(self) -> list[Knots]:
+        return [fit.knots for fit in self.fits]
+
+    @property
+    def dilution(self) -> float:
+        """The points of the grid for each reading, which is above one if gaps were filled."""
+        return prod(fit.matrix.shape[0] for fit in self.fits) / self.count
+
+    def at(self, points: Points, orders: Sequence[int]) -> np.ndarray:
+        if points.grid:
+            matrices = [b.matrix(x, k) for b, x, k in zip(self.bases, points.columns, orders)]
+            return across(matrices, self.coefficients).ravel()
+        values = np.empty(points.size)
+        for start in range(0, points.size, 2000):
+            rows, index, weights = slice(start, start + 2000), np.zeros((1, 1), dtype=int), np.ones((1, 1))
+            for basis, x, order in zip(self.bases, points.columns, orders):
+                own, band = basis.band(x[rows], order)
+                index = (index[:, :, None] * basis.size + own[:, None]).reshape(len(own), -1)
+                weights = (weights[:, :, None] * band[:, None]).reshape(len(own), -1)
+            values[rows] = np.sum(self.coefficients.ravel()[index] * weights, axis=1)
+        return values
+
+    def echo(self, seed: Sequence[int]) -> "Surface":
+        """What the same smoothing makes of a fresh draw of the noise alone."""
+        shape = [fit.matrix.shape[0] for fit in self.fits]
+        draw = self.noise * np.random.default_rng(seed).standard_normal(shape)
+        return replace(self, coefficients=_solved(self.fits, draw))
+
+
+def smooth_surface(
+    problem: Problem, name: str, samples: Samples, domain: Domain, smoother: Smoother
+) -> Surface:
+    """The field `name`, from observed samples over all of the problem's axes."""
+    count, noise = len(samples.values), 0.0
+    if not samples.points.grid:
+        samples, noise = filled(problem, name, samples, domain, smoother)
+    columns, values = list(samples.points.columns), samples.values.reshape(samples.points.shape)
+    periods = [float(domain.widths[a]) * (a in problem.periodic) for a in range(len(columns))]
+    for a in problem.periodic:
+        once = np.flatnonzero(columns[a] < columns[a][0] + periods[a] * (1 - CLOSE))
+        columns[a], values = columns[a][once], values.take(once, axis=a)
+    ladders = [_ladder(x, np.moveaxis(values, a, 0), periods[a]) for a, x in enumerate(columns)]
+    rungs = [rung for ladder in ladders for rung in ladder]
+    variance = min(rungs, key=lambda rung: rung[1] * (1 + rung[2]), default=(0, 0.0, 0.0))[1]
+    fits = []
+    for x, ladder, period in zip(columns, ladders, periods):
+        enough = max(variance, _EXACT**2 * values.var())
+        fewest = min((size for size, left, doubt in ladder if left <= enough * (1 + doubt)), default=len(x))
+        fits.append(_Fit(x, min(round(fewest * _RUNG), len(x)), period))
+    spread = max(float(values.std()), 1e-3 * rms(values))
+    return Surface(tuple(fits), _solved(fits, values), max(variance**0.5, noise), count, spread)
+
+
+def _solved(fits: Sequence[_Fit], values: np.ndarray) -> np.ndarray:
+    for axis, fit in enumerate(fits):
+        values = fit.solve(values, axis)
+    return np.ascontiguousarray(values)
+
+
+def _ladder(x: np.ndarray, values: np.ndarray, period: float) -> list[tuple[int, float, float]]:
+    """For ever fewer splines: their number, the variance that they leave, and its relative doubt."""
+    lines = values.reshape(len(x), -1)
+    lines = lines[:, spaced(lines.shape[1], max(_LADDER_VALUES // len(x), 8))] - values.mean()
+    ladder, size = [], len(x) / _RUNG
+    while size >= 4:
+        fit, freedom = _Fit(x, round(size), period), (len(x) - round(size)) * lines.shape[1]
+        left = float(np.sum((lines - fit.matrix @ fit.solve(lines, 0)) ** 2)) / freedom
+        ladder.append((round(size), left, 3 * (2 / freedom) ** 0.5))
+        if left > max(10 * ladder[0][1], _EXACT**2 * lines.var()):
+            break
+        size /= _RUNG
+    return ladder

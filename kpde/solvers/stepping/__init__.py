@@ -1,0 +1,1 @@
+"""Solving a field that evolves, one time step after another."""

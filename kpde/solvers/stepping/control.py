@@ -1,0 +1,218 @@
+"""Choosing the time steps and the mesh, and estimating the error that they leave."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from kpde.law import Law
+from kpde.numerics.linalg import rms, spaced
+from kpde.pairs.data import Points
+from kpde.solvers.stepping.base import Drive, Stepper, Tangent
+from kpde.solvers.stepping.evolution import Sources
+from kpde.solvers.stepping.exponential import Exponential
+from kpde.solvers.stepping.implicit import Implicit, Layout
+from kpde.solvers.stepping.mesh import Mesh, Probe
+
+_DEEPEST = 30
+"""Halvings of an interval, beyond which the solution is taken to have ceased."""
+_LARGEST = {True: 300_000, False: 20_000}
+"""The most coefficients in a state, with Fourier modes and with splines."""
+_LOOSE = 1e-4
+"""The accuracy in time that is enough to see whether a mesh will do."""
+_THRIFT = 15
+"""Once the error is below that, a further march needs this many times the last one's work to be left."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """A mesh with the problem's inputs, from which a stepper follows for any law."""
+
+    mesh: Mesh
+    sources: Sources
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.mesh, self.sources)
+
+    @property
+    def price(self) -> float:
+        """The work of one step, in coefficients transformed. Small meshes pay mostly for the calls."""
+        size = self.mesh.size
+        return size + 800 if self.mesh.spectral else 3 * size * len(self.mesh.evolution.space) ** 2 + 4000
+
+    def stepper(self, law: Law, state: np.ndarray, time: float, tolerance: float) -> Stepper:
+        if self.mesh.spectral:
+            return Exponential(self.mesh, law, self.sources, state, time)
+        return Implicit(self.layout, law, tolerance / 30)
+
+
+@dataclass(eq=False)
+class Path:
+    """The states at the `times` that were reached, and the `steps` that lead from each to the next.
+
+    `drift` sums the estimated errors of the steps, relative to the fields' `sizes`.
+    """
+
+    scheme: Scheme
+    times: np.ndarray
+    tolerance: float
+    states: list[np.ndarray]
+    sizes: dict[str, float]
+    steps: list[list[float]] = field(default_factory=list)
+    drift: float = 0.0
+    work: float = 0.0
+    lasted: float = 0.0
+
+    @property
+    def complete(self) -> bool:
+        return len(self.states) == len(self.times)
+
+    def replay(self, law: Law, state: np.ndarray) -> Iterator[np.ndarray]:
+        """The states that the same steps give for another law and start, which vary smoothly with those."""
+        stepper = self.scheme.stepper(law, state, self.times[0], self.tolerance)
+        yield state
+        for time, sizes in zip(self.times, self.steps):
+            for size in sizes:
+                state, time = stepper.step(state, time, size), time + size
+            yield state
+
+    def tangents(
+        self, law: Law, state: np.ndarray, drive: Drive
+    ) -> Iterator[tuple[np.ndarray, Tangent, bool]]:
+        """Each step's end and linearisation, and whether it reaches one of the times."""
+        stepper = self.scheme.stepper(law, state, self.times[0], self.tolerance)
+        for time, sizes in zip(self.times, self.steps):
+            for k, size in enumerate(sizes, 1):
+                (state, tangent), time = stepper.linear_step(state, time, size, drive), time + size
+                yield state, tangent, k == len(sizes)
+
+
+def march(
+    scheme: Scheme, law: Law, state: np.ndarray, times: np.ndarray, tolerance: float, budget: float
+) -> Path:
+    """Step from the first time to the last, with each step checked against two of half its size.
+
+    Steps are an interval over a power of two, so that few sizes occur and their factors can be kept.
+    """
+    fields = {name: span for (name, depth), span in scheme.mesh.spans.items() if not depth}
+    path = Path(scheme, times, tolerance, [state], {name: _spread(state[s]) for name, s in fields.items()})
+    stepper, wanted = scheme.stepper(law, state, times[0], tolerance), np.inf
+    if not all(scheme.mesh.evolution.depths.values()):
+        # A field without a rate has no start of its own, and an instant gives it one.
+        state = path.states[0] = np.nan_to_num(stepper.step(state, times[0], 1e-10 * np.ptp(times) or 1e-10))
+    for start, stop in pairwise(times):
+        done, steps = 0.0, []
+        while done < 1:
+            share = 2.0 ** np.floor(np.log2(min(wanted / (stop - start) * 1.001, 1.0)))
+            while done % share:
+                share /= 2
+            time, size = start + done * (stop - start), share * (stop - start)
+            path.work += 3 * scheme.price
+            if share < 2.0**-_DEEPEST or path.work > budget:
+                return path
+            error, whole = np.inf, stepper.step(state, time, size)
+            if np.isfinite(whole).all():
+                halves = stepper.step(stepper.step(state, time, size / 2), time + size / 2, size / 2)
+                sizes = {name: max(path.sizes[name], _spread(halves[s])) for name, s in fields.items()}
+                error = np.max(
+                    [rms(whole[s] - halves[s]) / (sizes[name] or 1.0) for name, s in fields.items()]
+                )
+            if error <= tolerance:
+                state, done, path.sizes = halves, done + share, sizes
+                path.drift += error / 2**stepper.order
+                path.lasted += size
+                steps.append(size)
+            ratio = tolerance / max(error, 1e-300) if np.isfinite(error) else 0.0
+            growth = float(np.clip(0.9 * ratio ** (1 / (stepper.order + 1)), 0.25, 4))
+            wanted = size * (max(growth, 1) if error <= tolerance else growth)
+        path.states.append(state)
+        path.steps.append(steps)
+    return path
+
+
+def _spread(values: np.ndarray) -> float:
+    return max(float(values.std()), 1e-3 * rms(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """The best path, the one before it, and their relative distance, which is the estimate of the error."""
+
+    fine: Path
+    coarse: Path
+    error: float
+
+
+def resolve(
+    scheme: Scheme,
+    law: Law,
+    start: Callable[[Mesh], np.ndarray],
+    times: np.ndarray,
+    tolerance: float,
+    budget: float,
+    fixed: bool = False,
+) -> Resolved:
+    """March on ever finer meshes with ever smaller steps, until two paths agree or the work is spent.
+
+    A `fixed` mesh stays as it is, and its roughness then counts as error.
+    """
+    mesh = scheme.mesh if fixed else _for_start(scheme.mesh, start, max(tolerance, _LOOSE))
+    local, paths, error, failures = max(tolerance, _LOOSE) / 4, list[Path](), np.inf, 0
+    while True:
+        scheme = scheme if mesh is scheme.mesh else Scheme(mesh, scheme.sources)
+        path = march(scheme, law, start(mesh), times, local, budget)
+        budget -= path.work
+        sample = np.nan_to_num([path.states[k] for k in spaced(len(path.states), 64)])
+        # A mesh that is far too coarse may end a solution, and the states before that say what it lacks.
+        sizes = (
+            path.sizes
+            if path.complete
+            else {n: 1e-3 * _spread(sample[:, mesh.spans[n, 0]]) for n in mesh.lines}
+        )
+        finer, excess = mesh.refined(sample, sizes, tolerance)
+        if path.complete and paths and paths[-1].complete:
+            error = _distance(paths[-1], path) + path.drift + fixed * excess * tolerance
+        # A solution that a finer mesh does not prolong ceases by its own nature.
+        failures += not path.complete and (not paths or path.lasted < 1.05 * paths[-1].lasted)
+        if not paths or len(path.states) >= len(paths[-1].states):
+            paths = [*paths[-1:], path]
+        spent = (
+            budget < (2 if error > _LOOSE else _THRIFT) * path.work
+            or failures == 3
+            or finer.size > _LARGEST[mesh.spectral]
+        )
+        if error <= tolerance or spent or local < 1e-14 or (fixed and local < tolerance / 30):
+            return Resolved(paths[-1], paths[0], error)
+        mesh = mesh if fixed else finer
+        local /= 10 if excess < 30 or fixed else 2
+
+
+def _for_start(mesh: Mesh, start: Callable[[Mesh], np.ndarray], tolerance: float) -> Mesh:
+    """No march is spent on a mesh that cannot even hold the start."""
+    for _ in range(5):
+        state = np.nan_to_num(start(mesh))
+        sizes = {name: _spread(state[mesh.spans[name, 0]]) for name in mesh.lines}
+        finer, excess = mesh.refined(state[None], sizes, tolerance)
+        if excess < 3 or 4 * finer.size > _LARGEST[mesh.spectral]:
+            break
+        mesh = finer
+    return mesh
+
+
+def _distance(coarse: Path, fine: Path) -> float:
+    distances = []
+    some: Sequence[int] = [*spaced(len(fine.times) - 1, 64), -1]
+    for name, size in fine.sizes.items():
+        bounds = zip(fine.scheme.mesh.evolution.space, fine.scheme.mesh.shape(name))
+        domain = fine.scheme.mesh.evolution.domain
+        points = Points(
+            tuple(domain.lower[a] + domain.widths[a] * (np.arange(n) + 0.5) / n for a, n in bounds)
+        )
+        a, b = (
+            Probe(p.scheme.mesh, name, points)(np.array([p.states[k] for k in some])) for p in (coarse, fine)
+        )
+        distances.append(rms(a - b) / (size or 1.0))
+    return max(distances)

@@ -1,0 +1,184 @@
+"""A problem read as an evolution: its state, where that starts, and what holds at the walls."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kpde.law import Law
+from kpde.law.sites import Site, sites_of
+from kpde.pairs.data import Points, Samples
+from kpde.pairs.geometry import CLOSE, Domain, embedded
+from kpde.problem import Problem
+from kpde.smoothing.cases import Source
+from kpde.smoothing.surface import Surface
+from kpde.spaces.knots import along
+
+Component = tuple[str, int]
+"""A field, differentiated so many times in time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """A field's points, time by time: `points[i]` in space, which are its values at `places[i]`."""
+
+    times: np.ndarray
+    points: list[Points]
+    places: list[np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """A problem with a `start_axis`, on one domain."""
+
+    problem: Problem
+    domain: Domain
+
+    @cached_property
+    def time(self) -> int:
+        assert self.problem.start_axis is not None
+        return self.problem.start_axis
+
+    @cached_property
+    def space(self) -> list[int]:
+        return [a for a in range(len(self.problem.axes)) if a != self.time]
+
+    @cached_property
+    def depths(self) -> dict[str, int]:
+        """Each field's order in time."""
+        return {name: orders[self.time] for name, orders in self.problem.orders.items()}
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return [(name, k) for name, depth in self.depths.items() for k in range(max(depth, 1))]
+
+    @cached_property
+    def sites(self) -> list[Site]:
+        return sites_of(self.problem, self.domain)
+
+    @cached_property
+    def equations(self) -> list[Site]:
+        return self.sites[: len(self.problem.equations)]
+
+    @cached_property
+    def walls(self) -> list[Site]:
+        return [site for site in self.sites if site.pins and site.pins[0][0] != self.time]
+
+    @cached_property
+    def starts(self) -> dict[Component, Site]:
+        """The conditions that each give one component at the first time."""
+        return {
+            (slot.field, slot.orders[self.time]): site
+            for site in self.sites
+            if len(site.pins) == len(site.variables) == 1 and site.pins[0][0] == self.time
+            for slot in site.variables.values()
+            if sum(slot.orders) == slot.orders[self.time]
+        }
+
+    def orders(self, component: Component) -> list[int]:
+        return [component[1] * (a == self.time) for a in range(len(self.problem.axes))]
+
+    def grid(self, lines: Sequence[np.ndarray], times: Sequence[float] | np.ndarray) -> Points:
+        """The grid over all axes, from the coordinates along each axis of space."""
+        return Points((*lines[: self.time], np.asarray(times, dtype=float), *lines[self.time :]))
+
+    def frames(self, name: str, points: Points) -> Frames:
+        numbered = embedded(self.problem, name, Samples(points, np.arange(points.size)))
+        columns, places = numbered.points.columns, numbered.values
+        if points.grid:
+            times, shared = columns[self.time], Points(tuple(columns[a] for a in self.space))
+            rows = np.moveaxis(places.reshape(numbered.points.shape), self.time, 0).reshape(len(times), -1)
+            return Frames(times, [shared] * len(times), list(rows))
+        order = np.argsort(columns[self.time], kind="stable")
+        times, firsts = np.unique(columns[self.time][order], return_index=True)
+        groups = np.split(order, firsts[1:])
+        clouds = [Points(tuple(columns[a][rows] for a in self.space), grid=False) for rows in groups]
+        return Frames(times, clouds, [places[rows] for rows in groups])
+
+
+def obstacle(problem: Problem, domain: Domain) -> str | None:
+    """Why the problem cannot be stepped through time, if it cannot."""
+    if problem.start_axis is None:
+        return "no axis has all of its conditions at its start"
+    if len(problem.axes) == 1 or domain.cloud is not None:
+        return "its domain is no box in space and time"
+    if problem.held:
+        return "it has held forcing"
+    evolution = Evolution(problem, domain)
+    needed = {(name, k) for name, k in evolution.components if evolution.depths[name]}
+    others = len(evolution.sites) - len(evolution.equations) - len(evolution.walls)
+    if evolution.starts.keys() != needed or others != len(needed):
+        return "its starting conditions do not give each field, and each of its rates, by itself"
+    for site in evolution.walls:
+        (axis, at), width = site.pins[0], domain.widths[site.pins[0][0]]
+        if len(site.pins) > 1 or axis in problem.periodic or CLOSE < at / width < 1 - CLOSE:
+            return f"'{site.relation}' does not hold on a whole wall"
+    slots = (slot for site in evolution.sites for slot in site.variables.values())
+    if any(slot.orders[evolution.time] > evolution.depths[slot.field] for slot in slots):
+        return "a field's rate appears outside its own equation at a higher order than within it"
+    return None
+
+
+Sources = Callable[[Site], Mapping[str, Source]]
+"""The fields that a site reads."""
+
+
+class Station:
+    """A site on a grid in space, with its coordinates and inputs at any time."""
+
+    def __init__(
+        self, evolution: Evolution, site: Site, lines: Sequence[np.ndarray], sources: Sources
+    ) -> None:
+        self.site, self.lines, self._evolution = site, lines, evolution
+        self._coordinates = evolution.grid(lines, [0.0]).array
+        self.size = len(self._coordinates)
+        self._inputs = {
+            name: self._sampler(sources(site)[slot.field], slot.orders) for name, slot in site.inputs.items()
+        }
+        self._axes = [(n, a) for a, n in enumerate(evolution.problem.axes) if n in site.relation.names]
+
+    def _sampler(self, source: Source, orders: Sequence[int]) -> Callable[[float], np.ndarray]:
+        evolution, time = self._evolution, self._evolution.time
+        if not isinstance(source, Surface):
+            return lambda t: source.at(evolution.grid(self.lines, [t]), orders)
+        table = source.coefficients
+        for a, x in zip(evolution.space, self.lines):
+            table = along(source.bases[a].matrix(x, orders[a]), table, a)
+        table, clock = np.moveaxis(table, time, 0).reshape(-1, self.size), source.bases[time]
+        if clock.size == 1:
+            return lambda t: table[0] * (not orders[time])
+
+        def at(t: float) -> np.ndarray:
+            index, weights = clock.band(np.array([t]), orders[time])
+            return weights[0] @ table[index[0]]
+
+        return at
+
+    def coordinates(self, times: Sequence[float]) -> np.ndarray:
+        """Of the grid at one time after another."""
+        coordinates = np.tile(self._coordinates, (len(times), 1))
+        coordinates[:, self._evolution.time] = np.repeat(times, self.size)
+        return coordinates
+
+    def inputs(self, times: Sequence[float]) -> dict[str, np.ndarray]:
+        return {name: np.concatenate([at(t) for t in times]) for name, at in self._inputs.items()}
+
+    def known(self, times: Sequence[float]) -> dict[str, np.ndarray]:
+        """The inputs, and the axes that the relation names."""
+        coordinates = self.coordinates(times) if self._axes else self._coordinates
+        return self.inputs(times) | {name: coordinates[:, a] for name, a in self._axes}
+
+    def start(self, law: Law, menu: Law) -> tuple[np.ndarray, np.ndarray]:
+        """The values that meet a starting condition, and their slopes in the parameters of `menu`."""
+        (name,), times = self.site.variables, [float(self._evolution.domain.lower[self._evolution.time])]
+        values = np.zeros(self.size)
+        coordinates, inputs = self.coordinates(times), self.inputs(times)
+        for turn in range(30):
+            residual = self.site.residual(law, coordinates, inputs | {name: values})
+            change = residual.value / residual.slopes[name]
+            # Zero is the guess that leaves a linear condition exact, but a nonlinear one may be flat there.
+            values = values - change if turn or np.isfinite(change).all() else values + 1
+            if abs(change).max() <= 1e-13 * abs(values).max():
+                break
+        return values, -residual.law_change(menu).T / residual.slopes[name]

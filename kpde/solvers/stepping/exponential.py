@@ -1,0 +1,283 @@
+"""Fourier modes in space, and the exponential Runge–Kutta method of Cox and Matthews (2002) in time.
+
+In each mode the equations read ŷ′ = L ŷ + N(y, t). L is integrated exactly, however stiff it is.
+"""
+
+from collections.abc import Callable, Sequence
+from math import factorial
+
+import numpy as np
+from scipy import fft
+
+from kpde.law import Law
+from kpde.law.sites import Residual
+from kpde.solvers.stepping.base import Drive, Tangent
+from kpde.solvers.stepping.evolution import Evolution, Sources, Station
+from kpde.solvers.stepping.formula import Written
+from kpde.solvers.stepping.mesh import Mesh
+
+Rate = Callable[[np.ndarray, int], np.ndarray]
+"""N for some modes, at the start (0), the middle (1) or the end (2) of a step."""
+
+
+def suits(evolution: Evolution, law: Law) -> bool:
+    """Whether space is periodic, and the highest rates stand in linear terms with constant coefficients."""
+    if set(evolution.space) != set(evolution.problem.periodic) or not all(evolution.depths.values()):
+        return False
+    rates = set()
+    for site in evolution.equations:
+        written = Written(site, law)
+        for name, slot in site.variables.items():
+            if slot.orders[evolution.time] == evolution.depths[slot.field]:
+                if name in written.needs:
+                    return False
+                if written.linear.get(name) and sum(slot.orders) == slot.orders[evolution.time]:
+                    rates.add(slot.field)
+    return len(rates) == len(evolution.depths)
+
+
+class _Symbol:
+    """A small matrix for each mode, from an array (*modes, rows, columns). Entries of zero cost nothing."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self._axes = array, array.ndim - 2
+        self._rows = [
+            [
+                (j, np.ascontiguousarray(array[..., i, j]))
+                for j in range(array.shape[-1])
+                if array[..., i, j].any()
+            ]
+            for i in range(array.shape[-2])
+        ]
+
+    def __call__(self, modes: np.ndarray) -> np.ndarray:
+        """`modes` has the shape (columns, cases, *modes)."""
+        if self.array.shape[-2:] == (1, 1) and self._rows[0]:
+            return self._rows[0][0][1] * modes
+        result = np.zeros((len(self._rows), *modes.shape[1:]), modes.dtype)
+        for target, row in zip(result, self._rows):
+            for j, entry in row:
+                target += entry * modes[j]
+        return result
+
+    def adjoint(self) -> "_Symbol":
+        return _Symbol(self.array.conj().swapaxes(-1, -2))
+
+
+class Exponential:
+    """`state` at `time` is typical of those to come: the middle of each varying coefficient goes into L."""
+
+    order = 4
+
+    def __init__(self, mesh: Mesh, law: Law, sources: Sources, state: np.ndarray, time: float) -> None:
+        evolution, first = mesh.evolution, next(iter(mesh.lines))
+        self._law, self._shape, self._count = law, mesh.shape(first), len(evolution.components)
+        self._stations = [
+            Station(evolution, site, mesh.nodes(first), sources) for site in evolution.equations
+        ]
+        self._written = [Written(site, law) for site in evolution.equations]
+        self._needs = list(dict.fromkeys(name for written in self._written for name in written.needs))
+        self._slots: dict[str, tuple[int, np.ndarray]] = {}
+        self._rates: dict[str, tuple[int, np.ndarray]] = {}
+        for name, slot in (item for site in evolution.equations for item in site.variables.items()):
+            depth = slot.orders[evolution.time]
+            top = depth == evolution.depths[slot.field]
+            symbol = _derivative(self._shape, evolution, slot.orders)
+            place = evolution.components.index((slot.field, depth - top))
+            (self._rates if top else self._slots)[name] = place, symbol
+        self._middles: list[dict[str, float]] = [{} for _ in self._written]
+        residuals = self._residuals(self._modes(state[None]), time, None)
+        for middles, written, residual in zip(self._middles, self._written, residuals):
+            for name in written.needs:
+                slope = residual.slopes.get(name, 0.0) - written.linear.get(name, 0.0)
+                if not self._slots[name][1].flat[0] and np.isfinite(slope).all():
+                    middles[name] = float(np.max(slope) + np.min(slope)) / 2
+        self._operator, inject = self._linear_part(evolution)
+        self._inject = _Symbol(inject)
+        self._weights: dict[float, list[_Symbol]] = {}
+
+    def _linear_part(self, evolution: Evolution) -> tuple[np.ndarray, np.ndarray]:
+        """L, and the matrix that turns the rest of the residuals into N."""
+        modes, count = (*self._shape[:-1], self._shape[-1] // 2 + 1), len(self._written)
+        mass, stiffness = np.zeros((2, *modes, self._count, self._count), complex)
+        for e, (written, middles) in enumerate(zip(self._written, self._middles)):
+            for name, weight in [*written.linear.items(), *middles.items()]:
+                place, symbol = (self._slots | self._rates)[name]
+                (mass if name in self._rates else stiffness)[..., e, place] += weight * symbol
+        links = [c - 1 for c, (_, depth) in enumerate(evolution.components) if depth]
+        for row, c in enumerate(links, count):
+            mass[..., row, c], stiffness[..., row, c + 1] = 1, -1
+        try:
+            inverse = -1 / mass if self._count == 1 else -np.linalg.inv(mass)
+        except np.linalg.LinAlgError:
+            inverse = mass * np.nan
+        return _times(inverse, stiffness), inverse[..., :count]
+
+    def _modes(self, states: np.ndarray) -> np.ndarray:
+        return self._forward(states.reshape(len(states), self._count, *self._shape).swapaxes(0, 1))
+
+    def _states(self, modes: np.ndarray) -> np.ndarray:
+        return self._back(modes).swapaxes(0, 1).reshape(modes.shape[1], -1)
+
+    def _forward(self, values: np.ndarray) -> np.ndarray:
+        return fft.rfft(values) if len(self._shape) == 1 else fft.rfft2(values)
+
+    def _back(self, modes: np.ndarray) -> np.ndarray:
+        return fft.irfft(modes, self._shape[0]) if len(self._shape) == 1 else fft.irfft2(modes, self._shape)
+
+    def _values(self, modes: np.ndarray, slots: dict, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Each of shape (cases, points)."""
+        stack = np.empty((len(names), *modes.shape[1:]), modes.dtype)
+        for target, name in zip(stack, names):
+            np.multiply(modes[slots[name][0]], slots[name][1], out=target)
+        return dict(zip(names, self._back(stack).reshape(len(names), modes.shape[1], -1))) if names else {}
+
+    def _rate(self, modes: np.ndarray, time: float) -> np.ndarray:
+        values = {name: value[0] for name, value in self._values(modes, self._slots, self._needs).items()}
+        rests = np.empty((len(self._written), self._stations[0].size))
+        for rest, station, written, middles in zip(rests, self._stations, self._written, self._middles):
+            rest[:] = written.rest(station.known([time]) | values)
+            for name, middle in middles.items():
+                rest -= middle * values[name]
+        return self._inject(self._forward(rests.reshape(-1, 1, *self._shape)))
+
+    def _residuals(self, modes: np.ndarray, time: float, rate: np.ndarray | None) -> list[Residual]:
+        values = self._values(modes, self._slots, list(self._slots))
+        change = 0 * modes if rate is None else rate + np.einsum("...ij,jc...->ic...", self._operator, modes)
+        values |= self._values(change, self._rates, list(self._rates))
+        return [
+            s.site.residual(
+                self._law,
+                s.coordinates([time]),
+                s.inputs([time]) | {n: values[n][0] for n in s.site.variables},
+            )
+            for s in self._stations
+        ]
+
+    def residuals(self, state: np.ndarray, time: float, size: float) -> list[Residual]:
+        modes = self._modes(state[None])
+        return self._residuals(modes, time, self._rate(modes, time))
+
+    def _weights_for(self, size: float) -> list[_Symbol]:
+        key = float(f"{size:.11e}")
+        if key not in self._weights:
+            if len(self._weights) > 24:
+                self._weights.clear()
+            half, full = _phi(self._operator * size)
+            first, middle, last = (
+                size * (a * full[1] + b * full[2] + c * full[3])
+                for a, b, c in ((1, -3, 4), (0, 2, -4), (0, -1, 4))
+            )
+            self._weights[key] = [*map(_Symbol, (half[0], size / 2 * half[1], full[0], first, middle, last))]
+        return self._weights[key]
+
+    def step(self, state: np.ndarray, time: float, size: float) -> np.ndarray:
+        def rate(modes: np.ndarray, stage: int) -> np.ndarray:
+            return self._rate(modes, time + stage * size / 2)
+
+        return self._states(_advance(self._modes(state[None]), rate, self._weights_for(size)))[0]
+
+    def linear_step(
+        self, state: np.ndarray, time: float, size: float, drive: Drive
+    ) -> tuple[np.ndarray, Tangent]:
+        stages: list[tuple[np.ndarray, np.ndarray]] = []
+
+        def recorded(modes: np.ndarray, stage: int) -> np.ndarray:
+            stages.append((modes, self._rate(modes, time + stage * size / 2)))
+            return stages[-1][1]
+
+        weights = self._weights_for(size)
+        end = _advance(self._modes(state[None]), recorded, weights)
+        middle = [(a + b) / 2 for a, b in zip(stages[1], stages[2])]
+        slopes, pushes = [], []
+        for stage, (modes, rate) in enumerate((stages[0], middle, (end, stages[3][1]))):
+            residuals = self._residuals(modes, time + stage * size / 2, rate)
+            slopes.append(
+                [
+                    {
+                        n: r.slopes.get(n, 0.0) - written.linear.get(n, 0.0) - middles.get(n, 0.0)
+                        for n in written.needs
+                    }
+                    for r, written, middles in zip(residuals, self._written, self._middles)
+                ]
+            )
+            pushes.append([drive(residual).T for residual in residuals])
+
+        def push(changes: np.ndarray, driven: bool) -> np.ndarray:
+            def rate(modes: np.ndarray, stage: int) -> np.ndarray:
+                values = self._values(modes, self._slots, self._needs)
+                rests = np.zeros((len(self._written), len(changes), self._stations[0].size))
+                for rest, own, force in zip(rests, slopes[stage], pushes[stage]):
+                    for name, slope in own.items():
+                        rest += slope * values[name]
+                    if driven:
+                        rest[len(rest) - len(force) :] += force
+                return self._inject(self._forward(rests.reshape(*rests.shape[:2], *self._shape)))
+
+            return self._states(_advance(self._modes(changes), rate, weights))
+
+        def pull(changes: np.ndarray) -> np.ndarray:
+            eject = self._inject.adjoint()
+
+            def rate(modes: np.ndarray, stage: int) -> np.ndarray:
+                rests, result = (
+                    self._back(eject(modes)).reshape(len(self._written), len(changes), -1),
+                    0 * modes,
+                )
+                for name in self._needs:
+                    total = np.sum([own.get(name, 0.0) * r for own, r in zip(slopes[2 - stage], rests)], 0)
+                    place, symbol = self._slots[name]
+                    result[place] += symbol.conj() * self._forward(total.reshape(-1, *self._shape))
+                return result
+
+            return self._states(_advance(self._modes(changes), rate, [w.adjoint() for w in weights]))
+
+        return self._states(end)[0], Tangent(push, pull)
+
+
+def _advance(modes: np.ndarray, rate: Rate, weights: Sequence[_Symbol]) -> np.ndarray:
+    half, gather, full, first, middle, last = weights
+    start, coasted = rate(modes, 0), half(modes)
+    guess = coasted + gather(start)
+    second = rate(guess, 1)
+    third = rate(coasted + gather(second), 1)
+    end = rate(half(guess) + gather(2 * third - start), 2)
+    return full(modes) + first(start) + middle(second + third) + last(end)
+
+
+def _derivative(shape: tuple[int, ...], evolution: Evolution, orders: Sequence[int]) -> np.ndarray:
+    """The symbol of a derivative in space. The last mode is a cosine, whose odd derivatives vanish."""
+    symbol = np.ones((), complex)
+    for size, a in zip(shape, evolution.space):
+        numbers = (fft.rfftfreq if a == evolution.space[-1] else fft.fftfreq)(size, 1 / size)
+        numbers[size // 2] *= 1 - orders[a] % 2
+        symbol = np.multiply.outer(symbol, (2j * np.pi * numbers / evolution.domain.widths[a]) ** orders[a])
+    return symbol
+
+
+def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The products of many small matrices, which is quicker than a call of BLAS for each."""
+    return sum(
+        (a[..., :, k, None] * b[..., None, k, :] for k in range(1, a.shape[-1])), a[..., :1] * b[..., :1, :]
+    )
+
+
+def _phi(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """φ₀ to φ₃ of each matrix z/2, and of z, by scaling and squaring (Skaflestad and Wright, 2009).
+
+    The scaling follows z², which unlike z does not depend on the units of a field's rate.
+    """
+    eye = np.eye(z.shape[-1])
+    radius = np.sqrt(np.nan_to_num(abs(np.einsum("...ij,...ji->...ij", z, z))).sum(axis=(-1, -2)))
+    halvings = np.ceil(np.log2(np.clip(4 * radius, 2, 2.0**60)))
+    small, phis = z / 2 ** halvings[..., None, None], [eye / factorial(13) + 0 * z]
+    for k in range(12, -1, -1):
+        phis = [_times(small, phis[0]) + eye / factorial(k), *phis[:3]]
+    half = current = np.array(phis)
+    mixing = np.array([[0, 0, 0, 0], [0, 1, 0, 0], [0, 1, 1, 0], [0, 0.5, 1, 1]])
+    for left in range(int(halvings.max()), 0, -1):
+        half, due = current.copy(), halvings >= left
+        some = current[:, due]
+        doubled = _times(some[0], some) + np.tensordot(mixing, some, 1)
+        current[:, due] = doubled / 2.0 ** np.arange(4)[:, None, None, None]
+    return half, current

@@ -1,0 +1,204 @@
+"""The state's basis in space: Fourier modes, or piecewise polynomials on elements of any size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.linalg import SuperLU, splu
+
+from kpde.law.law import spans
+from kpde.pairs.data import Points
+from kpde.solvers.stepping.evolution import Evolution
+from kpde.spaces.knots import Knots, Matrix, across
+
+_GROWTH = 1.25
+"""A refined mesh has at least this many times the points, or its answer would be no check on the last."""
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """Trigonometric interpolation, with the values at `size` even points as its coefficients."""
+
+    lower: float
+    period: float
+    size: int
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return self.lower + self.period * np.arange(self.size) / self.size
+
+    def matrix(self, x: np.ndarray) -> np.ndarray:
+        phases = np.outer((x - self.lower) / self.period, np.arange(self.size // 2 + 1))
+        return fft.irfft(np.exp(-2j * np.pi * phases), self.size)
+
+    def interpolate(self, values: np.ndarray, axis: int, transposed: bool = False) -> np.ndarray:
+        return values
+
+    def roughness(self, lines: np.ndarray) -> np.ndarray:
+        """The size of the top sixth of the modes, for coefficients with a line in each row."""
+        tail = fft.rfft(lines, norm="forward")[:, 5 * self.size // 12 :]
+        return np.sqrt(2 * np.sum(abs(tail) ** 2, keepdims=True)[0] / len(lines))
+
+    def refined(self, excess: np.ndarray) -> "Waves":
+        growth = np.clip(excess[0] ** 0.12, _GROWTH, 2.0)
+        return replace(self, size=2 * fft.next_fast_len(int(np.ceil(self.size * growth / 2)), real=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """Splines for collocation at `count` Gauss points in each element (de Boor and Swartz, 1973).
+
+    They have `order` − 1 continuous derivatives, which leaves just `order` coefficients for the conditions.
+    """
+
+    edges: np.ndarray
+    count: int
+    order: int
+    periodic: bool
+
+    @cached_property
+    def knots(self) -> Knots:
+        degree, edges = self.count + self.order - 1, self.edges
+        if self.periodic:
+            return Knots.wrapped(np.repeat(edges[:-1], self.count), edges[-1] - edges[0], degree)
+        return Knots.clamped(edges[0], edges[-1], np.repeat(edges[1:-1], self.count), degree)
+
+    @property
+    def size(self) -> int:
+        return self.knots.size
+
+    @cached_property
+    def gauss(self) -> np.ndarray:
+        unit = (np.polynomial.legendre.leggauss(self.count)[0] + 1) / 2
+        return (self.edges[:-1, None] + np.diff(self.edges)[:, None] * unit).ravel()
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return self.knots.centres if self.order else self.gauss
+
+    def matrix(self, x: np.ndarray) -> Matrix:
+        return self.knots.matrix(x)
+
+    @cached_property
+    def _interpolation(self) -> SuperLU:
+        return splu(self.knots.matrix(self.nodes).tocsc())
+
+    def interpolate(self, values: np.ndarray, axis: int, transposed: bool = False) -> np.ndarray:
+        moved = np.moveaxis(values, axis, 0)
+        solved = self._interpolation.solve(moved.reshape(self.size, -1), "T" if transposed else "N")
+        return np.moveaxis(solved.reshape(moved.shape), 0, axis)
+
+    def roughness(self, lines: np.ndarray) -> np.ndarray:
+        """What each element's last Legendre coefficient adds to the root mean square."""
+        degree, widths = self.knots.degree, np.diff(self.edges)
+        top = self.knots.matrix(self.edges[:-1] + widths / 2, degree) @ lines.T
+        last = top * ((widths / 2) ** degree / prod(range(1, 2 * degree, 2)))[:, None]
+        return np.sqrt(np.mean(last**2, axis=1) * widths / widths.sum() / (2 * degree + 1))
+
+    def refined(self, excess: np.ndarray) -> "Elements":
+        """New edges that share the roughness out evenly."""
+        pieces = np.clip(excess ** (1 / (self.count + 1)), 0.5, 4.0)
+        padded = np.pad(pieces, 1, "wrap" if self.periodic else "edge")
+        total = np.r_[0, np.cumsum(np.maximum(pieces, (padded[:-2] + padded[2:]) / 2))]
+        count = int(np.ceil(np.clip(total[-1], _GROWTH * len(pieces), 2 * len(pieces))))
+        return replace(self, edges=np.interp(np.linspace(0, total[-1], count + 1), total, self.edges))
+
+
+Line = Waves | Elements
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A state is one flat vector: for each component in turn, its coefficients in `lines[its field]`."""
+
+    evolution: Evolution
+    lines: dict[str, tuple[Line, ...]]
+
+    @classmethod
+    def first(cls, evolution: Evolution, spectral: bool, points: Sequence[int]) -> "Mesh":
+        """An even mesh with about so many points along each axis of space."""
+        problem, domain = evolution.problem, evolution.domain
+        count = 5 if len(evolution.space) == 1 else 4
+
+        def line(name: str, a: int, size: int) -> Line:
+            if spectral:
+                return Waves(
+                    float(domain.lower[a]),
+                    float(domain.widths[a]),
+                    2 * fft.next_fast_len(-(-size // 2), real=True),
+                )
+            edges = np.linspace(domain.lower[a], domain.upper[a], max(size // count, 2) + 1)
+            return Elements(edges, count, problem.orders[name][a], a in problem.periodic)
+
+        lines = {
+            n: tuple(line(n, a, size) for a, size in zip(evolution.space, points)) for n in problem.solution
+        }
+        return cls(evolution, lines)
+
+    @property
+    def spectral(self) -> bool:
+        return isinstance(next(iter(self.lines.values()))[0], Waves)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(line.size for line in self.lines[name])
+
+    def nodes(self, name: str) -> list[np.ndarray]:
+        return [line.nodes for line in self.lines[name]]
+
+    @cached_property
+    def spans(self) -> dict[tuple[str, int], slice]:
+        components = self.evolution.components
+        return dict(zip(components, spans([prod(self.shape(name)) for name, _ in components])))
+
+    @cached_property
+    def size(self) -> int:
+        return max(span.stop for span in self.spans.values())
+
+    def interpolate(self, name: str, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The coefficients for flat values at the field's nodes. Leading axes are kept."""
+        shaped = values.reshape(*values.shape[:-1], *self.shape(name))
+        for axis, line in enumerate(self.lines[name], -len(self.lines[name])):
+            shaped = line.interpolate(shaped, axis, transposed) if shaped.size else shaped
+        return shaped.reshape(values.shape)
+
+    def refined(self, states: np.ndarray, sizes: dict[str, float], tolerance: float) -> tuple["Mesh", float]:
+        """A finer mesh for these states, and how many times the tolerance this one's roughness is."""
+        lines, worst = {name: list(own) for name, own in self.lines.items()}, 0.0
+        for axis in range(len(self.evolution.space)):
+            shares = []
+            for name, own in self.lines.items():
+                shaped = states[:, self.spans[name, 0]].reshape(-1, *self.shape(name))
+                rows = np.moveaxis(shaped, axis + 1, -1).reshape(-1, own[axis].size)
+                shares.append(own[axis].roughness(rows) / (sizes[name] or 1.0))
+            excess = np.max(shares, axis=0) / tolerance
+            worst = max(worst, float(excess.max()))
+            # The fields share their Gauss points, since they meet in the equations there.
+            for own_lines in lines.values():
+                own_lines[axis] = own_lines[axis].refined(excess)
+        return Mesh(self.evolution, {name: tuple(own) for name, own in lines.items()}), worst
+
+
+class Probe:
+    """Reads one field at points in space, from states with any leading axes."""
+
+    def __init__(self, mesh: Mesh, name: str, points: Points) -> None:
+        self._span, self._shape, self._points = mesh.spans[name, 0], mesh.shape(name), points
+        self._grid = points.grid or len(self._shape) == 1
+        matrices = (line.matrix(x) for line, x in zip(mesh.lines[name], points.columns))
+        self._matrices = [m if isinstance(m, np.ndarray) else m.toarray() for m in matrices]
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        shaped = states[..., self._span].reshape(*states.shape[:-1], *self._shape)
+        if self._grid:
+            return across(self._matrices, shaped).reshape(*states.shape[:-1], -1)
+        return np.sum((self._matrices[0] @ shaped) * self._matrices[1], axis=-1)
+
+    def add_transposed(self, values: np.ndarray, states: np.ndarray) -> None:
+        if self._grid:
+            shaped = across([m.T for m in self._matrices], values.reshape(-1, *self._points.shape))
+        else:
+            shaped = (self._matrices[0].T * values[:, None]) @ self._matrices[1]
+        states[:, self._span] += shaped.reshape(len(values), -1)

@@ -1,0 +1,195 @@
+"""The time steppers, behind the solvers' interface."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.law import Law
+from kpde.law.sites import Site
+from kpde.numerics.linalg import rms, spaced
+from kpde.pairs.data import Pair, Points
+from kpde.pairs.geometry import CLOSE, Domain
+from kpde.settings import one_each
+from kpde.smoothing.cases import Source
+from kpde.smoothing.surface import Surface
+from kpde.solvers.base import Answer, Question, Setup
+from kpde.solvers.stepping.control import Path, Resolved, Scheme, resolve
+from kpde.solvers.stepping.evolution import Component, Evolution, Frames, Sources, Station, obstacle
+from kpde.solvers.stepping.exponential import suits
+from kpde.solvers.stepping.growth import runs_away
+from kpde.solvers.stepping.inputs import given_sources
+from kpde.solvers.stepping.mesh import Mesh, Probe
+
+_TOLERANCE = 1e-6
+"""The finest accuracy that is sought unless the user asks for one."""
+_BUDGET = 6e7
+"""The work of one solve, beyond that of a few steps for each time asked for. It takes about half a minute."""
+_MEANINGLESS = 0.2
+_ILL_POSED = (
+    "The problem is ill posed: the finer a ripple, the faster it grows, as in heat flow run backwards. "
+    "Check the sign of the highest derivative."
+)
+_DRAWS = 12
+"""Draws of the start's noise that are carried along for the variance."""
+
+
+def solve_stepped(setup: Setup, question: Question) -> Iterator[Answer]:
+    for number, (pair, domain) in enumerate(zip(question.pairs, question.domains), 1):
+        if reason := obstacle(setup.problem, domain):
+            raise InputError(f"{setup.problem.source} cannot be stepped: {reason}. Set solver=collocation.")
+        evolution = Evolution(setup.problem, domain)
+        where = f"{question.pairs.source}: pair {number}"
+        sources = given_sources(evolution, pair, question.formulas, setup.smoother, where)
+        with np.errstate(all="ignore"):
+            answer = _answer(setup, evolution, pair, sources)
+        yield answer
+
+
+def first_scheme(
+    evolution: Evolution,
+    law: Law,
+    sources: Sources,
+    points: int | Sequence[int] | None,
+    usual: int | Sequence[int] = 32,
+) -> Scheme:
+    """`points` is the solver's setting, whose entry for time is not used."""
+    counts = one_each("solver.points", usual if points is None else points, evolution.problem.axes)
+    scheme = Scheme(
+        Mesh.first(evolution, suits(evolution, law), [int(counts[a]) for a in evolution.space]), sources
+    )
+    if not (scheme.mesh.spectral or scheme.layout.square):
+        raise InputError(
+            f"{evolution.problem.source} cannot be stepped: its conditions do not go one to a field at each "
+            "wall. Set solver=collocation."
+        )
+    return scheme
+
+
+def stated_start(
+    mesh: Mesh, law: Law, sources: Sources, menu: Law, without: Collection[Component] = ()
+) -> np.ndarray:
+    """The state that the starting conditions give, then its slope in each parameter of `menu`."""
+    rows = np.zeros((1 + len(menu.theta), mesh.size))
+    for component in mesh.evolution.starts.keys() - set(without):
+        station = Station(mesh.evolution, mesh.evolution.starts[component], mesh.nodes(component[0]), sources)
+        rows[:, mesh.spans[component]] = mesh.interpolate(component[0], np.vstack(station.start(law, menu)))
+    return rows
+
+
+def merged_times(domain: Domain, axis: int, start: float, wanted: np.ndarray) -> np.ndarray:
+    """The start and the later times, without those that only rounding tells apart."""
+    times = np.unique(np.r_[start, wanted[wanted > start]])
+    return times[np.r_[True, np.diff(times) > 1e-5 * CLOSE * domain.widths[axis]]]
+
+
+def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+
+
+def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) -> Answer:
+    law, domain = setup.law, evolution.domain
+    frames = {name: evolution.frames(name, pair.fields[name].points) for name in setup.problem.solution}
+    wanted = np.concatenate([own.times for own in frames.values()])
+    times = merged_times(domain, evolution.time, domain.lower[evolution.time], wanted)
+    scheme = first_scheme(evolution, law, sources, setup.solver.points)
+    ill_posed = runs_away(scheme, law, stated_start(scheme.mesh, law, sources, Law())[0], times[0])
+    resolved = resolve(
+        scheme,
+        law,
+        lambda mesh: stated_start(mesh, law, sources, Law())[0],
+        times,
+        _tolerance(setup, evolution, sources),
+        _BUDGET * (not ill_posed) + 100 * len(times) * scheme.price,
+        setup.solver.points is not None or ill_posed,
+    )
+    converged = resolved.fine.complete and resolved.error < _MEANINGLESS and not ill_posed
+    values = read(resolved.fine, frames, iter(resolved.fine.states))
+    variance = {name: np.zeros(len(own)) for name, own in values.items()}
+    if converged:
+        variance = _variance(setup, resolved, frames, values)
+    arguments = reached_arguments(resolved.fine, law) if converged else {}
+    return Answer(values, variance, converged, min(resolved.error, 1.0), (_ILL_POSED,) * ill_posed, arguments)
+
+
+def _tolerance(setup: Setup, evolution: Evolution, sources: Sources) -> float:
+    """No accuracy is sought that the noise of the inputs, or of the training data, would swamp."""
+    surfaces = [s for site in evolution.sites for s in sources(site).values() if isinstance(s, Surface)]
+    noises = [s.noise / s.spread for s in surfaces if s.spread]
+    noises += [
+        noise.constant / setup.levels[n][1] / 10 for n, noise in setup.noise.items() if n in setup.levels
+    ]
+    floor = min(0.1 * max(noises, default=0.0), 2e-4)
+    return setup.solver.tolerance or max(setup.tolerance, _TOLERANCE, floor)
+
+
+def read(path: Path, frames: Mapping[str, Frames], states: Iterator[np.ndarray]) -> dict[str, np.ndarray]:
+    """The fields at the frames' points. Several rows in a state give their sum of squares instead.
+
+    Times that the path did not reach get its last state.
+    """
+    values = {name: np.zeros(sum(map(len, own.places))) for name, own in frames.items()}
+    due: list[list[tuple[str, Points, np.ndarray]]] = [[] for _ in path.states]
+    for name, own in frames.items():
+        for k, points, places in zip(nearest(path.times, own.times), own.points, own.places):
+            due[min(k, len(due) - 1)].append((name, points, places))
+    probes: dict[str, tuple[Points, Probe]] = {}
+    for state, requests in zip(states, due):
+        for name, points, places in requests:
+            if name not in probes or probes[name][0] is not points:
+                probes[name] = points, Probe(path.scheme.mesh, name, points)
+            seen = probes[name][1](state)
+            values[name][places] = seen if state.ndim == 1 else np.sum(seen**2, axis=0)
+    return {name: np.clip(np.nan_to_num(own), -1e100, 1e100) for name, own in values.items()}
+
+
+def _variance(
+    setup: Setup, resolved: Resolved, frames: Mapping[str, Frames], values: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The solver's error, and the response to the law's directions and to the noise of the start."""
+    path, law, directions = resolved.coarse, setup.law, setup.directions
+    mesh, sources = path.scheme.mesh, path.scheme.sources
+    start = stated_start(mesh, law, sources, law)
+    draws = [stated_start(mesh, law, _disturbed(sources, k), Law())[0] - start[0] for k in range(_DRAWS)]
+    draws = [draw / _DRAWS**0.5 for draw in draws if rms(draw) > 0.1 * resolved.error * rms(start[0])]
+    changes = np.vstack([*draws, directions.T @ start[1:] if directions.size else start[:0]])
+
+    def carried(changes: np.ndarray) -> Iterator[np.ndarray]:
+        yield changes
+        for _, tangent, arrived in path.tangents(law, start[0], lambda r: r.law_change(law) @ directions):
+            changes = tangent.push(changes, bool(directions.size))
+            if arrived:
+                yield changes
+
+    spread = read(path, frames, carried(changes)) if len(changes) else dict.fromkeys(values, 0.0)
+    rough = read(path, frames, iter(path.states))
+    return {
+        name: spread[name] + (own - rough[name]) ** 2 + (resolved.fine.drift * resolved.fine.sizes[name]) ** 2
+        for name, own in values.items()
+    }
+
+
+def _disturbed(sources: Sources, seed: int) -> Sources:
+    def disturbed(site: Site) -> dict[str, Source]:
+        return {
+            name: replace(s, coefficients=s.coefficients + s.echo([seed, k]).coefficients)
+            if isinstance(s, Surface) and site.takes_data
+            else s
+            for k, (name, s) in enumerate(sources(site).items())
+        }
+
+    return disturbed
+
+
+def reached_arguments(path: Path, law: Law) -> dict[str, np.ndarray]:
+    """For each unknown function, a sample (arguments, points) of where the path evaluated it."""
+    found: dict[str, list[np.ndarray]] = {}
+    if path.scheme.mesh.evolution.problem.unknowns:
+        stepper = path.scheme.stepper(law, path.states[0], path.times[0], path.tolerance)
+        for k in spaced(len(path.steps), 24):
+            for residual in stepper.residuals(path.states[k], path.times[k], path.steps[k][0]):
+                for call in residual.calls:
+                    arguments = np.array(np.broadcast_arrays(*call.arguments))
+                    found.setdefault(call.name, []).append(arguments[:, spaced(arguments.shape[1], 400)])
+    return {name: np.hstack(parts) for name, parts in found.items()}
