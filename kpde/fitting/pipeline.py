@@ -8,11 +8,12 @@ from kpde.errors import InputError
 from kpde.fitting.base import Route, Training
 from kpde.fitting.collocation.training import fit_collocated
 from kpde.fitting.fields.choice import suits_fields
-from kpde.learners import Learner
+from kpde.learners import Auto, Learner
 from kpde.model.fitted import Fitted
 from kpde.model.judging import judged
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.hidden import without_hidden
+from kpde.paths.equations import is_initial_value
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
@@ -47,6 +48,14 @@ def _route(training: Training) -> Route:
         from kpde.fitting.fields.route import fit_fields
 
         return fit_fields
+    if (
+        is_initial_value(training.problem)
+        and type(training.learner) is Auto
+        and not training.solver.collocates
+    ):
+        from kpde.fitting.trajectory.route import fit_trajectories
+
+        return fit_trajectories
     return fit_collocated
 
 

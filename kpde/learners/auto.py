@@ -1,19 +1,23 @@
 """The default learner: the simplest sum of terms that explains the data."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from kpde.errors import InputError
 from kpde.law import Product
 from kpde.learners.base import Learner, Proposal
 from kpde.learners.features import Powers, monomials
+from kpde.learners.grammar import FAMILIES, Arguments, Candidate, candidates
 from kpde.learners.groups import Item, is_located, smooth_group, smooth_keys, varying_group
+from kpde.learners.own_terms import check_terms, own_candidates
 from kpde.learners.selection import Choice, Group, Menu, Search, Terms, features_of
 from kpde.learners.table import Table
 from kpde.numerics.linalg import rms
 from kpde.problem import Problem
-from kpde.settings import check_flag, check_given, check_number
+from kpde.settings import check_choice, check_flag, check_given, check_number
 
 _WIDE = 10.0  # A term's prior allows it this many times the size of the whole function.
 _MAX_MONOMIALS = 150
@@ -31,6 +35,8 @@ class Auto(Learner):
         varying: Whether coefficients may be smooth functions of the axes among the arguments.
         ard: Whether terms that are not polynomial are allowed.
         flux: Whether a varying coefficient may stand in divergence form, as in div(c grad u).
+        terms: More terms to choose from, in the arguments' names. c1 and c2 are constants to be fitted.
+        forbid: The families of formulas to leave out, and "kernel" for the ARD term.
     """
 
     refines: ClassVar[bool] = True
@@ -38,6 +44,8 @@ class Auto(Learner):
     varying: bool = True
     ard: bool = True
     flux: bool = True
+    terms: Sequence[str] = ()
+    forbid: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_given("learner", degree=self.degree)
@@ -45,6 +53,36 @@ class Auto(Learner):
         check_flag("learner.varying", self.varying)
         check_flag("learner.ard", self.ard)
         check_flag("learner.flux", self.flux)
+        for name in ("terms", "forbid"):
+            given = getattr(self, name)
+            texts = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+            if not all(isinstance(text, str) for text in texts):
+                raise InputError(f"learner.{name} is {given!r}. Give a list of texts.")
+            object.__setattr__(self, name, texts)
+        for family in self.forbid:
+            check_choice("learner.forbid", family, (*FAMILIES, "kernel"))
+
+    @property
+    def kernel(self) -> bool:
+        """Whether an ARD term is allowed."""
+        return self.ard and "kernel" not in self.forbid
+
+    def prepare(self, problem: Problem) -> Problem:
+        check_terms(self.terms, problem)
+        return problem
+
+    def candidates(self, problem: Problem, unknown: str, arguments: Arguments, most: int) -> list[Candidate]:
+        """The user's terms, and the `most` cheapest of the grammar."""
+        families = [family for family in FAMILIES if self.ard and family not in self.forbid]
+        axes = [
+            a
+            for a, label in enumerate(problem.unknowns[unknown])
+            if set(label.names()) <= problem.axes.keys()
+        ]
+        return [
+            *own_candidates(self.terms, problem, unknown, arguments),
+            *candidates(unknown, arguments, degree=self.degree, families=families, axes=axes, most=most),
+        ]
 
     def propose(self, table: Table, problem: Problem) -> list[Proposal]:
         """The models that step (ii) supports, and the linear one, which is the safer start with noise.
@@ -100,7 +138,7 @@ class Auto(Learner):
                 if self.flux
             ]
             menu += filter(None, (varying_group(table, problem, key, choice) for key in coefficients))
-        if self.ard:
+        if self.kernel:
             menu += [smooth_group(table, key) for key in dict.fromkeys(smooth_keys(table, problem, keys))]
         return [self._terms(table, list(dict.fromkeys(powers))), *menu]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 Subset = tuple[int, ...]
 
-_RESOLVED = 1e-13
+RESOLVED = 1e-13
 """The share of a column's squares below which inner products no longer tell it from the others' span."""
 _PATIENCE = 3
 """Sizes past the best that are still tried, since terms may help only together."""
@@ -39,14 +39,12 @@ def beam_search(
     y's squares that is known to be error. Each subset in the beam is both grown and pruned by one column
     until the beam stops changing. The `starts` are pruned too, whatever their size.
     """
-    sizes = np.linalg.norm(rows, axis=0)
-    unit = rows / np.where(sizes > 0, sizes, 1.0)
-    gram, fees = unit.T @ unit, prices + np.log(max(count, 2.0)) / 2
+    gram, fees = _Gram(rows), prices + np.log(max(count, 2.0)) / 2
     levels: dict[int, dict[Subset, Ranked]] = {}
     done: set[Subset] = set()
 
     def cost(share: np.ndarray, fee: np.ndarray) -> np.ndarray:
-        return count / 2 * np.log(np.maximum(share, 0) + floor + _RESOLVED) + fee
+        return count / 2 * np.log(np.maximum(share, 0) + floor + RESOLVED) + fee
 
     def offer(subset: Subset, share: float, value: float) -> None:
         levels.setdefault(len(subset), {}).setdefault(subset, Ranked(value, subset, max(share, 0.0)))
@@ -91,18 +89,33 @@ def beam_search(
     return sorted(found, key=lambda ranked: ranked.cost)
 
 
-def _neighbours(gram: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class _Gram:
+    """Inner products of the normalised columns, for those few that a subset has held."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        sizes = np.sqrt(np.einsum("rc,rc->c", rows, rows))
+        self._rows, self._scales = rows, 1 / np.where(sizes > 0, sizes, np.inf)
+        self._products, self._known = np.empty((len(sizes), len(sizes))), np.zeros(len(sizes), dtype=bool)
+        self.diagonal = 1.0 * (sizes > 0)
+
+    def __getitem__(self, index: np.ndarray) -> np.ndarray:
+        if len(fresh := np.unique(index[~self._known[index]])):
+            self._products[fresh] = (self._rows[:, fresh] * self._scales[fresh]).T @ self._rows * self._scales
+            self._known[fresh] = True
+        return self._products[index]
+
+
+def _neighbours(gram: _Gram, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The share left by each subset, by it with each column added, and by it with each member dropped."""
-    inner = gram[index[:, :, None], index[:, None, :]] + _RESOLVED / 10 * np.eye(index.shape[1])
+    products = gram[index]
+    inner = np.take_along_axis(products, index[:, None, :], axis=2) + RESOLVED / 10 * np.eye(index.shape[1])
     values, vectors = np.linalg.eigh(inner)
-    root = vectors / np.sqrt(np.maximum(values, _RESOLVED / 10))[:, None, :]
-    along = root.transpose(0, 2, 1) @ gram[index]
-    across = np.diagonal(gram) - np.einsum("skc,skc->sc", along, along)
+    root = vectors / np.sqrt(np.maximum(values, RESOLVED / 10))[:, None, :]
+    along = root.transpose(0, 2, 1) @ products
+    across = gram.diagonal - np.einsum("skc,skc->sc", along, along)
     shares, free = across[:, -1], across[:, :-1]
-    overlap = gram[-1, :-1] - np.einsum("sk,skc->sc", along[:, :, -1], along[:, :, :-1])
-    added = np.where(
-        free > 10 * _RESOLVED, shares[:, None] - overlap**2 / np.maximum(free, _RESOLVED), np.inf
-    )
+    overlap = gram[np.array([-1])][0, :-1] - np.einsum("sk,skc->sc", along[:, :, -1], along[:, :, :-1])
+    added = np.where(free > 10 * RESOLVED, shares[:, None] - overlap**2 / np.maximum(free, RESOLVED), np.inf)
     np.put_along_axis(added, index, np.inf, axis=1)
     theta = np.einsum("sjk,sk->sj", root, along[:, :, -1])
     return shares, added, shares[:, None] + theta**2 / np.sum(root**2, axis=2)

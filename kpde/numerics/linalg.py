@@ -44,6 +44,14 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     return Householder(matrix).r if len(matrix) > matrix.shape[1] else matrix
 
 
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of the columns' span, without the directions that rounding alone gives them."""
+    if not columns.size:
+        return columns
+    left, singular, _ = robust_svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300))
+    return left[:, singular > 1e-11]
+
+
 def spaced(count: int, most: int) -> np.ndarray:
     """At most `most` of the indices below `count`, spread evenly yet with no stride to alias a grid."""
     if count <= most:

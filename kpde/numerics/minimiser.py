@@ -36,6 +36,22 @@ class Linear(Protocol[States]):
         """One more step in the states alone with the same factors, or None if there is no such step."""
 
 
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """The linearisation [A y] of an objective that has no states."""
+
+    matrix: np.ndarray
+
+    def rows(self, damping: float) -> np.ndarray:
+        return self.matrix
+
+    def states(self, change: np.ndarray, damping: float) -> None:
+        return None
+
+    def corrected(self, states: None, theta: np.ndarray) -> None:
+        return None
+
+
 class Objective(Protocol[States]):
     def cost(self, states: States, theta: np.ndarray) -> float:
         """The sum of squares, in units of the noise's variance. It may be infinite or NaN."""

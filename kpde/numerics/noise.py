@@ -17,6 +17,8 @@ _PRICE = 4.0
 """The log evidence that a growing variance must gain, so that plain noise stays plain."""
 _FALSE_ALARM = 1e-3
 """The chance that any reading of a record with normal noise is taken for wild."""
+_NEIGHBOURS = 10
+"""Readings on each side of one, among which a few may be wild too without hiding it."""
 _FEWEST = 24
 """Smooth model error is worth this many independent readings at least, or no law could beat another."""
 
@@ -78,3 +80,15 @@ def wild(scaled: np.ndarray, least: float = 0.0) -> np.ndarray:
 def pooled_worth(noises: Sequence[Noise], counts: Sequence[int]) -> float:
     """`Noise.worth` over several fields."""
     return float(np.average([noise.worth(n) for noise, n in zip(noises, counts)], weights=counts))
+
+
+def isolated(scaled: np.ndarray) -> np.ndarray:
+    """The `wild` misses that their neighbours along the record do not share, as they would model error."""
+    if len(scaled) < 2 * _NEIGHBOURS:
+        return np.zeros(len(scaled), dtype=bool)
+    found = wild(scaled)
+    near = np.lib.stride_tricks.sliding_window_view(
+        np.pad(abs(scaled), _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1
+    )
+    found[found] = abs(scaled[found]) > 6 * np.median(near[found], axis=1)
+    return found

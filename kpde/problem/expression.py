@@ -42,7 +42,10 @@ _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·":
 
 @dataclass(frozen=True)
 class Expr:
-    """A node. `kind` is number, name, call, unknown, neg or one of + - * / **."""
+    """A node. `kind` is number, name, call, unknown, neg or one of + - * / **.
+
+    A call of sign that has a `number` is softened over that width, which its text does not show.
+    """
 
     kind: str
     args: tuple["Expr", ...] = ()
@@ -179,6 +182,9 @@ def differentiate(expr: Expr, variables: Mapping[str, Dual]) -> Dual:
     a, da = differentiate(expr.args[0], variables)
     if expr.kind == "neg":
         return -a, chain((-1.0, da))
+    if expr.kind == "call" and expr.number:
+        soft = np.tanh(a / expr.number)
+        return soft, chain(((1 - soft * soft) / expr.number, da))
     if expr.kind == "call" and len(expr.args) == 1:
         function, slope = FUNCTIONS[expr.name]
         return function(a), chain((slope(a), da)) if da else {}

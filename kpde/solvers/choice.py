@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kpde.errors import InputError
+from kpde.paths.equations import is_initial_value
 from kpde.solvers.base import Answer, Question, Setup, Solve
 
 _RESOLVED = 1e-5
@@ -12,6 +13,10 @@ _RESOLVED = 1e-5
 
 def choose_solver(setup: Setup, question: Question) -> Solve:
     """A model is solved as it was trained, since its law may make up for that solver's error."""
+    if is_initial_value(setup.problem) and not setup.solver.collocates:
+        from kpde.solvers.marching.solve import solve_marching
+
+        return solve_marching
     from kpde.solvers.collocation.solve import solve_collocated
 
     problem = setup.problem

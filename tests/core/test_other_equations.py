@@ -171,10 +171,7 @@ def test_pendulum_that_swings_over_the_top():
     task = problem(["P(u, u_t, u_tt) = f"], ["u = 0 at t = 0", "u_t = 0 at t = 0"], {"t": [0, 1]})
     model, error = fit_and_score(task, {"t": t, "u": u, "f": 25 * w([t])}, 10)
     assert error < 1e-4
-    assert first_line(model) == "u_tt + ARD(u) = f"
-    (curve,) = model.curves()
-    np.testing.assert_allclose(np.diff(curve.values), np.diff(10 * np.sin(curve.grid[0])), atol=3e-2)
-    assert model.relevance()["P"]["u_t"] == 0
+    assert first_line(model) == "u_tt + 10*sin(u) = f"
 
 
 def test_solution_far_from_zero():

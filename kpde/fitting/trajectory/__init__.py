@@ -1,0 +1,1 @@
+"""The fit of an initial-value problem to records of its states."""

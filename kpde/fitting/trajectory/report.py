@@ -1,0 +1,121 @@
+"""What a model keeps of a fit to records."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kpde.fitting.base import Training
+from kpde.fitting.trajectory.search import Trial
+from kpde.model.fitted import Fitted, Rival
+from kpde.numerics.linalg import rms, spaced
+from kpde.pairs.data import Prediction
+from kpde.paths.estimate import Estimate
+from kpde.trust import texts
+from kpde.trust.signals import coarse_inputs, recognised_jumps
+
+
+def reported(training: Training, best: Trial, others: Sequence[Trial], worth: float) -> Fitted:
+    problem, estimate = training.problem, best.estimate
+    records, names = estimate.grid.records, list(problem.solution)
+    final = estimate.solved()
+    scores = np.array([Trial.of(best.draft, final).score(worth), *(trial.score(worth) for trial in others)])
+    weights = np.exp(scores.min() - scores) / np.exp(scores.min() - scores).sum()
+    spread = estimate.worth**-0.5
+    rivals = [
+        Rival(t.estimate.law, spread * t.solved.minimum.factor(), float(w))
+        for t, w in zip(others, weights[1:])
+        if w > 1e-4
+    ]
+    estimate = final.estimate
+    doubts = [text for own in records.signals for text in coarse_inputs(own)]
+    return Fitted(
+        problem,
+        training.smoother,
+        training.solver,
+        law=estimate.law,
+        factor=spread * final.minimum.factor(),
+        refined=True,
+        discrepancy=_discrepancy(estimate),
+        arguments=_arguments(estimate),
+        levels={
+            name: _level(estimate.grid.mesh.values(estimate.states, k, 0)) for k, name in enumerate(names)
+        },
+        hyperparameters=_choices(training, best),
+        warnings=(*dict.fromkeys(doubts), *[texts.UNSOLVED] * (estimate.rung < estimate.top)),
+        rivals=tuple(sorted(rivals, key=lambda rival: -rival.weight)),
+        noise={names[k]: estimate.noise[k] for k in records.readings},
+        states=_states(training, estimate),
+        set_aside=_set_aside(training, estimate),
+        notes=recognised_jumps(problem, records.signals),
+    )
+
+
+def _level(values: np.ndarray) -> tuple[float, float]:
+    """A field's mean where it stays far from zero, and its size."""
+    return float(values.mean()) if abs(values.mean()) > 2 * values.std() else 0.0, rms(values) or 1.0
+
+
+def _discrepancy(estimate: Estimate) -> float:
+    """The smooth part of the misfit, which is the model's own error."""
+    shares = []
+    for k, values in estimate.grid.fitted(estimate.states).items():
+        own = estimate.grid.records.readings[k]
+        shares.append(
+            estimate.noise[k].correlation ** 0.5 * rms((own.values - values)[~estimate.wild[k]]) / own.size
+        )
+    return rms(np.array(shares))
+
+
+def _arguments(estimate: Estimate) -> dict[str, np.ndarray]:
+    """A few hundred of each function's arguments along the states, with the extremes of each among them."""
+    misses, found = estimate.joint.misses(estimate.states, estimate.law.theta), {}
+    for name in estimate.grid.records.lines.problem.unknowns:
+        every = np.hstack(
+            [c.arguments for r in (*misses.residuals, *misses.starts) for c in r.calls if c.name == name]
+        )
+        found[name] = every[:, [*spaced(every.shape[1], 200), *every.argmin(axis=1), *every.argmax(axis=1)]]
+    return found
+
+
+def _states(training: Training, estimate: Estimate) -> Prediction:
+    path, fields = estimate.grid.mesh.path(estimate.states), estimate.grid.records.lines.fields
+    values = tuple(
+        {
+            name: path(r, k, np.clip(pair.fields[name].points.columns[0], *estimate.grid.records.ends[r]), 0)
+            for name, k in fields.items()
+        }
+        for r, pair in enumerate(training.pairs)
+    )
+    return Prediction(values, (True,) * len(values))
+
+
+def _set_aside(training: Training, estimate: Estimate) -> tuple[dict[str, np.ndarray], ...]:
+    names, readings = list(training.problem.solution), estimate.grid.records.readings
+    return tuple(
+        {
+            names[k]: np.isin(
+                pair.fields[names[k]].points.columns[0], own.times[r][estimate.wild[k][own.records[r]]]
+            )
+            for k, own in readings.items()
+        }
+        for r, pair in enumerate(training.pairs)
+    )
+
+
+def _choices(training: Training, best: Trial) -> dict[str, Any]:
+    estimate, names = best.estimate, list(training.problem.solution)
+    chosen: dict[str, Any] = {"pairs": len(training.pairs)}
+    for name in training.problem.unknowns:
+        terms = [term for term in best.draft.terms if term.unknown == name]
+        degree = max([1, *(len(term.factors) for term in terms)])
+        kind = "formula" if any(term.atoms for term in terms) else "polynomial" if degree > 1 else "linear"
+        chosen[name] = {"model": kind, "degree": degree, "terms": len(terms)}
+    noise = {
+        names[k]: rms(estimate.noise[k].deviations(v))
+        for k, v in estimate.grid.fitted(estimate.states).items()
+    }
+    return chosen | {
+        "solver": {"space": "elements", "points": [len(estimate.grid.mesh)]},
+        "refinement": {"noise": noise},
+    }

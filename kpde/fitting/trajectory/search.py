@@ -1,0 +1,146 @@
+"""Choosing the terms: propose on the linearised objective, confirm on the objective itself, and repeat."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpde.fitting.trajectory.drafts import Draft
+from kpde.fitting.trajectory.rows import groups_of, lines_of, rows_of
+from kpde.learners.auto import Auto
+from kpde.learners.formulas import Rows, search_formulas
+from kpde.learners.grammar import Candidate, extensions
+from kpde.paths.estimate import Estimate, Solved, settle
+
+_ROUNDS = 6
+_WORK = 4e6
+"""The most entries in a regression. Past it, an equation is searched by itself, and among fewer terms."""
+_TRIALS = 8
+"""The most laws that are fitted in a round. Large systems get fewer."""
+_AMBITION = {True: 1e-2, False: 1e-3}
+"""The share of the misfit that a round aims for, from smoothed states and from fitted ones. Below it the
+linearisation's own error shows, which a heap of terms would fit."""
+_LOOSEST = 24
+"""The independent readings that a field is worth on the lowest rung."""
+_HOPELESS = 10.0
+"""A law whose log evidence is forecast to be this far below the present one's is not fitted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    draft: Draft
+    solved: Solved
+
+    @classmethod
+    def of(cls, draft: Draft, solved: Solved) -> "Trial":
+        return cls(draft.at(solved.estimate.law), solved)
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.solved.estimate
+
+    def score(self, worth: float) -> float:
+        """Minus the log of its probability, if a reading is worth this share of an independent one."""
+        return worth * self.solved.cost + self.draft.price(worth * sum(self.estimate.counts.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """In a `tight` search the states are solutions, whatever the evidence for that."""
+
+    learner: Auto
+    tight: bool = False
+    shortlist: Sequence[Candidate] = ()
+
+    def worth(self, estimate: Estimate) -> float:
+        """The looser the states, the more of the misfit is the law's own error, which is not random."""
+        if self.tight:
+            return estimate.worth
+        return (
+            1.0
+            if estimate.rung >= estimate.top
+            else min(_LOOSEST * 4**estimate.rung / max(estimate.counts.values()), 1.0)
+        )
+
+    def improved(self, best: Trial) -> tuple[Trial, list[Trial]]:
+        """The best law that the rounds lead to, and the others that were fitted beside it."""
+        tried: set[tuple] = set()
+        for _ in range(_ROUNDS):
+            if (screened := best.estimate.screened()) is not best.estimate:
+                best, tried = Trial.of(best.draft, self._settled(screened)), set()
+            worth, estimate = self.worth(best.estimate), best.estimate
+            bar, trials = Trial.of(best.draft, estimate.solved()).score(worth), []
+            for draft in self.proposals(best.draft, estimate):
+                trials.append(Trial.of(draft, estimate.solved(draft.law(), draft.bounds(), 12)))
+                if trials[-1].score(worth) < bar - _HOPELESS:
+                    break
+            trials.sort(key=lambda trial: trial.score(worth))
+            if not trials or not trials[0].score(worth) < bar - 0.1 or trials[0].draft.keys in tried:
+                return best, trials
+            tried.add(best.draft.keys)
+            later = Trial.of(trials[0].draft, self._settled(trials[0].estimate))
+            if not np.isfinite(later.solved.cost):
+                return best, trials[1:]
+            best = later
+        return best, []
+
+    def _settled(self, estimate: Estimate) -> Solved:
+        return settle(estimate, fixed=self.tight)
+
+    def proposals(self, draft: Draft, estimate: Estimate, apart: bool = False) -> Iterator[Draft]:
+        """Each function's best change, all at once. Then single changes, by the gain forecast for them."""
+        singles, together, changes = [], draft, 0
+        for names, rows in self.regressions(draft, estimate, apart):
+            present = [term for term in draft.terms if term.unknown in names]
+            offered = {term.key: term.price for term in present}
+            terms = [term for term in self._offered(draft, names, rows) if not (apart and term.inner)]
+            offered |= {term.key: term.price for term in terms}
+            options = search_formulas(rows, draft.priced(terms, names), draft.priced(present, names))
+            own = tuple(sorted(term.key for term in present))
+            bar = min((option.cost for option in options if option.keys == own), default=np.inf)
+            for rank, option in enumerate(options):
+                chosen = [replace(term, price=offered[term.key]) for term in option.terms]
+                if option.keys != own and option.cost < bar + _HOPELESS:
+                    singles.append(
+                        (rank, option.cost - bar, draft.changed(names, chosen, option.coefficients))
+                    )
+                    if not rank:
+                        together, changes = together.changed(names, chosen, option.coefficients), changes + 1
+        if changes > 1:
+            yield together
+        mesh = estimate.grid.mesh
+        affordable = int(
+            np.clip(100 * _WORK / (mesh.size * mesh.stride**2), 0 if changes > 1 else 1, _TRIALS)
+        )
+        yield from (changed for *_, changed in sorted(singles, key=lambda single: single[1])[:affordable])
+
+    def regressions(
+        self, draft: Draft, estimate: Estimate, apart: bool = False
+    ) -> Iterator[tuple[list[str], Rows]]:
+        """One for each group of functions. An equation taken `apart` has the other states given."""
+        problem, whole = draft.problem, None
+        coupled = len(estimate.counts) < len(problem.solution) or (
+            not apart and estimate.grid.mesh.size < _WORK / 1000
+        )
+        for names in groups_of(problem):
+            if (lines := lines_of(problem, names)) and not coupled:
+                linear = estimate.linearised(lines)
+            else:
+                linear = whole = whole or estimate.linearised()
+            if np.isfinite(linear.undamped).all():
+                yield names, rows_of(estimate, linear, names, self.worth(estimate), _AMBITION[apart])
+
+    def _offered(self, draft: Draft, names: Sequence[str], rows: Rows) -> list[Candidate]:
+        problem, found = draft.problem, list[Candidate]()
+        most = int(np.clip(_WORK / len(rows.target) / len(names), 40 if self.shortlist else 400, 1500))
+        for name in names:
+            own = self.learner.candidates(problem, name, rows.arguments[name], most)
+            alike = [
+                t for t in draft.terms if t.atoms and problem.unknowns[t.unknown] == problem.unknowns[name]
+            ]
+            grown = [more for term in alike if term.unknown == name for more in extensions(term, own)]
+            listed = [term for term in self.shortlist if term.unknown == name]
+            found += dict.fromkeys(
+                [*own, *grown[: most // 4], *listed, *(replace(term, unknown=name) for term in alike)]
+            )
+        return found

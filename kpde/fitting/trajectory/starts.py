@@ -1,0 +1,179 @@
+"""Where the fit begins: the named constants, the unseen fields, and a first law."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from math import comb
+
+import numpy as np
+
+from kpde.fitting.trajectory.drafts import Draft
+from kpde.fitting.trajectory.search import Search, Trial
+from kpde.law import constant_parts
+from kpde.learners.grammar import Candidate, monomial_price
+from kpde.numerics.linalg import rms, triangle
+from kpde.numerics.minimiser import Fixed, minimise
+from kpde.paths.equations import Lines
+from kpde.paths.estimate import Estimate, converge, settle
+from kpde.paths.records import Records
+from kpde.problem.expression import Expr
+
+_DRAWS = 120
+"""Of the constants that have no guess. The few that match the smoothed readings best are fitted."""
+_STARTS = 12
+_ROUGH = 0.02
+"""States that miss by more than this share of the spread are a doubtful point to linearise at."""
+_SAME = 0.5
+"""Two starts whose log evidence differs by less have found the same minimum, which is then believed."""
+
+
+def with_constants(records: Records) -> Trial:
+    """The best fit of the named constants and unseen fields, beside a linear law for each function."""
+    found: list[Trial] = []
+    for draft, estimate in _starts(records):
+        found.append(Trial.of(draft, converge(estimate, steps=60)))
+        costs = sorted(trial.solved.cost for trial in found)
+        if len(costs) > 1 and costs[1] < costs[0] + _SAME:
+            break
+    best = min(found, key=lambda trial: trial.solved.cost)
+    return Trial.of(best.draft, settle(best.estimate)) if np.isfinite(best.solved.cost) else best
+
+
+def first_law(records: Records, search: Search) -> Trial:
+    """The best of what two linearisations propose.
+
+    One has the smoothed readings for states, and no law. Where readings are too sparse for smoothing to be
+    of use, a full polynomial is fitted with the states to give the other.
+    """
+    problem = records.lines.problem
+    if (
+        apart := not problem.constants
+        and len(records.readings) == len(problem.solution)
+        and _is_explicit(records.lines)
+    ):
+        draft = Draft(problem)
+        estimate = Estimate.first(records, draft.law(), [0.0] * len(problem.solution))
+    else:
+        start = with_constants(records)
+        draft, estimate = start.draft, start.estimate
+
+    def tried(draft: Draft, estimate: Estimate, apart: bool) -> Trial:
+        proposed = next(search.proposals(draft, estimate, apart), draft)
+        return Trial.of(proposed, settle(replace(estimate, law=proposed.law(), bounds=proposed.bounds())))
+
+    best = tried(draft, estimate, apart)
+    sizes = [len(labels) for labels in problem.unknowns.values()]
+    degrees = [
+        d
+        for d in (3, 2)
+        if d <= search.learner.degree and sum(comb(n + d, d) for n in sizes) <= min(records.count / 2, 60)
+    ]
+    if (
+        degrees
+        and max(best.estimate.misfits().values()) > _ROUGH
+        and min(own.series.window for own in records.readings.values()) < 4
+    ):
+        dense = _polynomial(draft, degrees[0])
+        solved = settle(replace(estimate, law=dense.law(), bounds=dense.bounds()))
+        if np.isfinite(solved.cost):
+            other = tried(dense.at(solved.estimate.law), solved.estimate, False)
+            best = min(best, other, key=lambda trial: trial.score(1.0))
+    return best
+
+
+def _is_explicit(lines: Lines) -> bool:
+    """Whether each equation keeps its highest derivative when the unknown functions are zero."""
+    for site, k in zip(lines.equations, lines.owners):
+        known = site.relation.residual.replace(dict.fromkeys(site.relation.calls, Expr("number")))
+        slots = [site.variables[name] for name in known.names() if name in site.variables]
+        if not any(lines.fields[slot.field] == k and slot.orders[0] >= lines.orders[k] for slot in slots):
+            return False
+    return True
+
+
+def _polynomial(draft: Draft, degree: int) -> Draft:
+    """The draft with every monomial up to this degree. The new ones are zero."""
+    known = {term.key: c for term, c in zip(draft.terms, draft.coefficients)}
+    terms = [
+        Candidate(name, factors, (), monomial_price(factors, len(labels)))
+        for name, labels in draft.problem.unknowns.items()
+        for d in range(degree + 1)
+        for factors in combinations_with_replacement(range(len(labels)), d)
+    ]
+    return draft.changed(list(draft.problem.unknowns), terms, [known.get(term.key, 0.0) for term in terms])
+
+
+def _starts(records: Records) -> Iterator[tuple[Draft, Estimate]]:
+    problem, rng = records.lines.problem, np.random.default_rng(0)
+    plain, count = _polynomial(Draft(problem), 1), len(problem.solution)
+    sizes = [own.size for own in records.readings.values()]
+    duration, typical = float(np.ptp(records.ends, axis=1).max()), float(np.exp(np.mean(np.log(sizes))))
+    scales = np.log10([1, *sizes, 1 / duration, records.count / duration / len(sizes) / len(records.ends)])
+    unseen = len(sizes) < count
+    guessed = all(known.guess is not None for known in problem.constants.values())
+
+    def drawn(first: bool) -> Draft:
+        values = {}
+        for name, known in problem.constants.items():
+            size = 1.0 if first else 10 ** rng.uniform(scales.min() - 0.5, scales.max() + 0.5)
+            value = size * (1 if first or rng.uniform() < 0.8 else -1)
+            if not known.low < value < known.high:
+                share, finite = 0.5 if first else rng.uniform(), np.isfinite(known.high - known.low)
+                inside = known.low + size if np.isfinite(known.low) else known.high - size
+                value = known.low + share * (known.high - known.low) if finite else inside
+            values[name] = value if known.guess is None else known.guess
+        return replace(plain, others=constant_parts(values))
+
+    if unseen:
+        for k in range(3 if guessed else _STARTS):
+            draft, level = drawn(not k), (typical, 1.0, 10 * typical)[k % 3]
+            estimate = Estimate.first(records, draft.law(), [level] * count, draft.bounds())
+            if not guessed:
+                draft = _matched(draft, estimate, 3)[1] if k % 2 else draft
+            yield draft, replace(estimate, law=draft.law())
+        return
+    draft = drawn(True)
+    estimate = Estimate.first(records, draft.law(), [0.0] * count, draft.bounds())
+    matches = [_matched(draft, estimate, 30)]
+    for k in range(0 if guessed else _DRAWS):
+        matches.append(_matched(drawn(False), estimate, 2))
+        if k == 2 and np.ptp([cost for cost, _ in matches]) < 1e-3 * matches[0][0]:
+            matches = matches[:1]  # The residual is linear in the constants.
+            break
+    for _, draft in sorted(matches, key=lambda match: match[0])[:_STARTS]:
+        yield draft, replace(estimate, law=draft.law())
+
+
+def _matched(draft: Draft, estimate: Estimate, steps: int) -> tuple[float, Draft]:
+    """The parameters with which the states, as they stand, best meet the equations."""
+    law = draft.law()
+    minimum = minimise(_Matching(estimate, draft), None, law.theta, law.prior, draft.bounds(), steps=steps)
+    return minimum.cost, draft.at(law.with_theta(minimum.theta))
+
+
+class _Matching:
+    """The equations' residuals at fixed states, each against the size of its own field's change."""
+
+    def __init__(self, estimate: Estimate, draft: Draft) -> None:
+        self._estimate, self._law = estimate, draft.law()
+        mesh, owners = estimate.grid.mesh, estimate.grid.records.lines.owners
+        sizes = [rms(mesh.values(estimate.states, k, 0)) or 1.0 for k in owners]
+        self._weights = [
+            np.repeat(mesh.unit ** mesh.orders[k] / size, mesh.stride // len(owners))
+            for k, size in zip(owners, sizes)
+        ]
+
+    def cost(self, states: None, theta: np.ndarray) -> float:
+        residuals = self._estimate.grid.equations.residuals(
+            self._estimate.states, self._law.with_theta(theta)
+        )
+        return 1e8 * float(sum(np.sum((w * r.value) ** 2) for w, r in zip(self._weights, residuals)))
+
+    def linearise(self, states: None, theta: np.ndarray) -> Fixed:
+        law = self._law.with_theta(theta)
+        residuals = self._estimate.grid.equations.residuals(self._estimate.states, law)
+        rows = [
+            w[:, None] * np.column_stack([r.law_change(law), -r.value])
+            for w, r in zip(self._weights, residuals)
+        ]
+        return Fixed(1e4 * triangle(np.vstack(rows)))

@@ -1,0 +1,324 @@
+"""The formulas that `auto` composes: a monomial times functions of one or two arguments, at a price.
+
+A price is minus the log of a term's prior probability. It grows with each symbol, and with the number of
+arguments to choose from. A function is offered only where the data lies in its domain, and its inner
+constants start on a grid that spans the data.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import combinations, combinations_with_replacement, product
+from math import comb, log
+
+import numpy as np
+
+from kpde.problem.expression import Dual, Expr, differentiate, parse, variable
+
+FAMILIES = ("powers", "trig", "exp", "log", "rational", "kinks")
+SOFTNESS = 3e-3
+"""While it is fitted, sign(a) turns over this share of a's size."""
+_INNER = 2.5
+"""What an inner constant is reckoned to cost when only the cheapest candidates can be offered."""
+_ANY = (-np.inf, np.inf)
+
+Arguments = Sequence[np.ndarray]
+Bounds = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Atom:
+    """`form` is in a and b, which stand for the arguments `of`, and in the inner constants p and q."""
+
+    form: str
+    of: tuple[int, ...]
+    price: float
+    inner: tuple[float, ...] = ()
+    bounds: tuple[Bounds, ...] = ()
+    softness: float = 0.0
+
+    def shape(self, first: int = 1) -> Expr:
+        """In the names that a law uses, with its inner constants numbered from `first`."""
+        return _shape(self.form, self.of, first, self.softness)
+
+
+@cache
+def _shape(form: str, of: tuple[int, ...], first: int, softness: float) -> Expr:
+    names = {variable(name): variable(f"_{a}") for name, a in zip("ab", of)}
+    tree = parse(form).replace(
+        names | {variable(name): variable(f"_p{first + k}") for k, name in enumerate("pq")}
+    )
+    return replace(tree, number=softness) if softness else tree
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A term of the function `unknown`: the product of its `atoms` and of the arguments in `factors`."""
+
+    unknown: str
+    factors: tuple[int, ...]
+    atoms: tuple[Atom, ...]
+    price: float
+
+    @cached_property
+    def key(self) -> tuple:
+        """What it shares with the candidates that differ from it only in their inner constants."""
+        return self.unknown, self.factors, tuple((atom.form, atom.of) for atom in self.atoms)
+
+    @cached_property
+    def inner(self) -> tuple[float, ...]:
+        return tuple(value for atom in self.atoms for value in atom.inner)
+
+    @property
+    def bounds(self) -> list[Bounds]:
+        return [bound for atom in self.atoms for bound in atom.bounds]
+
+    def with_inner(self, values: Sequence[float]) -> "Candidate":
+        rest = iter(values)
+        return replace(
+            self, atoms=tuple(replace(a, inner=tuple(float(next(rest)) for _ in a.inner)) for a in self.atoms)
+        )
+
+    @property
+    def shape(self) -> Expr:
+        return _product(self.factors, tuple((a.form, a.of, len(a.inner), a.softness) for a in self.atoms))
+
+    def columns(self, arguments: Arguments) -> np.ndarray:
+        """Its values, then its slopes in the inner constants, of shape (points, 1 + constants)."""
+        names: dict[str, Dual] = {f"_{a}": (s, {}) for a, s in enumerate(arguments)}
+        names |= {f"_p{k}": (value, {str(k): 1.0}) for k, value in enumerate(self.inner, 1)}
+        with np.errstate(all="ignore"):
+            value, slopes = differentiate(self.shape, names)
+        return np.column_stack(
+            [value + 0 * arguments[0], *(slopes[str(k + 1)] for k in range(len(self.inner)))]
+        )
+
+
+@cache
+def _product(factors: tuple[int, ...], atoms: tuple[tuple[str, tuple[int, ...], int, float], ...]) -> Expr:
+    pieces = [
+        parse(f"_{a}" if (k := factors.count(a)) == 1 else f"_{a}**{k}") for a in dict.fromkeys(factors)
+    ]
+    first = 1
+    for form, of, count, softness in atoms:
+        pieces.append(_shape(form, of, first, softness))
+        first += count
+    tree = pieces[0] if pieces else Expr("number", number=1.0)
+    for piece in pieces[1:]:
+        tree = (
+            Expr("/", (tree, piece.args[1]))
+            if piece.kind == "/" and piece.args[0] == parse("1")
+            else Expr("*", (tree, piece))
+        )
+    return tree
+
+
+def values_of(candidates: Sequence[Candidate], arguments: Arguments) -> np.ndarray:
+    """Of shape (points, candidates). They may not be finite."""
+    names: dict[str, Dual] = {f"_{a}": (s, {}) for a, s in enumerate(arguments)}
+
+    @cache
+    def monomial(factors: tuple[int, ...]) -> np.ndarray:
+        return monomial(factors[1:]) * arguments[factors[0]] if factors else np.ones(len(arguments[0]))
+
+    @cache
+    def function(atom: Atom) -> np.ndarray:
+        return np.asarray(
+            differentiate(atom.shape(), names | {f"_p{k}": (v, {}) for k, v in enumerate(atom.inner, 1)})[0]
+        )
+
+    values = np.empty((len(candidates), len(arguments[0])))
+    with np.errstate(all="ignore"):
+        for row, candidate in zip(values, candidates):
+            row[:] = monomial(candidate.factors)
+            for atom in candidate.atoms:
+                row *= function(atom)
+    return values.T
+
+
+def monomial_price(factors: Sequence[int], count: int) -> float:
+    """Each degree is less likely than the last, far less so above the third, and so is each argument."""
+    degree, distinct = len(factors), len(set(factors))
+    if not degree:
+        return 1.0
+    return (
+        degree
+        + 1.5 * max(degree - 3, 0)
+        + log(comb(count, distinct) * comb(degree - 1, distinct - 1) * distinct)
+    )
+
+
+def candidates(
+    unknown: str,
+    arguments: Arguments,
+    *,
+    degree: int = 5,
+    families: Collection[str] = FAMILIES,
+    axes: Collection[int] = (),
+    most: int = 1500,
+) -> list[Candidate]:
+    """The `most` cheapest terms. In the arguments that are `axes`, a wave may have many periods."""
+    count = len(arguments)
+    monomials = [
+        Candidate(unknown, factors, (), monomial_price(factors, count))
+        for d in range(degree + 1)
+        if d < 3 or comb(count + d - 1, d) < most
+        for factors in combinations_with_replacement(range(count), d)
+    ]
+    atoms = list(_atoms(arguments, families, axes, degree))
+    turns = [atom for atom in atoms if atom.form in ("sin(a)", "cos(a)", "tan(a)", "1/tan(a)")]
+    groups: list[tuple[tuple[Atom, ...], float]] = [((atom,), atom.price) for atom in atoms]
+    groups += [
+        ((a, b), a.price + b.price - 2)
+        for a, b in combinations_with_replacement(turns, 2)
+        if a.of != b.of or "tan" not in a.form + b.form
+    ]
+    carriers = [m for m in monomials if len(m.factors) <= min(degree, 2)]
+    extra = np.array([m.price if m.factors else 0.0 for m in carriers])
+    own = np.array([price + _INNER * sum(len(atom.inner) for atom in group) for group, price in groups])
+    ranks = np.concatenate([[m.price - 3 for m in monomials], (own[:, None] + extra).ravel()])
+    found = []
+    for k in np.argsort(ranks, kind="stable")[:most].tolist():
+        if k < len(monomials):
+            found.append(monomials[k])
+            continue
+        (group, price), carrier = (
+            groups[(k - len(monomials)) // len(carriers)],
+            (k - len(monomials)) % len(carriers),
+        )
+        if not _cancels(carriers[carrier].factors, group[0]):
+            found.append(Candidate(unknown, carriers[carrier].factors, group, price + float(extra[carrier])))
+    return found
+
+
+def extensions(term: Candidate, offered: Sequence[Candidate]) -> Iterator[Candidate]:
+    """A chosen formula times one more argument, or one more function without inner constants."""
+    for other in offered if term.atoms else ():
+        if (
+            len(other.factors) + len(other.atoms) == 1
+            and not other.inner
+            and not _cancels(other.factors, term.atoms[0])
+        ):
+            atoms = tuple(sorted((*term.atoms, *other.atoms), key=lambda atom: (atom.of, atom.form)))
+            yield Candidate(
+                term.unknown, tuple(sorted(term.factors + other.factors)), atoms, term.price + other.price
+            )
+
+
+def _cancels(factors: tuple[int, ...], atom: Atom) -> bool:
+    """Whether the product is another term of the grammar in disguise."""
+    return atom.of[0] in factors and (
+        atom.form in ("1/a", "1/a**2", "a**p", "sign(a)", "1/(p + a)", "1/(p + a**2)")
+        or "(a - " in atom.form[:5]
+    )
+
+
+def _atoms(
+    arguments: Arguments, families: Collection[str], axes: Collection[int], degree: int
+) -> Iterator[Atom]:
+    choice = log(len(arguments))
+    ranges = {
+        a: (float(s.min()), float(s.max()))
+        for a, s in enumerate(arguments)
+        if np.ptp(s) > 1e-9 * abs(s).max()
+    }
+    for a, (low, high) in ranges.items():
+        for family, form, price, grids in _of_one(low, high, a in axes):
+            if family in families:
+                softness = SOFTNESS * max(-low, high) if form == "sign(a)" else 0.0
+                bounds = tuple(bound for _, bound in grids)
+                for inner in product(*(np.asarray(grid).tolist() for grid, _ in grids)):
+                    yield Atom(form, (a,), price + choice, inner, bounds, softness)
+        if low * high > 0 and min(abs(low), abs(high)) > 3 * (high - low):
+            # Far from zero, powers about zero differ too little to be told apart.
+            centre = round((low + high) / 2, -int(np.floor(np.log10(high - low))))
+            for d in range(1, min(degree, 3) + 1):
+                yield Atom(
+                    f"(a {'-' if centre > 0 else '+'} {abs(centre)!r})" + f"**{d}" * (d > 1),
+                    (a,),
+                    monomial_price((a,) * d, len(arguments)) + 2,
+                )
+    for (a, first), (b, second) in combinations(ranges.items(), 2):
+        pair = 2 * choice - log(2)
+        if "trig" in families and _is_angle(*first) and _is_angle(*second):
+            for form, price in (
+                ("sin(a - b)", 3.0),
+                ("cos(a - b)", 4.0),
+                ("sin(a + b)", 5.0),
+                ("cos(a + b)", 5.0),
+            ):
+                yield Atom(form, (a, b), price + pair)
+        if "rational" in families and min(first[0], second[0]) > 0:
+            yield Atom("1/(a + b)", (a, b), 5.0 + pair)
+        if "powers" in families and 0.1 < max(map(abs, first)) / max(map(abs, second)) < 10:
+            yield Atom("sqrt(a**2 + b**2)", (a, b), 4.5 + pair)
+            yield from (Atom("(a**2 + b**2)**p", (a, b), 4.0 + pair, (p,), ((-4, 4),)) for p in (-1.5, -0.6))
+
+
+def _is_angle(low: float, high: float) -> bool:
+    """Whether the argument could be in radians, and turns far enough for that to show."""
+    return high - low > 0.2 and max(-low, high) < 1000
+
+
+Grid = tuple[np.ndarray, Bounds]
+
+
+def _of_one(low: float, high: float, is_axis: bool) -> Iterator[tuple[str, str, float, list[Grid]]]:
+    """The family, form and price of each function that suits this range, and its inner constants' grids."""
+    span, size = high - low, max(-low, high)
+    inside = (low + span * np.linspace(0.1, 0.9, 5), (low, high))
+    if low * high > 0:
+        yield "powers", "1/a", 3.0, []
+        yield "powers", "1/a**2", 4.5, []
+    if low > 0:
+        yield "powers", "sqrt(a)", 3.5, []
+        yield "powers", "a**p", 3.5, [(np.array([-1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5]), (-8, 12))]
+        yield "log", "log(a)", 3.5, []
+        yield "exp", "exp(-p/a)", 5.0, [(low * high / span * np.array([0.7, 2, 6]), (0, 300 * low))]
+    if _is_angle(low, high):
+        # Over a small angle, a sine is only a costly way to write a power.
+        yield from (("trig", form, 3.0 + 2 * max(log(2 / span), 0), []) for form in ("sin(a)", "cos(a)"))
+        for form, shift in (("tan(a)", 0.5), ("1/tan(a)", 0.0)):
+            if np.floor(low / np.pi + shift) == np.floor(high / np.pi + shift):
+                yield "trig", form, 4.5, []
+    rates = (np.pi / span * np.arange(0.5, 60 if is_axis else 4, 0.5), (0.1 / span, np.inf))
+    yield from (("trig", form, 2.5 if is_axis else 4.5, [rates]) for form in ("sin(p*a)", "cos(p*a)"))
+    if size < 30 and span > 0.2:
+        yield from (("exp", form, 4.0 + max(log(1 / span), 0), []) for form in ("exp(-a)", "exp(a)"))
+    steep = np.array([1, 2.5, 6, 15]) / span
+    steep = steep[steep * size < 300]
+    yield "exp", "exp(p*a)", 3.0, [(np.r_[-steep, steep], (-300 / size, 300 / size))]
+    yield "exp", "exp(-p*a**2)", 5.0, [(np.array([1, 4, 16]) / size**2, (0, np.inf))]
+    yield (
+        "exp",
+        "1/(1 + exp(p*(a - q)))",
+        3.5,
+        [
+            (np.array([-20, -6, 6, 20]) / span, (-300 / span, 300 / span)),
+            (inside[0][::2], (low - 3 * span, high + 3 * span)),
+        ],
+    )
+    knees = np.geomspace(max(low / 3, size / 100), 3 * size, 7)
+    if low > -0.02 * high:
+        half = (knees[knees > -3 * low], (max(-2 * low, 1e-6 * high), 1e3 * high))
+        yield "rational", "a/(p + a)", 2.0, [half]
+        yield "rational", "1/(p + a)", 3.5, [half]
+    if low > 0:
+        hill = [(knees[1:-1], (1e-3 * low, 1e3 * high)), (np.array([3.0, 5.0]), (0.3, 20))]
+        yield "rational", "a**q/(p**q + a**q)", 3.5, hill
+        yield "rational", "1/(1 + (a/p)**q)", 3.5, hill
+    squares = (knees**2, (1e-8 * size**2, 1e4 * size**2))
+    yield "rational", "a**2/(p + a**2)", 3.0, [squares]
+    yield "rational", "1/(p + a**2)", 3.5, [squares]
+    yield "rational", "a/(p + a**2)", 4.5, [squares]
+    yield (
+        "rational",
+        "tanh(p*a)",
+        4.0,
+        [(np.array([1, 2.5, 6, 15]) / size, (0.01 / size, 1 / (SOFTNESS * size)))],
+    )
+    if low < 0 < high:
+        yield "kinks", "sign(a)", 3.5, []
+        yield "kinks", "abs(a)", 3.5, []
+    yield "kinks", "max(a - p, 0)", 5.5, [inside]
+    yield "kinks", "min(a - p, 0)", 5.5, [inside]

@@ -1,0 +1,274 @@
+"""States, θ, noise and mesh, fitted together under a penalty that tightens.
+
+A penalty w lets each field drift from its equation by 1/w of its noise in one element. That is a model of
+smooth error in the law, and it has an evidence. The penalty climbs a ladder for as long as the evidence
+does not fall. At the top the states are solutions.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kpde.law import Law
+from kpde.numerics.linalg import rms
+from kpde.numerics.minimiser import Minimum, minimise
+from kpde.numerics.noise import Noise, estimate_noise, isolated, pooled_worth
+from kpde.paths.joint import Grid, Joint, Linearised, Weights
+from kpde.paths.records import Records
+from kpde.spaces.elements import POINTS
+
+LADDER = (0.3, 3.0, 30.0, 300.0, 3e3, 3e4)
+"""The penalties. Past the last, the normal matrix would lose all its digits."""
+FLOOR = 1e-8
+"""The least noise, relative to a field's size. Simulated data is seldom better, and rounding shows below."""
+_MESH_ERROR = 0.1
+"""An element is split if its error is above this share of the noise."""
+_MOST_ELEMENTS = 16
+"""The mesh stops growing at this many elements to each reading of a field, beyond the first 200."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A point of the fit. `bounds` (2, parameters) are on θ, and `rung` is the penalty's on the ladder.
+
+    `noise` has every field: an unseen one takes the others' relative noise, as a unit for its drift.
+    If the law is `known`, only the states and the mesh are fitted.
+    """
+
+    grid: Grid
+    states: np.ndarray
+    law: Law
+    bounds: np.ndarray | None
+    noise: tuple[Noise, ...]
+    wild: Mapping[int, np.ndarray]
+    rung: int = 1
+    known: bool = False
+
+    @classmethod
+    def first(
+        cls, records: Records, law: Law, unseen: Sequence[float], bounds: np.ndarray | None = None
+    ) -> "Estimate":
+        """The smoothed readings, with fields that have none at their `unseen` levels."""
+        grid, readings = Grid(records, records.first_mesh()), records.readings
+        states = records.first_states(grid.mesh, unseen)
+        noise = _completed(grid, states, {k: own.series.noise for k, own in readings.items()})
+        return cls(grid, states, law, bounds, noise, {k: own.series.wild for k, own in readings.items()})
+
+    @property
+    def top(self) -> int:
+        """The lowest rung at which drift over a whole record is nothing beside the noise of its mean."""
+        longest = max(span.stop - span.start for span in self.grid.mesh.records)
+        return min(int(np.searchsorted(LADDER, 20 * longest)), len(LADDER) - 1)
+
+    @cached_property
+    def joint(self) -> Joint:
+        """The objective, with the weights that this point's values and slopes give."""
+        grid, lines = self.grid, self.grid.records.lines
+        sizes = np.array(
+            [
+                np.sqrt(np.mean(noise.deviations(grid.mesh.values(self.states, k, 0)) ** 2, axis=1))
+                for k, noise in enumerate(self.noise)
+            ]
+        )
+        equations, penalty = grid.equations, LADDER[self.rung]
+        residuals, starts = (
+            equations.residuals(self.states, self.law),
+            equations.starts(self.states, self.law),
+        )
+        drift = equations.scales(lines.equations, residuals, sizes) / penalty
+        weights = Weights(
+            {k: ~self.wild[k] / self.noise[k].deviations(v) for k, v in grid.fitted(self.states).items()},
+            1 / np.sqrt(drift**2 + equations.densities(residuals) / grid.mesh.widths[:, None]),
+            penalty / equations.scales(lines.known, starts, sizes)
+            if starts
+            else np.ones((len(equations.firsts), 0)),
+            sizes,
+        )
+        return Joint(grid, self.law, weights, self.known)
+
+    def with_noise(self, noise: Mapping[int, Noise]) -> "Estimate":
+        return replace(self, noise=_completed(self.grid, self.states, noise))
+
+    def linearised(self, only: Sequence[int] | None = None) -> Linearised:
+        return Linearised(self.joint, self.states, self.joint.misses(self.states, self.law.theta), only)
+
+    def solved(self, law: Law | None = None, bounds: np.ndarray | None = None, steps: int = 25) -> "Solved":
+        """The minimum under these weights: for this law, or for another with its own bounds."""
+        law, bounds = (self.law, self.bounds) if law is None else (law, bounds)
+        if self.known:
+            minimum = minimise(self.joint, self.states, np.empty(0), np.empty(0), gain=3e-4, steps=steps)
+            return Solved(replace(self, states=minimum.states), self.joint, minimum)
+        joint = self.joint if law is self.law else Joint(self.grid, law, self.joint.weights)
+        minimum = minimise(joint, self.states, law.theta, law.prior, bounds, gain=3e-4, steps=steps)
+        return Solved(
+            replace(self, states=minimum.states, law=law.with_theta(minimum.theta), bounds=bounds),
+            joint,
+            minimum,
+        )
+
+    @property
+    def counts(self) -> dict[int, int]:
+        return {k: int(np.count_nonzero(~wild)) for k, wild in self.wild.items()}
+
+    @property
+    def worth(self) -> float:
+        """What a reading tells, as a share of what an independent one would."""
+        return pooled_worth([self.noise[k] for k in self.counts], list(self.counts.values()))
+
+    def misfits(self) -> dict[int, float]:
+        """The root mean square of each field's misses, relative to the spread of its readings."""
+        found = {}
+        for k, values in self.grid.fitted(self.states).items():
+            own, kept = self.grid.records.readings[k], ~self.wild[k]
+            found[k] = rms((own.values - values)[kept]) / max(
+                float(np.std(own.values[kept])), 1e-3 * own.size
+            )
+        return found
+
+    def screened(self) -> "Estimate":
+        """The estimate with the wild readings chosen anew, against these states."""
+        wild = {}
+        for k, values in self.grid.fitted(self.states).items():
+            scaled = (self.grid.records.readings[k].values - values) / self.noise[k].deviations(values)
+            wild[k] = (isolated(scaled) | (self.wild[k] & (abs(scaled) > 6))) & (abs(scaled) > 4)
+        return self if all((wild[k] == self.wild[k]).all() for k in wild) else replace(self, wild=wild)
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A minimum of the `joint` objective."""
+
+    estimate: Estimate
+    joint: Joint
+    minimum: Minimum[np.ndarray]
+
+    @cached_property
+    def _squares(self) -> dict[int, tuple[float, float]]:
+        """For each measured field, the squares of its readings and of its own equation, and their freedom."""
+        estimate, records = self.estimate, self.estimate.grid.records
+        misses, counts = self.joint.misses(self.minimum.states, self.minimum.theta), estimate.counts
+        own = dict(zip(records.lines.owners, np.sum(misses.equations**2, axis=(0, 2))))
+        shared = np.sum(misses.conditions**2) + sum(value for k, value in own.items() if k not in counts)
+        total = sum(counts.values())
+        free = (estimate.grid.mesh.state - len(records.lines.known)) * len(records.ends)
+        floors = {
+            k: np.sum((FLOOR * records.readings[k].size * w) ** 2)
+            for k, w in self.joint.weights.readings.items()
+        }
+        return {
+            k: (
+                np.sum(misses.readings[k] ** 2) + own[k] + shared * n / total + floors[k],
+                max(n * (1 - free / total), 1),
+            )
+            for k, n in counts.items()
+        }
+
+    @cached_property
+    def cost(self) -> float:
+        """Minus the log evidence at this θ, with the states integrated out and each noise's level fitted."""
+        if not isinstance(linear := self.minimum.linear, Linearised):
+            return np.inf
+        with np.errstate(all="ignore"):
+            cost = linear.volume() + sum(n / 2 * np.log(squares / n) for squares, n in self._squares.values())
+            cost -= sum(np.log(w[w > 0]).sum() for w in self.joint.weights.readings.values())
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    def renoised(self) -> Estimate:
+        """The estimate with the noise that its misses show."""
+        estimate, noise = self.estimate, {}
+        share = np.count_nonzero(np.isinf(estimate.law.prior)) / sum(estimate.counts.values())
+        for k, values in estimate.grid.fitted(estimate.states).items():
+            own, kept, (squares, count) = (
+                estimate.grid.records.readings[k],
+                ~estimate.wild[k],
+                self._squares[k],
+            )
+            misses = (own.values - values)[kept]
+            shape = estimate_noise(values[kept], misses, FLOOR * own.size)
+            # Loose states shrink the misses. The equation's rows hold the rest of the squares.
+            seen = np.sum((misses**2 + (FLOOR * own.size) ** 2) * self.joint.weights.readings[k][kept] ** 2)
+            level = rms(np.hypot(misses, FLOOR * own.size) / shape.deviations(values[kept]))
+            gain = level * np.sqrt(squares / seen * len(misses) / (count * max(1 - share, 0.25)))
+            noise[k] = Noise(
+                float(max(shape.constant * gain, FLOOR * own.size)),
+                float(shape.relative * gain),
+                shape.correlation,
+            )
+        return estimate.with_noise(noise)
+
+
+def _completed(grid: Grid, states: np.ndarray, noise: Mapping[int, Noise]) -> tuple[Noise, ...]:
+    readings = grid.records.readings
+    share = np.mean([noise[k].deviations(np.array(own.size)) / own.size for k, own in readings.items()])
+    return tuple(
+        noise.get(k) or Noise(float(share) * (rms(grid.mesh.values(states, k, 0)) or 1.0))
+        for k in range(len(grid.mesh.orders))
+    )
+
+
+def _refined(estimate: Estimate) -> Estimate:
+    """The estimate on a mesh whose elements are split where their error is too large."""
+    grid, joint = estimate.grid, estimate.joint
+    residuals = joint.misses(estimate.states, estimate.law.theta).residuals
+    allowed = _MESH_ERROR * grid.equations.scales(
+        grid.records.lines.equations, residuals, joint.weights.sizes
+    )
+    allowed = np.maximum(allowed, _MESH_ERROR / joint.weights.equations)
+    excess = np.nan_to_num(grid.equations.defects(estimate.states, estimate.law, residuals) / allowed).max(
+        axis=1
+    )
+    most = 200 + _MOST_ELEMENTS * max(estimate.counts.values())
+    pieces = np.where(excess > 1, np.clip(np.ceil((3 * excess) ** (1 / (POINTS + 1))), 2, 4), 1).astype(int)
+    if (pieces == 1).all() or pieces.sum() > most:
+        return estimate
+    mesh = grid.mesh.split(pieces)
+    return replace(
+        estimate, grid=Grid(grid.records, mesh), states=mesh.interpolate(grid.mesh.path(estimate.states))
+    )
+
+
+def converge(estimate: Estimate, steps: int = 25) -> Solved:
+    """Minimise at one penalty, until the noise and the mesh have stopped changing."""
+    for _ in range(8):
+        solved = estimate.solved(steps=steps)
+        if not np.isfinite(solved.cost):
+            break
+        with np.errstate(all="ignore"):
+            later = _refined(solved.estimate if estimate.known else solved.renoised())
+        same = all(
+            np.allclose(np.log(later.joint.weights.readings[k][kept] / before[kept]).mean(), 0, atol=0.15)
+            and bool(later.noise[k].relative) == bool(estimate.noise[k].relative)
+            for k, before in estimate.joint.weights.readings.items()
+            if (kept := before > 0).any()
+        )
+        if later.grid is estimate.grid and same:
+            return replace(solved, estimate=later)
+        estimate = later
+    return solved
+
+
+def settle(estimate: Estimate, fixed: bool = False, steps: int = 25) -> Solved:
+    """Converge and, unless it is `fixed`, move to the penalty with the best evidence. A tie is tightened."""
+    best = converge(estimate, steps)
+    for step in () if fixed else (1, -1):
+        while (
+            np.isfinite(best.cost)
+            and best.estimate.rung + step >= 0
+            and (step < 0 or best.estimate.rung < best.estimate.top)
+        ):
+            trial = converge(replace(best.estimate, rung=best.estimate.rung + step), steps)
+            if not trial.cost < best.cost + 3 * step:
+                break
+            best = trial
+        if best.estimate.rung != estimate.rung:
+            break
+    return best
+
+
+def tighten(solved: Solved) -> Solved:
+    """Climb to the top of the ladder, whatever the evidence says."""
+    while np.isfinite(solved.cost) and solved.estimate.rung < solved.estimate.top:
+        solved = converge(replace(solved.estimate, rung=solved.estimate.rung + 1))
+    return solved

@@ -1,0 +1,110 @@
+"""Step (i) for series on one axis, in time linear in their length: Whittaker's smoother.
+
+It is the posterior mean under a prior in which third differences are white. Differences are scaled by the
+local spacing, so that log-spaced times are as smooth as even ones.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.ndimage import binary_dilation, binary_erosion
+
+from kpde.numerics.linalg import rms
+from kpde.numerics.noise import Noise, estimate_noise, isolated
+
+_ORDER = 3
+_STIFFNESS = 10.0 ** np.arange(-3, 12.5, 0.5)
+"""From interpolation to a window of about 100 samples, beyond which the factorisation loses its digits."""
+_PLAIN = 0.05
+"""Before a law is known, a reading is wild only if it is off by this share of the series' spread."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Smoothed `values`, one series after another. `window` is the number of samples worth one of them."""
+
+    values: np.ndarray
+    noise: Noise
+    wild: np.ndarray
+    window: float
+
+
+def smooth_series(times: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> Series:
+    """The series share their smoothness and their noise, which restricted maximum likelihood chooses."""
+    readings, stuck = np.concatenate(values), np.concatenate([_stuck(series) for series in values])
+    differences = np.vstack([_differences(t) for t in times])
+    wild, sharp, deviations = stuck, np.zeros(len(readings), dtype=bool), np.ones(len(readings))
+    for sweep in range(8):
+        weights = np.where(wild, 0, deviations**-2.0)
+        smooth, level, stiffness = _smoothest(differences, readings, weights / weights[~wild].mean())
+        window = max(3 * stiffness ** (1 / (2 * _ORDER)), 1.0)
+        misses, size = readings - smooth, float(np.std(readings[~wild])) or rms(readings) or 1.0
+        found = stuck | (isolated(misses / deviations) & (abs(misses) > _PLAIN * size))
+        if sweep > 1:
+            # A spike makes its neighbours miss only at first. What still misses in a row is a sharp feature.
+            sharp |= binary_dilation(binary_erosion(found & ~stuck, np.ones(3)), np.ones(7))
+            found &= stuck | ~sharp
+        noise = estimate_noise(smooth[~found], misses[~found], 1e-8 * size)
+        # The misses give the noise's shape. They are shrunk by the fit, so its level is the likelihood's.
+        gain = max(level * rms(1 / noise.deviations(smooth[~wild])), 1.0)
+        noise = Noise(noise.constant * gain, noise.relative * gain)
+        if (found == wild).all() and (sweep > 1 or not (found.any() or (noise.relative and not sweep))):
+            break
+        # The smoother has one stiffness, which cannot follow weights that span many decades.
+        wild, deviations = found, np.maximum(noise.deviations(smooth), rms(noise.deviations(smooth)) / 3)
+    return Series(smooth, noise, found, window)
+
+
+def _differences(t: np.ndarray) -> np.ndarray:
+    """The weights of the difference that starts at each sample: none where the series ends too soon."""
+    weights = np.zeros((len(t), _ORDER + 1))
+    if len(t) > _ORDER:
+        near = np.lib.stride_tricks.sliding_window_view(t, _ORDER + 1)
+        gaps = (near[:, :, None] - near[:, None, :]) / (near[:, -1] - near[:, 0])[:, None, None]
+        divided = 1 / np.prod(gaps + np.eye(_ORDER + 1), axis=2)
+        weights[:-_ORDER] = divided * 2**_ORDER / abs(divided).sum(axis=1, keepdims=True)
+    return weights
+
+
+def _smoothest(
+    differences: np.ndarray, readings: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, float, float]:
+    """The smoothed values, the deviation of a reading of weight one, and the stiffness."""
+    count, rank = len(readings), int(differences.any(axis=1).sum())
+    band = np.zeros((_ORDER + 1, count + _ORDER))
+    for a in range(_ORDER + 1):
+        for b in range(a + 1):
+            band[a - b, b : count + b] += differences[:, a] * differences[:, b]
+    mean, weights = np.average(readings, weights=weights), weights + 1e-9
+    centred = np.where(weights > 1e-9, readings - mean, 0.0)
+    freedom = max(np.count_nonzero(weights > 1e-9) - (count - rank), 1)
+
+    def tried(stiffness: float) -> tuple[float, float, float, np.ndarray]:
+        matrix = stiffness * band[:, :count]
+        matrix[0] += weights
+        factor = cholesky_banded(matrix, lower=True, check_finite=False)
+        smooth = cho_solve_banded((factor, True), weights * centred, check_finite=False)
+        near = np.lib.stride_tricks.sliding_window_view(np.pad(smooth, (0, _ORDER)), _ORDER + 1)
+        squares = weights @ (centred - smooth) ** 2 + stiffness * np.sum(
+            np.sum(differences * near, axis=1) ** 2
+        )
+        cost = freedom * np.log(squares + 1e-300) + 2 * np.log(factor[0]).sum() - rank * np.log(stiffness)
+        return cost, stiffness, float(squares / freedom) ** 0.5, smooth + mean
+
+    _, stiffness, level, smooth = min(map(tried, _STIFFNESS), key=lambda trial: trial[0])
+    return smooth, level, stiffness
+
+
+def _stuck(values: np.ndarray) -> np.ndarray:
+    """Runs of one value that the series leaps into and out of: fill values and dropouts."""
+    stuck, steps = np.zeros(len(values), dtype=bool), np.diff(values)
+    if 2 * np.count_nonzero(steps) <= len(steps):
+        return stuck
+    leap = 8 * np.quantile(abs(steps[steps != 0]), 0.75) if len(steps) else 0.0
+    edges = np.flatnonzero(np.diff(np.r_[False, steps == 0, False])).reshape(-1, 2)
+    for first, last in edges.tolist():
+        if all(abs(steps[k]) > leap for k in (first - 1, last) if 0 <= k < len(steps)):
+            stuck |= values == values[first]
+    return stuck

@@ -1,0 +1,1 @@
+"""Marching through an initial-value problem by Radau collocation, with error control."""

@@ -1,0 +1,108 @@
+"""The marching solver, behind the solvers' interface."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from kpde.numerics.linalg import rms, spaced
+from kpde.paths.equations import Lines
+from kpde.smoothing.signals import Signal, forcing_signals
+from kpde.solvers.base import Answer, Question, Setup
+from kpde.solvers.marching.start import start_of
+from kpde.solvers.marching.windows import March, Window, responses
+from kpde.spaces.elements import POINTS
+from kpde.trust.signals import coarse_inputs
+
+_PROBES = 32
+"""Random draws of the inputs' noise. They give its share of a standard deviation to within an eighth."""
+_CARRIED = 0.03
+"""The share of an element's error that is left at its edge, where Radau's method is of far higher order."""
+
+
+def solve_marching(setup: Setup, question: Question) -> Iterator[Answer]:
+    lines = Lines(setup.problem)
+    signals = forcing_signals(
+        setup.problem, question.pairs, question.domains, setup.smoother, question.formulas
+    )
+    for number, own in enumerate(signals):
+        yield _answer(setup, question, number, lines, own)
+
+
+def _answer(
+    setup: Setup, question: Question, number: int, lines: Lines, signals: Mapping[str, Signal]
+) -> Answer:
+    domain, start = question.domains[number], start_of(setup, question, number, lines, signals)
+    times = {name: question.pairs[number].fields[name].points.columns[0] for name in lines.fields}
+    values = {name: np.full(len(times[name]), start.values[k][0]) for name, k in lines.fields.items()}
+    variance, squares = ({name: np.zeros(len(t)) for name, t in times.items()} for _ in range(2))
+    probes = _PROBES * any(signal.density.any() for signal in signals.values())
+    changes, rng = np.pad(start.changes, ((0, 0), (0, probes + 1))), np.random.default_rng(0)
+    reach: dict[str, list[np.ndarray]] = {}
+    sizes = np.array([1e-3 * setup.levels.get(name, (0.0, 0.0))[1] for name in lines.fields])
+    march, reached = March(lines, setup.law, signals, sizes, _tolerance(setup)), domain.lower[0]
+    for window in march.windows(domain.lower[0], domain.upper[0], start.values):
+        mesh, reached = window.mesh, window.mesh.right[-1]
+        with np.errstate(all="ignore"):
+            spread = responses(
+                window.blocks, _pushes(window, setup.directions, changes.shape[1], probes, rng), changes
+            )
+            changes = spread[-mesh.state :]
+            for name, k in lines.fields.items():
+                t = times[name]
+                rows = slice(
+                    np.searchsorted(t, mesh.left[0]),
+                    np.searchsorted(t, reached) if reached < domain.upper[0] else None,
+                )
+                element, weights = mesh.reading(0, k, t[rows])
+                index = mesh.index[element, :1] + mesh.columns[k]
+                values[name][rows] = np.sum(weights * window.states[index], axis=1)
+                moved = np.einsum("pc,pcd->pd", weights, spread[index])
+                variance[name][rows], squares[name][rows] = np.sum(moved**2, axis=1), moved[:, -1] ** 2
+        for call in (call for residual in window.residuals for call in residual.calls):
+            reach.setdefault(call.name, []).append(np.array(call.arguments)[:, ::POINTS])
+        last = window
+    converged = bool(reached >= domain.upper[0])
+    for name, k in lines.fields.items():
+        if not converged and reached > domain.lower[0]:
+            values[name][times[name] >= reached] = last.mesh.path(last.states)(0, k, last.mesh.right[-1:], 0)
+        values[name] = np.clip(np.nan_to_num(values[name]), -1e100, 1e100)
+        variance[name] = (
+            np.nan_to_num(variance[name], nan=1e200).clip(0, 1e200)
+            + (_tolerance(setup) * rms(values[name])) ** 2
+        )
+    error = max(np.mean(squares[name]) ** 0.5 / (rms(values[name]) or 1.0) for name in lines.fields)
+    arguments = {
+        name: (every := np.hstack(pieces))[:, spaced(every.shape[1], 2000)] for name, pieces in reach.items()
+    }
+    return Answer(
+        values, variance, converged, float(error) + _tolerance(setup), coarse_inputs(signals), arguments
+    )
+
+
+def _tolerance(setup: Setup) -> float:
+    """Errors add up over many elements, so each gets far less than the noise or the model's own error."""
+    noise = [n.deviations(np.array(size := setup.levels[name][1])) / size for name, n in setup.noise.items()]
+    return setup.solver.tolerance or float(
+        np.clip(1e-3 * min(noise, default=0.0), min(setup.tolerance, 1e-7), 1e-6)
+    )
+
+
+def _pushes(
+    window: Window, directions: np.ndarray, count: int, probes: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Changes in the residuals: by θ's directions, by draws of the inputs' noise, by the solver's error."""
+    elements, lines = window.errors.shape
+    pushes = np.zeros((elements, lines, POINTS, count))
+    for e, residual in enumerate(window.residuals if directions.size else ()):
+        pushes[:, e, :, : directions.shape[1]] = (residual.law_change(window.law) @ directions).reshape(
+            elements, POINTS, -1
+        )
+    if probes:
+        deviations = np.sqrt(
+            window.equations.densities(window.residuals) / window.mesh.widths[:, None] / probes
+        )
+        pushes[..., -1 - probes : -1] = deviations[:, :, None, None] * rng.standard_normal(
+            (elements, lines, 1, probes)
+        )
+    pushes[..., -1] = _CARRIED * window.errors[:, :, None]
+    return pushes.reshape(elements, -1, count)

@@ -1,0 +1,200 @@
+"""One window of elements after another, each solved at once by Newton's method.
+
+An element depends only on those before it, so the leading ones converge first. Those are kept, split where
+their error is too large, and the next window starts where they end.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+
+from kpde.law import Law
+from kpde.law.sites import Residual
+from kpde.paths.equations import Equations, Lines
+from kpde.paths.kinks import has_signs, softened
+from kpde.paths.records import with_inputs
+from kpde.smoothing.signals import Signal
+from kpde.spaces.elements import POINTS, Mesh
+
+_NEWTON_STEPS = 7
+"""Elements that have not converged by then are left to the next window."""
+_MOST_ENTRIES = 200_000
+"""Of a window's Jacobian. By then NumPy's overhead is small beside its work."""
+_MOST_WINDOWS = 20_000
+"""A march fails if, at its recent pace, it would need more than this: the solution is blowing up."""
+_SOFTNESS = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A solved stretch. `errors` (elements, equations) are the residuals that would cause its errors."""
+
+    equations: Equations
+    law: Law
+    states: np.ndarray
+    residuals: list[Residual]
+    errors: np.ndarray
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.equations.mesh
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        return self.equations.jacobian(self.equations.lines.equations, self.residuals)
+
+
+def responses(blocks: np.ndarray, changes: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The coefficients' response to changes in the residuals (elements, rows, columns) and the start."""
+    state, count = start.shape
+    given = np.concatenate([blocks[:, :, :state], changes], axis=2)
+    square = blocks[:, :, state:]
+    try:
+        solved = -np.linalg.solve(square, given)
+    except np.linalg.LinAlgError:
+        regular = np.linalg.slogdet(square)[0] != 0
+        solved = np.full(given.shape, np.nan)
+        solved[regular] = -np.linalg.solve(square[regular], given[regular])
+    edges, ends = np.empty((len(blocks), state, count)), solved[:, -state:]
+    edge = start
+    for e, (carry, push) in enumerate(zip(ends[:, :, :state], ends[:, :, state:])):
+        edges[e] = edge
+        edge = carry @ edge + push
+    return np.vstack([start, (solved[:, :, :state] @ edges + solved[:, :, state:]).reshape(-1, count)])
+
+
+def continued(mesh: Mesh, values: list[np.ndarray]) -> np.ndarray:
+    """The Taylor polynomials with each field's value and derivatives at the start of the mesh."""
+
+    def path(_: int, field: int, times: np.ndarray, derivative: int) -> np.ndarray:
+        terms = (
+            v * (times - mesh.left[0]) ** k / factorial(k) for k, v in enumerate(values[field][derivative:])
+        )
+        return sum(terms, np.zeros(len(times)))
+
+    return mesh.interpolate(path)
+
+
+class March:
+    """`sizes` are each field's, as far as they are known. The error is relative to them as they grow."""
+
+    def __init__(
+        self, lines: Lines, law: Law, signals: Mapping[str, Signal], sizes: np.ndarray, tolerance: float
+    ) -> None:
+        self._lines, self._law, self._signals = lines, law, signals
+        self._sizes, self._tolerance = sizes, tolerance
+        self._kinked, self._unit = has_signs(lines.problem, law), 0.0
+
+    def windows(self, start: float, end: float, values: list[np.ndarray]) -> Iterator[Window]:
+        """They stop short of the end if the solution cannot be continued."""
+        rows = POINTS * len(values)
+        t, width, count, recent = start, (end - start) / 64, 8, deque([start], maxlen=100)
+        while t < end:
+            edges = t + width * np.arange(count + 1)
+            if edges[-1] > end - width / 4:
+                edges = np.r_[t, edges[1:][edges[1:] < end - width / 4], end]
+            edges = with_inputs(edges, self._signals)[: count + 1]
+            with np.errstate(all="ignore"):
+                window, excess = self._solve(Mesh.of(self._lines.orders, [edges]), values)
+            if window is None:
+                width, count = (edges[1] - edges[0]) / 4, 2
+            else:
+                yield window
+                mesh, whole = window.mesh, window.mesh.right[-1] == edges[-1]
+                t, path = mesh.right[-1], mesh.path(window.states)
+                values = [
+                    np.array([path(0, k, mesh.right[-1:], d)[0] for d in range(max(m, 1))])
+                    for k, m in enumerate(mesh.orders)
+                ]
+                self._unit = max(self._unit, float(mesh.widths.max()))
+                ideal = mesh.widths * np.minimum(0.8 * (excess + 1e-30) ** (-1 / (POINTS + 1)), 4)
+                late = slice(len(mesh) // 2, None)
+                width = float(
+                    mesh.widths[late].sum()
+                    / np.sum(
+                        mesh.widths[late] / ideal[late] * (mesh.widths[late] > 0.1 * mesh.widths[late].max())
+                    )
+                )
+                count = min(
+                    2 * count if whole else max(int(np.searchsorted(edges, t)), 2),
+                    max(_MOST_ENTRIES // rows**2, 4),
+                )
+            recent.append(t)
+            stalled = len(recent) == recent.maxlen and (t - recent[0]) * _MOST_WINDOWS < (end - t) * len(
+                recent
+            )
+            if (stalled and t - start < 2 * (recent[0] - start)) or width < 1e-11 * max(
+                t - start, 1e-20 * (end - start), 1e-3 * abs(t)
+            ):
+                return
+
+    def _soft(self, mesh: Mesh) -> tuple[Lines, Law]:
+        if not self._kinked:
+            return self._lines, self._law
+        problem, unit = self._lines.problem, max(self._unit, mesh.widths[0]) * POINTS
+        sizes = {
+            name: self._sizes[self._lines.fields[slot.field]] / unit ** slot.orders[0]
+            for name, slot in problem.slots.items()
+            if slot.field in problem.solution
+        }
+        problem, law = softened(problem, self._law, sizes, _SOFTNESS)
+        return Lines(problem), law
+
+    def _solve(self, mesh: Mesh, values: list[np.ndarray]) -> tuple[Window | None, np.ndarray]:
+        """The leading elements that could be solved, and each one's error over what is allowed."""
+        lines, law = self._soft(mesh)
+        states, budget = continued(mesh, values), len(mesh)
+        for splits in range(12):
+            # An element cannot resolve a derivative's effect over times far longer than its own width.
+            unit = np.clip(self._unit, mesh.widths, mesh.widths * max(1e12 * self._tolerance, 1))
+            equations = Equations(lines, replace(mesh, unit=unit), [self._signals])
+            states, residuals, allowed, good = self._newton(equations, law, states)
+            errors = equations.defects(states, law, residuals)
+            slack = np.sqrt(equations.densities(residuals) / mesh.widths[:, None])
+            excess = np.nan_to_num((errors / (allowed + 0.1 * slack)).max(axis=1), nan=np.inf)[:good]
+            fine = int(np.argmax(np.r_[excess, 2] > 1))
+            if fine == good or splits == 11 or not np.isfinite(excess[fine]):
+                break
+            pieces = np.where(
+                excess > 1, np.clip(np.ceil((3 * excess) ** (1 / (POINTS + 1))), 2, 4), 1
+            ).astype(int)
+            pieces = pieces[np.cumsum(pieces) <= 4 * budget + 3 * splits]
+            finer = mesh.head(len(pieces)).split(pieces)
+            mesh, states = finer, finer.interpolate(mesh.path(states))
+        if not fine:
+            return None, excess
+        if fine < len(mesh):
+            equations = Equations(lines, equations.mesh.head(fine), [self._signals])
+            states = states[: equations.mesh.size]
+            residuals = equations.residuals(states, law)
+        self._sizes = self._grown(equations.mesh, states)[:, -1]
+        return Window(equations, law, states, residuals, errors[:fine]), excess[:fine]
+
+    def _grown(self, mesh: Mesh, states: np.ndarray) -> np.ndarray:
+        """Each field's greatest size up to the end of each element."""
+        sizes = np.array([abs(mesh.values(states, k, 0)).max(axis=1) for k in range(len(mesh.orders))])
+        return np.maximum(np.maximum.accumulate(sizes, axis=1), self._sizes[:, None])
+
+    def _newton(
+        self, equations: Equations, law: Law, states: np.ndarray
+    ) -> tuple[np.ndarray, list[Residual], np.ndarray, int]:
+        """The last iterate, its residuals, the errors allowed, and how many leading elements converged."""
+        mesh, sites = equations.mesh, equations.lines.equations
+        for step in range(_NEWTON_STEPS + 1):
+            residuals = equations.residuals(states, law)
+            values = np.stack([residual.value.reshape(-1, POINTS) for residual in residuals], axis=1)
+            allowed = self._tolerance * equations.scales(sites, residuals, self._grown(mesh, states))
+            met = (abs(values).max(axis=2) <= 0.05 * allowed).all(axis=1) & np.isfinite(allowed).all(axis=1)
+            good = int(np.argmin(np.r_[met, False]))
+            if good == len(mesh) or step == _NEWTON_STEPS:
+                break
+            changes = values.reshape(len(mesh), -1, 1)
+            states = (
+                states
+                + responses(equations.jacobian(sites, residuals), changes, np.zeros((mesh.state, 1)))[:, 0]
+            )
+        return states, residuals, allowed, good
