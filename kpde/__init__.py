@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kpde.api import Model, fit, load_model
+    from kpde.discovery.search import discover
     from kpde.errors import InputError
     from kpde.learners import ARD, Auto, Poly, SINDy
     from kpde.pairs import Pairs, Prediction, load_pairs, make_pairs
@@ -30,6 +31,7 @@ __all__ = [
     "Smoother",
     "Solver",
     "Verdict",
+    "discover",
     "fit",
     "load_model",
     "load_pairs",
@@ -41,7 +43,16 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in ("errors", "problem", "pairs", "smoothing", "solvers", "learners", "api"):
+        for home in (
+            "errors",
+            "problem",
+            "pairs",
+            "smoothing",
+            "solvers",
+            "learners",
+            "api",
+            "discovery.search",
+        ):
             if hasattr(module := import_module(f"kpde.{home}"), name):
                 return getattr(module, name)
     raise AttributeError(f"module 'kpde' has no attribute '{name}'")

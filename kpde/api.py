@@ -204,6 +204,10 @@ class Model:
         block = indent("\n\n".join(details(Equations(self._fitted))), "    ")
         return f"$$\n{self.latex()}\n$$\n\n{block}"
 
+    def _with_notes(self, notes: Sequence[str]) -> "Model":
+        """The model with what `discover` assumed before its own notes."""
+        return Model(replace(self._fitted, notes=(*notes, *self.notes)))
+
     def _coefficients_csv(self) -> str:
         """`coefficients()` for a run's folder, without the time that pandas takes to import."""
         return table.csv_text(self._fitted)

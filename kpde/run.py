@@ -3,6 +3,8 @@
 import os
 import sys
 
+import kpde
+
 
 def main() -> None:
     """Run a job or a sweep. A mistake in the input ends with a message, and a bug with its traceback."""
@@ -14,6 +16,9 @@ def main() -> None:
 
 
 def _run() -> None:
+    if "--version" in sys.argv[1:]:
+        print(f"kpde {kpde.__version__}")
+        return
     # Imported here, so that Ctrl-C during start-up ends quietly too.
     import hydra
 

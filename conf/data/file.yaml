@@ -13,6 +13,11 @@ test_pairs: null  # the pairs of the test file to use
 train_rows: null  # the data rows of a training table to use
 test_rows: null  # the data rows of a test table to use
 
+# For pde=auto, lists of the file's labels such as [pump,heater]. null leaves the choice to kpde.
+inputs: null  # the forcing
+fields: null  # the fields to find equations for
+axes: null  # the axes, with time last
+
 rate: null  # samples per unit of time, for a record without its axis
 pairs_axis: null  # first or last: the dimension of the arrays along which pairs run
 order: null  # the axes in the order of the arrays' dimensions, if not the problem's: [y,x]

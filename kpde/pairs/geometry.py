@@ -1,6 +1,6 @@
 """Domains, and fields laid out over all of a problem's axes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -90,17 +90,19 @@ def domains_in(problem: Problem, pairs: Sequence[Pair]) -> list[Domain]:
         for number, domain in enumerate(domains):
             alike.setdefault((domain.lower[a], domain.upper[a]), []).append(number)
         for numbers in alike.values():
-            length = period(*along(problem, [pairs[number] for number in numbers], a))
+            length = period(*along(problem, [pairs[number] for number in numbers], a, problem.fields))
             for domain in (domains[number] for number in numbers):
                 domain.upper[a] = domain.lower[a] + length
     return [replace(domain) for domain in domains]  # without the widths that they have cached
 
 
-def along(problem: Problem, pairs: Sequence[Pair], a: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def along(
+    problem: Problem, pairs: Sequence[Pair], a: int, names: Iterable[str]
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The first pair's coordinates on axis a, and each field that has them, of shape (points, the rest)."""
     lead = (problem.measured or list(problem.solution))[0]
     line, fields = np.unique(embedded(problem, lead, pairs[0].fields[lead]).points.columns[a]), []
-    for name in (name for name in problem.fields if a in problem.axes_of(name)):
+    for name in (name for name in names if a in problem.axes_of(name)):
         given = [embedded(problem, name, pair.fields[name]) for pair in pairs if name in pair.fields]
         sheets = [
             np.moveaxis(samples.values.reshape(samples.points.shape), a, 0).reshape(len(line), -1)

@@ -7,6 +7,7 @@ import numpy as np
 _SIDE, _DEGREE = 4, 4  # Polynomials of this degree are fitted to this many points on each side of the seam.
 _STRIDES = (1, 2, 4, 8)  # Noise hides a flaw in the seam at the finest scale, and curvature at the coarsest.
 _ROUNDING = 1e-6
+_SLIGHT = 1e-3  # of a field's spread: the flaw that a pulse's tails leave where they meet at the seam
 _DECISIVE = 4.0  # a log-likelihood ratio
 
 
@@ -40,15 +41,15 @@ def wraps(line: np.ndarray, fields: Sequence[np.ndarray]) -> bool:
         return False
     count = len(line) - (period(line, fields) == line[-1] - line[0])
     verdicts = []
-    for stride in (stride for stride in _STRIDES if 4 * _SIDE * stride <= len(line)):
-        for field in fields:
+    for field in fields:
+        floor = _SLIGHT**2 * np.nanvar(field)
+        for stride in (stride for stride in _STRIDES if 4 * _SIDE * stride <= len(line)):
             ring = field[:count].reshape(count, -1)[np.arange(-2 * _SIDE, 2 * _SIDE) * stride]
             # Differences over up to five points: the middle ones reach across the seam.
             for order in (2, 4):
                 bends = np.diff(ring, order, axis=0) ** 2
                 sizes = np.nansum(bends, axis=1) / np.isfinite(bends).sum(axis=1).clip(1)
                 across = slice(2 * _SIDE - order, 2 * _SIDE)
-                floor = _ROUNDING**2 * np.nanmean(field**2)
                 if np.isfinite(bends[across]).any():
                     verdicts.append(sizes[across].max() <= 3 * np.delete(sizes, across).max() + floor)
     return bool(verdicts) and all(verdicts)

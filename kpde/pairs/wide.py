@@ -16,6 +16,7 @@ from kpde.pairs.options import Options
 from kpde.pairs.times import is_stamp
 from kpde.pairs.words import bare, means_run, means_space, timeliness
 from kpde.problem import Problem
+from kpde.problem.declarations import MAX_FIELDS
 
 Place = tuple[tuple[str, str], ...]
 """What a label says besides its stem, as keys and values. A bare number has the empty key."""
@@ -92,6 +93,21 @@ def lengthened(table: Table, chosen: Mapping[str, Family], meanings: Mapping[str
     )
 
 
+def pivoted(table: Table, key: str) -> Table:
+    """A table whose column `key` says what its last column of numbers holds, with a column for each kind."""
+    rest = [n for n, c in zip(table.header, table.columns) if n != key and holds_numbers(c)]
+    values = [n for n in rest if not (timeliness(n) or means_space(n) or means_run(n) or n == unnamed(0))]
+    kinds = texts([cell.strip() for cell in as_text(table.column(key))])
+    names = list(dict.fromkeys(kinds.tolist()))
+    if len(values) != 1 or len(names) > 2 * MAX_FIELDS or "" in names:
+        return table
+    cells = table.column(values[0])
+    kept = [at for at, label in enumerate(table.header) if label not in (key, values[0])]
+    spread = [np.where(kinds == name, cells, "" if cells.dtype == object else np.nan) for name in names]
+    header, columns = [table.header[at] for at in kept], [table.columns[at] for at in kept]
+    return replace(table, header=header + names, columns=columns + spread)
+
+
 def with_corner(table: Table) -> tuple[Table, str | None]:
     r"""The table with a first label such as `t\x` cut to `t`, and the axis that it names for the columns."""
     corner = re.fullmatch(r"(.+?)\s*[\\/]\s*(.+)", table.header[0])
@@ -116,6 +132,10 @@ def long_form(table: Table, problem: Problem, options: Options) -> Table:
     lost = [name for name in problem.measured if name not in found]
     if not lost:
         return table
+    for key, cells in zip(table.header[:10], table.columns):
+        kinds = list(set(as_text(cells))) if cells.dtype == object and not holds_numbers(cells) else []
+        if key not in found.values() and all(label_for(targets[name], kinds) for name in lost):
+            return pivoted(table, key)
     # A repeated label counts runs only if the solution's is repeated too.
     repeated = [label for label in table.header if counts[label] > 1]
     runs = any(label_for(targets[name], list(set(repeated))) for name in lost)

@@ -16,7 +16,7 @@ from kpde.problem.structure import DATA, TIME_UNITS, Problem, Range
 MAX_AXES = 3
 MAX_FIELDS = 32
 MAX_CONSTANTS = 100
-_RESERVED = {DATA, "pi", "at", "min", "max", "sample", "boundary", *FUNCTIONS}
+RESERVED = {DATA, "pi", "at", "min", "max", "sample", "boundary", *FUNCTIONS}
 
 
 def declarations(sections: dict[str, Entry], source: str) -> Problem:
@@ -31,7 +31,7 @@ def declarations(sections: dict[str, Entry], source: str) -> Problem:
             raise sections[section].error(f"give from {least} to {most} names, as in {example}.")
         for name, (key, _) in entries.items():
             plain = name.isidentifier() and name[0].isalpha() and name == unicodedata.normalize("NFKC", name)
-            if not plain or keyword.iskeyword(name) or name in _RESERVED:
+            if not plain or keyword.iskeyword(name) or name in RESERVED:
                 raise key.error(f"'{name}' cannot be a name. Use letters and digits, as in {example}.")
             if name in taken:
                 raise key.error(f"'{name}' is declared twice. Rename one.")

@@ -3,11 +3,10 @@
 from pathlib import Path
 
 from kpde.errors import InputError
-from kpde.report.records import Record, read_record
+from kpde.report.ownership import PLAN, RECORD, SWEEP_FILES, digests, refuse_others, sweep_files
+from kpde.report.records import Record, read_record, write_record
 from kpde.report.table import Sheet, scientific
 
-PLAN = "sweep.json"
-RECORD = "record.json"
 _NUMBERS = ("rel_l2_mean", "rel_l2_sem", "held_out_error", "failed_solves", "fit_seconds", "predict_seconds")
 
 
@@ -29,8 +28,12 @@ def report_sweep(folder: Path) -> tuple[str, int]:
         "Status",
     ]
     table = Sheet(header, [[*(job[key] for key in plan["swept"]), *_cells(job)] for job in jobs], jobs)
-    table.write(folder, "table")
-    draw_sweep(folder / "errors.png", plan["swept"], jobs)
+    refuse_others(folder, SWEEP_FILES, sweep_files(folder))
+    try:
+        table.write(folder, "table")
+        draw_sweep(folder / "errors.png", plan["swept"], jobs)
+    finally:
+        write_record(folder / PLAN, plan | {"digests": digests(folder / name for name in SWEEP_FILES)})
     text = f"\n{table.plain()}\n\nResults: {folder} (table.md, table.csv, table.tex, errors.png)"
     return text, sum(job["status"] != "finished" for job in jobs)
 

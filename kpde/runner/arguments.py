@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from importlib.resources import files
+from os.path import expanduser
 from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -14,6 +15,7 @@ from kpde.errors import InputError, suggest
 from kpde.runner.settings import GROUPS, STEPS, compose
 
 _PATHS = ("out", "store", "model", "pde.path", "data.train", "data.test")
+_LABELS = ("data.inputs", "data.fields", "data.axes", "data.sheet", "data.test_sheet")
 
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:
@@ -22,6 +24,12 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
 
     def quoted(argument: str) -> str:
         key, equals, value = argument.partition("=")
+        if key in _LABELS and value != "null" and not sweeping and not {"'", '"'} & set(value):
+            labels = value[1:-1] if value.startswith("[") else value
+            return f"{key}={QuotedString(labels, Quote.single).with_quotes()}"
+        if key in ("out", "store", "hydra.sweep.dir") and (home := re.match(r"['\"]?(~[^/\\'\"]*)", value)):
+            value = value.replace(home[1], expanduser(home[1]), 1)  # Hydra would make a folder named ~.
+            argument = f"{key}={value}"
         if key not in _PATHS or not equals or value == "null" or value.startswith(("'", '"')):
             return argument
         paths = value.split(",") if sweeping and key not in ("out", "store") else [value]

@@ -1,49 +1,84 @@
 """Replacing the results in a run's folder all at once, and touching no other file there."""
 
+import re
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock
+
 from kpde.errors import InputError
-from kpde.report.records import METRICS, read_record
+from kpde.report.ownership import refuse_others, run_files
+from kpde.report.records import METRICS
+
+_STAGE = ".unfinished-"
 
 
 @contextmanager
-def staged(out: Path, keep: Iterable[Path] = ()) -> Iterator[Path]:
+def staged(out: Path, keep: Iterable[Path] = (), certain: Iterable[str] = ()) -> Iterator[Path]:
     """Yield an empty folder, whose files replace the earlier run's in `out` if the block succeeds.
 
-    The files in `keep` are never replaced or removed.
+    A file that kpde did not write, or that is in `keep`, is never replaced or removed. Such a file
+    under one of the `certain` names stops the run at once, and under another new name at its end.
     """
-    made = [folder for folder in (out, *out.parents) if not folder.exists()]
+    made, kept = not out.exists(), {path.resolve() for path in keep}
+    stage = out / f"{_STAGE}{uuid.uuid4().hex[:8]}"
     try:
-        out.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=out))
-    except OSError as error:
-        raise InputError(f"{out} cannot be the run's folder: {error.strerror}. Give another out.") from None
-    try:
-        yield stage
-        _publish(stage, out, {path.resolve() for path in keep})
+        with ExitStack() as held:
+            try:
+                out.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(_lock(stage)))  # It tells other runs that this one lives.
+                stage.mkdir()
+            except OSError as error:
+                raise InputError(
+                    f"{out} cannot be the run's folder: {error.strerror}. Give another out."
+                ) from None
+            clear_dead_stages(out)
+            refuse_others(out, certain, _replaceable(out, kept))
+            yield stage
+            _publish(stage, out, _replaceable(out, kept))
     finally:
-        shutil.rmtree(stage, ignore_errors=True)
+        _remove(stage)
         # Other runs may be about to use the parents, so only `out` itself is taken back.
         with suppress(OSError):
             if made:
                 out.rmdir()
 
 
-def _publish(stage: Path, out: Path, keep: set[Path]) -> None:
+def clear_dead_stages(out: Path) -> None:
+    """Remove what runs that were killed have left. A run that lives holds its stage's lock."""
+    for stage in out.glob(f"{_STAGE}*"):
+        if stage.is_dir() and re.fullmatch(r"\w+", stage.name.removeprefix(_STAGE)):
+            with suppress(OSError):  # A held lock raises TimeoutError.
+                if not any(entry.is_dir() for entry in stage.iterdir()):
+                    with FileLock(_lock(stage), timeout=0):
+                        pass
+                    _remove(stage)
+
+
+def _lock(stage: Path) -> Path:
+    return stage.with_name(f"{stage.name}.lock")
+
+
+def _remove(stage: Path) -> None:
+    shutil.rmtree(stage, ignore_errors=True)
+    with suppress(OSError):
+        _lock(stage).unlink()
+
+
+def _replaceable(out: Path, kept: set[Path]) -> set[str]:
+    return {name for name in run_files(out) if (out / name).resolve() not in kept}
+
+
+def _publish(stage: Path, out: Path, earlier: set[str]) -> None:
     new = {file.name for file in stage.iterdir()}
-    for name in new:
-        if (out / name).resolve() in keep or (out / name).is_dir():
-            raise InputError(f"The results would replace {out / name}, which is yours. Give another out.")
-    earlier = _earlier_files(out)
-    stale = [file for file in out.iterdir() if file.name in earlier - new and file.resolve() not in keep]
+    refuse_others(out, sorted(new), earlier)
 
     def swap() -> None:
-        for file in stale:
-            file.unlink(missing_ok=True)
+        for name in earlier - new:
+            (out / name).unlink(missing_ok=True)
         for file in sorted(stage.iterdir(), key=lambda file: file.name == METRICS):
             file.replace(out / file.name)
 
@@ -51,10 +86,3 @@ def _publish(stage: Path, out: Path, keep: set[Path]) -> None:
         swap()
     except KeyboardInterrupt:
         swap()  # Too late to stop: half a swap would mix two runs.
-
-
-def _earlier_files(out: Path) -> set[str]:
-    try:
-        return set(read_record(out / METRICS).get("files", ()))
-    except InputError:
-        return set()

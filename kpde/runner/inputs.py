@@ -1,5 +1,6 @@
 """The problem and the pairs that a job's settings name."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from kpde.pairs import load_configured
@@ -17,7 +18,9 @@ def pairs_of(settings: Settings, problem: Problem) -> tuple[Pairs | None, Pairs 
     """The training pairs and the test pairs."""
     options = settings["data"]
     if options["kind"] == "file":
-        return load_configured(options, "train", problem), load_configured(options, "test", problem)
+        train = load_configured(options, "train", problem)
+        unit = problem.time_unit or (train.time_unit if train else None)
+        return train, load_configured(options, "test", replace(problem, time_unit=unit))
     from kpde.data_gen import generate
 
     return generate(problem, settings["pde"].get("benchmark"), options, settings["seed"])

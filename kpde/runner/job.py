@@ -3,21 +3,26 @@
 import platform
 import sys
 import time
-from importlib.metadata import version
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 import kpde
 from kpde.errors import InputError
 from kpde.files import write_text
-from kpde.pairs import write_predictions
+from kpde.pairs import load_configured, write_predictions
 from kpde.pairs.data import Pairs, Prediction
+from kpde.pairs.io import source_name
+from kpde.pairs.options import configured_options
 from kpde.problem import Problem
+from kpde.report.ownership import digests, run_files
 from kpde.report.records import METRICS, Record, write_record
 from kpde.report.scores import score
 from kpde.runner.folder import staged
 from kpde.runner.inputs import input_files, pairs_of, problem_of
 from kpde.runner.settings import STEPS, Settings, build
+
+_MODEL = "model.npz"
 
 
 class Fitted(Protocol):
@@ -32,8 +37,14 @@ class Fitted(Protocol):
 def run_job(settings: Settings, out: Path) -> Record:
     """Run a job and return its metrics. `out` changes only if the job succeeds."""
     keep = [path for key, path in input_files(settings).items() if key != "model"]
-    with staged(out, keep) as folder:
+    certain = [METRICS, "equation.txt", *["problem.yaml"] * ("auto" in settings.get("pde", ()))]
+    certain += [_MODEL, "equation.tex", "coefficients.csv"] * ("learner" in settings)
+    with staged(out, keep, certain) as folder:
         metrics = _run(settings, folder)
+        saved = input_files(settings).get("model")
+        if saved and saved.resolve() == (out / _MODEL).resolve() and _MODEL not in run_files(out):
+            (folder / _MODEL).unlink()  # The user's own copy is in its place already.
+        metrics["digests"] = digests(folder.iterdir())
         metrics |= {"seed": settings["seed"], "versions": _versions(), "settings": settings}
         metrics["files"] = sorted([METRICS, *(file.name for file in folder.iterdir())])
         write_record(folder / METRICS, metrics)
@@ -42,11 +53,17 @@ def run_job(settings: Settings, out: Path) -> Record:
 
 def _run(settings: Settings, folder: Path) -> Record:
     saved = kpde.load_model(str(settings["model"])) if "model" in settings else None
-    problem = saved.problem if saved else problem_of(settings)
-    train, test = pairs_of(settings, problem)
-
-    start, processor = time.perf_counter(), time.process_time()
-    fitted = saved or _fit(settings, problem, train, test)
+    train: Pairs | None
+    fitted: Fitted
+    if "auto" in settings.get("pde", ()):
+        start, processor = time.perf_counter(), time.process_time()
+        fitted, train, test = _discover(settings, folder)
+        problem = fitted.problem
+    else:
+        problem = saved.problem if saved else problem_of(settings)
+        train, test = pairs_of(settings, problem)
+        start, processor = time.perf_counter(), time.process_time()
+        fitted = saved or _fit(settings, problem, train, test)
     metrics: Record = {
         "n_train": len(train or ()),
         "n_test": len(test or ()),
@@ -60,7 +77,9 @@ def _run(settings: Settings, folder: Path) -> Record:
     }
     model = fitted if isinstance(fitted, kpde.Model) else None
     if model:
-        model.save(folder / "model.npz")
+        model.save(folder / _MODEL)
+        write_text(folder / "equation.tex", f"\\[\n{model.latex()}\n\\]\n")
+        write_text(folder / "coefficients.csv", model._coefficients_csv())
         metrics |= {"equation": str(model), "held_out_error": model.held_out_error}
         metrics |= {"verdict": model.verdict and model.verdict.as_dict(), "notes": list(model.notes)}
         metrics["warnings"] += model.warnings
@@ -85,21 +104,40 @@ def _run(settings: Settings, folder: Path) -> Record:
     return metrics
 
 
+def _discover(settings: Settings, folder: Path) -> tuple[kpde.Model, Pairs, Pairs | None]:
+    """The model of an inferred problem, which is written to the folder, and the training and test pairs."""
+    from kpde.discovery.search import explore, wishes_in
+
+    data = settings["data"]
+    options = configured_options(data, "train")
+    assert options is not None
+    for key in ("train", "test"):  # A wrong path should not cost a fit.
+        if data[key] is not None:
+            source_name(str(data[key]))
+    found = explore(str(data["train"]), wishes_in(data), options, partial(_learn, settings))
+    write_text(folder / "problem.yaml", found.text)
+    return found.model, found.pairs, load_configured(data | found.settings, "test", found.model.problem)
+
+
 def _fit(settings: Settings, problem: Problem, train: Pairs | None, test: Pairs | None) -> Fitted:
     if "baseline" in settings:
         if not train or not test:
             raise InputError("A baseline saves no model, so it needs both data.train and data.test.")
         return build(settings["baseline"]).fit(problem, train, settings["seed"])
-    if problem.unknowns and not train:
-        raise InputError(f"{', '.join(problem.unknowns)} must be learned from pairs. Add data.train=FILE.")
-    if not problem.unknowns and not test:
+    if problem.holes and not train:
+        raise InputError(f"{', '.join(problem.holes)} must be learned from pairs. Add data.train=FILE.")
+    if not problem.holes and not test:
         raise InputError(
             "The problem has nothing to learn. Add data.test=FILE with the forcing to solve for."
         )
+    return _learn(settings, problem, train)
+
+
+def _learn(settings: Settings, problem: Problem, train: Pairs | None) -> kpde.Model:
     steps = {step: build(settings[step]) for step in STEPS}
     return kpde.fit(problem, train, refine=settings["refine"], protocol=settings["protocol"], **steps)
 
 
 def _versions() -> dict[str, str]:
     used = (name for name in ("kpde", "numpy", "scipy", "jax", "pysindy", "torch") if name in sys.modules)
-    return {"python": platform.python_version()} | {name: version(name) for name in used}
+    return {"python": platform.python_version()} | {name: str(sys.modules[name].__version__) for name in used}

@@ -58,6 +58,11 @@ def _check(given: Settings) -> None:
             raise InputError("A saved model predicts from a file. Add data=file data.test=FILE.")
         if given["data"]["train"] is not None or given.get("baseline") or given["refine"]:
             raise InputError("A saved model is not trained again. Leave out data.train, baseline and refine.")
+    elif "auto" in given["pde"]:
+        if not from_files or given["data"]["train"] is None:
+            raise InputError("pde=auto infers the problem from a file. Add data=file data.train=FILE.")
+        if given.get("baseline"):
+            raise InputError("A baseline needs a problem. Give the problem.yaml of a run as pde.path.")
     elif "path" in given["pde"]:
         if given["pde"]["path"] is None:
             raise InputError("pde=file needs a problem file. Add pde.path=FILE.")
@@ -65,5 +70,8 @@ def _check(given: Settings) -> None:
             raise InputError(
                 "Only the built-in equations have generated data. Add data=file data.train=FILE."
             )
+    for key in ("inputs", "fields", "axes") if from_files and "auto" not in given["pde"] else ():
+        if given["data"][key] is not None:
+            raise InputError(f"data.{key} goes with pde=auto. A problem declares these itself.")
     if given.get("baseline") and given["refine"]:
         raise InputError("A baseline has no equation to refine. Leave out refine=true.")

@@ -34,6 +34,8 @@ def run_once(settings: Settings, store: Path) -> Record:
         with FileLock(folder.with_suffix(".lock")):
             reused = finished(folder) is not None
             if not reused:
+                for file in folder.glob("[!.]*"):  # what is left of a damaged job, under a name of kpde's
+                    file.unlink()
                 run_job(settings, folder)
         metrics = read_record(folder / METRICS)
         return {"status": "finished", "reused": reused, "folder": str(folder), "metrics": metrics}

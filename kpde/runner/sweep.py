@@ -20,9 +20,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from kpde.errors import InputError
+from kpde.report.ownership import PLAN, RECORD, SWEEP_FILES, digests, own_record, refuse_others, sweep_files
 from kpde.report.records import read_record, write_record
-from kpde.report.sweep import PLAN, RECORD, report_sweep
-from kpde.runner.folder import staged
+from kpde.report.sweep import report_sweep
+from kpde.runner.folder import clear_dead_stages, staged
 from kpde.runner.settings import settings_of
 from kpde.runner.store import failure, run_once
 
@@ -44,11 +46,21 @@ class Planner(Callback):
         if "out" in swept:
             sys.exit("Error: out cannot be swept. Each job gets a folder of its own inside it.")
         try:
-            write_record(folder / PLAN, {"swept": list(swept), "jobs": dict(zip(names, jobs))})
+            own = sweep_files(folder)
+            refuse_others(folder, (PLAN, *SWEEP_FILES), own)
+            for name in names:
+                refuse_others(folder / name, [RECORD], [RECORD] if own_record(folder / name / RECORD) else [])
+            kept = digests(folder / name for name in own - {PLAN})
+            write_record(
+                folder / PLAN, {"swept": list(swept), "jobs": dict(zip(names, jobs)), "digests": kept}
+            )
+            for name in names:
+                (folder / name / RECORD).unlink(missing_ok=True)
+            clear_dead_stages(folder)
+        except InputError as error:
+            sys.exit(f"Error: {error}")
         except OSError as error:
             sys.exit(f"Error: {folder} cannot be the sweep's folder: {error.strerror}. Give another out.")
-        for name in names:
-            (folder / name / RECORD).unlink(missing_ok=True)
         _planned.append(folder)
 
 

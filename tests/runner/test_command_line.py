@@ -1,6 +1,7 @@
 """Single runs, as a user types them."""
 
 import json
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import kpde
 from kpde.runner import job
 
 SMALL = "pde=pendulum data.n_train=4 data.n_test=3 figures=false"
@@ -68,7 +70,13 @@ def test_the_seed_decides_the_numbers(kpde_run):
 
 def test_fit_then_predict_from_the_saved_model(kpde_run, own_files):
     assert kpde_run(f"{OWN} data.train=train.npz out=fit") is None
-    assert set(contents("fit")) == {"equation.txt", "metrics.json", "model.npz"}
+    assert set(contents("fit")) == {
+        "equation.txt",
+        "equation.tex",
+        "coefficients.csv",
+        "metrics.json",
+        "model.npz",
+    }
     for name in ("test", "ask"):
         assert (
             kpde_run(f"model=fit/model.npz data=file data.test={name}.npz figures=false out={name}") is None
@@ -194,3 +202,45 @@ def test_one_test_pair_has_no_standard_error(kpde_run, capsys):
     assert kpde_run(f"{SMALL} baseline=linear data.n_test=1") is None
     (line,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("Test error"))
     assert "+/-" not in line
+
+
+def test_one_command_finds_the_equation_and_its_problem_can_be_edited(kpde_run, capsys):
+    t = np.linspace(0, 8, 60)
+    np.savetxt("a b.csv", np.c_[t, 1 / (1 + 49 * np.exp(-t))], header="Age (d),Cell count", delimiter=",")
+    assert kpde_run("pde=auto data=file out=fit", "data.train=a b.csv", "data.fields=[Cell count]") is None
+    assert "Cell_count = 'Cell count'" in capsys.readouterr().out
+    assert {"problem.yaml", "equation.tex", "fit.png"} <= set(contents("fit"))
+    table = np.genfromtxt("fit/coefficients.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["value"], [1, -1], rtol=1e-3)
+    text = Path("fit/problem.yaml").read_text()
+    Path("fit/problem.yaml").write_text(text.replace("P(Cell_count)", "Cell_count*P(Cell_count)"))
+    assert "problem.yaml, which is yours" in kpde_run("pde=auto data=file out=fit", "data.train=a b.csv")
+    command = next(line for line in text.splitlines() if line.startswith("# kpde pde=file"))
+    assert kpde_run("figures=false out=fit", *shlex.split(command)[2:], "pde.path=fit/problem.yaml") is None
+    assert "Cell_count*P" in Path("fit/problem.yaml").read_text()
+
+
+def test_discover_raises_the_order_in_time_when_the_first_cannot_fit():
+    t = np.linspace(0, 12, 100)
+    model = kpde.discover({"t": t, "u": np.exp(-0.1 * t) * np.cos(t)})
+    assert str(model.problem.equations[0]) == "u_tt = P(u, u_t)"
+    np.testing.assert_allclose(model.evaluate("P", np.eye(2) / 2), [-1.01 / 2, -0.2 / 2], rtol=1e-3)
+
+
+def test_a_test_file_and_a_saved_model_keep_the_unit_of_time(kpde_run):
+    def write(name, step, count):
+        stamps = np.datetime64("2024-01-29T00") + step * np.arange(count)
+        rows = (f"{stamp}:00,{np.exp(-step * k / 240)}" for k, stamp in enumerate(stamps))
+        Path(name).write_text("\n".join(["t,u", *rows]))
+
+    write("daily.csv", 24, 30)
+    write("hourly.csv", 5, 50)
+    common = "data=file data.test=hourly.csv figures=false"
+    assert kpde_run(f"pde=auto data.train=daily.csv {common} out=a") is None
+    assert kpde_run(f"model=a/model.npz {common} out=b") is None
+    assert max(metrics(out)["rel_l2_mean"] for out in "ab") < 1e-3
+
+
+def test_the_version_is_kpdes(kpde_run, capsys):
+    assert kpde_run("--version") is None
+    assert capsys.readouterr().out == f"kpde {kpde.__version__}\n"

@@ -32,7 +32,7 @@ def test_a_method_builds(group, name):
     assert type(built).__module__.startswith("kpde.")
 
 
-@pytest.mark.parametrize("name", sorted(set(choices("pde")) - {"file"}))
+@pytest.mark.parametrize("name", sorted(set(choices("pde")) - {"file", "auto"}))
 def test_an_equation_parses(name):
     assert problem_of(settings_of(compose([f"pde={name}"]))).unknowns
 

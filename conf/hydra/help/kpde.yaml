@@ -4,6 +4,9 @@ footer: Add --cfg job to a command to see its settings without running it. --hyd
 template: |
   ${hydra.help.header}
 
+  Find an equation for a recording, with nothing else given (`kpde` is short for `python -m kpde.run`):
+    kpde pde=auto data=file data.train=counts.csv
+
   Run a benchmark on generated data:
     python -m kpde.run pde=darcy learner=ard
     python -m kpde.run pde=diffusion baseline=fno data.n_train=10 data.noise=0.1 seed=1

@@ -1,0 +1,214 @@
+"""Surveying the data, and fitting equations of the first and then the second order in time."""
+
+import re
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from kpde.api import Model, fit
+from kpde.discovery.arrays import survey_arrays
+from kpde.discovery.survey import Survey, Wishes, names_of
+from kpde.discovery.tables import survey_table
+from kpde.discovery.writing import Outline, edges, problem_text
+from kpde.errors import InputError
+from kpde.pairs.content import RUNS, Content, Table
+from kpde.pairs.data import Pairs
+from kpde.pairs.io import read, source_name
+from kpde.pairs.load import naming, pairs_in
+from kpde.pairs.options import Options, parse_options
+from kpde.problem import Problem, parse_problem
+from kpde.problem.declarations import MAX_FIELDS
+from kpde.trust.verdict import GRADES
+
+_SOURCE = "the inferred problem"
+_MOST_IN_SPACE = 4  # fields; each brings its derivatives into every equation
+_SHORT_OF_STATE = {"missing_state", "misfit", "no_solution"}
+_READING = "names pairs_axis order rows rate select decimal time_unit time_format columns sheet".split()  # noqa: SIM905
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """A model, its problem as text, its training pairs, and the options under which its file is read."""
+
+    model: Model
+    text: str
+    pairs: Pairs
+    settings: dict[str, Any]
+
+
+def discover(
+    data: Any,
+    inputs: str | Sequence[str] | None = None,
+    *,
+    fields: str | Sequence[str] | None = None,
+    axes: str | Sequence[str] | None = None,
+    **options: Any,
+) -> Model:
+    """Learn an equation from a file, a DataFrame, an xarray Dataset or a dict of arrays, with no problem.
+
+    `model.notes` says what was assumed, and `model.problem` is the problem that was fitted.
+
+    Args:
+        inputs: The columns or variables that are forcing.
+        fields: Those to find equations for. By default, all others that vary.
+        axes: Those that are the axes, with time last.
+        options: Any keywords of `load_pairs` and of `fit`.
+    """
+    reading = parse_options({key: options.pop(key, None) for key in _READING})
+    wishes = wishes_in({"inputs": inputs, "fields": fields, "axes": axes})
+    return explore(data, wishes, reading, lambda problem, pairs: fit(problem, pairs, **options)).model
+
+
+def wishes_in(settings: Mapping[str, Any]) -> Wishes:
+    def labels(given: Any) -> list[str] | None:
+        if isinstance(given, str | int):
+            return [label.strip() for label in re.split(r",(?![^(\[]*[)\]])", str(given)) if label.strip()]
+        return None if given is None else [str(label) for label in given]
+
+    return Wishes(*(labels(settings.get(key)) for key in ("inputs", "fields", "axes")))
+
+
+def explore(
+    source: Any, wishes: Wishes, options: Options, fitter: Callable[[Problem, Pairs], Model]
+) -> Discovery:
+    """The second order in time is tried if the first leaves a misfit, and kept if it is clearly better."""
+    outline, pairs, settings, notes = inferred(source, wishes, options)
+
+    def attempt(order: int) -> Model:
+        return fitter(parse_problem(problem_text(outline, order), _SOURCE), pairs)
+
+    order, model = 1, attempt(1)
+    if outline.evolves and model.verdict and _SHORT_OF_STATE & set(model.verdict.causes):
+        outcome = "The second order in time could not be fitted."
+        with suppress(InputError):
+            second = attempt(2)
+            outcome = "The second order in time fitted no better than the first."
+            if _is_better(second, model):
+                order, model, outcome = (
+                    2,
+                    second,
+                    "The first order in time left a misfit, so it is the second.",
+                )
+        notes.append(outcome)
+    model = model._with_notes(notes)
+    remarks = [f"kpde inferred this problem from {pairs.source}.", *notes, *pairs.notes]
+    if options.role:
+        remarks += ["Edit it, and fit again with:", _command(pairs.source, options, settings)]
+    return Discovery(model, problem_text(outline, order, remarks), pairs, settings)
+
+
+def inferred(
+    source: Any, wishes: Wishes, options: Options
+) -> tuple[Outline, Pairs, dict[str, Any], list[str]]:
+    """The outline of a problem for the data, its pairs, the options that read them, and the assumptions."""
+    name = source_name(source)
+    with naming(name):
+        expected = [*(wishes.inputs or ()), *(wishes.fields or ()), *(wishes.axes or ())]
+        content = read(source, [*expected, *filter(None, options.names.values())], options)
+        if isinstance(content, Table):
+            survey = survey_table(content, wishes, options)
+        else:
+            survey = survey_arrays(content, wishes, options)
+        _check(survey, options)
+        names = names_of(survey, options)
+    outline = Outline(
+        [names[label] for label in survey.space],
+        [names[label] for label in survey.solution],
+        {names[label]: [names[axis] for axis in axes] for label, axes in survey.forcing.items()},
+        survey.evolves,
+    )
+    problem = parse_problem(problem_text(outline, 1), _SOURCE)
+    mapped = {name: label for label, name in names.items() if label not in ("", name, *survey.spread)}
+    if survey.runs not in (None, RUNS):
+        mapped[RUNS] = str(survey.runs)
+    elif survey.runs is None and isinstance(content, Table) and RUNS in map(str.casefold, content.header):
+        mapped[RUNS] = "none"
+    settings = dict(survey.settings, names={k: v or "none" for k, v in options.names.items()} | mapped)
+    if "order" in settings:
+        settings["order"] = [names[label] for label in settings["order"]]
+    pairs = _pairs(content, name, problem, options, settings)
+    periods, zeros = edges(problem, pairs, outline.space)
+    outline = replace(outline, periods=periods, zeros=zeros, time_unit=pairs.time_unit)
+    return outline, pairs, settings, _assumptions(survey, outline, names, len(pairs), options)
+
+
+def _pairs(
+    content: Content, source: str, problem: Problem, options: Options, settings: dict[str, Any]
+) -> Pairs:
+    parsed = parse_options(settings)
+    return pairs_in(
+        content, source, problem, replace(options, **{key: getattr(parsed, key) for key in settings})
+    )
+
+
+def _check(survey: Survey, options: Options) -> None:
+    most = _MOST_IN_SPACE if survey.space else MAX_FIELDS
+    if len(survey.solution) > most:
+        raise InputError(
+            f"{len(survey.solution)} labels seem to be fields ({', '.join(survey.solution[:8])}, ...), "
+            f"and the limit here is {most}. Choose with {options.setting('fields')}, or set "
+            f"{options.setting('columns')} to x or to runs if they are one field."
+        )
+    if not survey.evolves and len(survey.forcing) != len(survey.solution):
+        raise InputError(
+            f"without a time, kpde needs one input for each of {', '.join(survey.solution)}. "
+            f"Name the inputs with {options.setting('inputs')}, or the axes, with time last, with "
+            f"{options.setting('axes')}."
+        )
+
+
+def _assumptions(
+    survey: Survey, outline: Outline, names: Mapping[str, str], runs: int, options: Options
+) -> list[str]:
+    def listed(labels: Sequence[str]) -> str:
+        return ", ".join(n if names[n] == n else f"{names[n]} = '{n}'" for n in labels) or "none"
+
+    axes = [*survey.space, *filter(None, [survey.time])]
+    notes = [f"Axes: {listed(axes)} ({options.setting('axes')})."] * bool(axes)
+    if "rate" in survey.settings and not options.rate:
+        step = 1 / survey.settings["rate"]
+        notes.append(
+            f"No column gives the time, so the samples are {step:g} apart ({options.setting('rate')})."
+        )
+    notes.append(
+        f"Fields: {listed(survey.solution)} ({options.setting('fields')}). "
+        f"Inputs: {listed(list(survey.forcing))} ({options.setting('inputs')})."
+    )
+    if runs > 1:
+        told = f", told apart by '{survey.runs}'" * (survey.runs not in (None, *survey.spread))
+        notes.append(f"There are {runs} runs{told}.")
+    for axis in outline.space:
+        if axis not in outline.periods:
+            notes.append(f"{axis} ends in walls, so derivatives along it go up to the second.")
+        else:
+            span = outline.periods[axis]
+            notes.append(
+                f"{axis} is periodic" + (f", with the period {span[1] - span[0]:.6g}." if span else ".")
+            )
+    return notes + survey.notes
+
+
+def _is_better(second: Model, first: Model) -> bool:
+    """More freedom always fits a little better, so the misfit must halve unless the grade improves."""
+    if not second.verdict or not first.verdict:
+        return False
+    grades = [GRADES.index(model.verdict.grade) for model in (second, first) if model.verdict]
+    misfits = [max(verdict.misfit.values()) for verdict in (second.verdict, first.verdict)]
+    return misfits[0] < (1.0 if grades[0] < grades[1] else 0.5) * misfits[1]
+
+
+def _command(source: str, options: Options, settings: Mapping[str, Any]) -> str:
+    """The command that fits the written problem to the same pairs."""
+    given = {key: getattr(options, key) for key in _READING} | dict(settings)
+    names = ",".join(f"{name}={label}" for name, label in given.pop("names").items())
+    given |= {"order": given["order"] and ",".join(given["order"]), "names": names or None}
+    arguments = ["kpde", "pde=file", "pde.path=problem.yaml", "data=file", f"data.train={source}"]
+    for key, value in given.items():
+        if value is not None:
+            text = str(value).replace('"', '\\"')
+            arguments.append(
+                f"{options.setting(key)}=" + (text if re.fullmatch(r"[\w.]+", text) else f'"{text}"')
+            )
+    return shlex.join(arguments)

@@ -1,0 +1,284 @@
+"""The axes, runs and fields of a table."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from kpde.discovery.survey import (
+    LEAST_POSITIONS,
+    Survey,
+    Wishes,
+    axis_wishes,
+    is_even,
+    is_rough,
+    picked,
+    roles,
+)
+from kpde.errors import InputError
+from kpde.pairs.cells import holds_numbers, holds_times, number_columns, typed_columns, with_whole_dates
+from kpde.pairs.content import RUNS, Table, as_text, unnamed
+from kpde.pairs.options import Options
+from kpde.pairs.rows import counts_rows
+from kpde.pairs.times import elapsed, is_dated, is_stamp
+from kpde.pairs.wide import Family, families, is_counted, keys_of, lengthened, pivoted, with_corner
+from kpde.pairs.words import TIME_WORDS, means_doubt, means_run, means_space, plain, timeliness
+
+Columns = Mapping[str, np.ndarray]
+
+_MOST_NUMBERED = 8  # columns headed 0, 1, 2 and so on that are taken for fields, and not for positions
+_COUNTERS = {"index", "idx", "row", "no", "nr", "#", "unnamed: 0", "record", "frame", "step", "n", "i", "k"}
+_VARIABLES = {
+    "variable",
+    "var",
+    "species",
+    "quantity",
+    "compound",
+    "state",
+    "channel",
+    "name",
+    "key",
+    "field",
+}
+
+
+def survey_table(table: Table, wishes: Wishes, options: Options) -> Survey:
+    table = with_whole_dates(table)
+    table = table[options.span("rows", len(table))]
+    table, spread, settings = _long(_tidied(table), options)
+    for label in (label for label in table.header if table.header.count(label) > 1):
+        raise InputError(f"two columns are headed '{label}'. Rename or delete one.")
+    numeric = [label for label, column in zip(table.header, table.columns) if holds_numbers(column)]
+    dated = [label for label, column in zip(table.header, table.columns) if holds_times(column)]
+    time, space = axis_wishes(table.header, wishes, options)
+    asked = {*(wishes.fields or ()), *(wishes.inputs or ())}
+    if wishes.fields is not None:  # A flaw in a column that is not wanted does no harm.
+        asked = set(picked(list(asked), table.header, options.setting("fields")))
+        axes = [time, *(space or ()), *table.header[:1]]
+        numeric = [
+            n for n in numeric if n in {*asked, *axes} or timeliness(n) or means_space(n) or means_run(n)
+        ]
+    columns = number_columns(table, {label: label for label in numeric}, options)
+    varying = [n for n, c in columns.items() if np.sum(np.isfinite(c)) > 2 and np.nanmax(c) > np.nanmin(c)]
+    counters = [n for n in varying if n not in asked and _is_counter(table, n, columns[n])]
+    if time is None and options.rate is None:
+        time = _time(
+            [n for n in table.header if n in (*varying, *dated) and n not in asked],
+            dated,
+            counters,
+            table,
+            columns,
+        )
+    survey = Survey(time, [], [], {}, settings=settings, spread=spread)
+    clock = np.arange(len(table), dtype=float)
+    if time is not None:
+        clock = typed_columns(table, {"t": time}, ["t"], options)["t"]
+        clock = elapsed(clock, "seconds") if is_dated(clock) else clock
+    rest = [label for label in table.header if label not in (time, *counters, *dated, *asked)]
+    _separate(survey, table, {n: columns[n] for n in varying}, rest, clock, space, options)
+    taken = {time, survey.runs, *survey.space, *counters}
+    if unnamed(0) in columns and not np.any(columns[unnamed(0)] % 1):  # an index of rows
+        taken.add(unnamed(0))
+    run = _codes(table.column(survey.runs)) if survey.runs else np.zeros(len(table))
+    usable = [n for n in varying if n not in taken and _is_field(n, columns[n], clock, run)]
+    survey.solution, inputs = roles(table.header, usable, wishes, options)
+    if time is None and options.rate is None:
+        survey.evolves = not survey.space or (len(survey.space) == 1 and not inputs)
+        if survey.evolves and survey.space:
+            survey.time = survey.space.pop()
+        elif survey.evolves:
+            survey.settings["rate"] = 1
+    places = {label: columns[label] for label in survey.space if label != survey.time}
+    places |= {survey.time or "": columns.get(survey.time or "", clock)} if survey.evolves else {}
+    for label, values in number_columns(table, {label: label for label in inputs}, options).items():
+        survey.forcing[label] = [axis for axis in places if _varies(values, axis, places, run)]
+    used = (*taken, *survey.solution, *inputs)
+    if unused := [n for n in table.header if n not in used and n not in dated and n != unnamed(0)]:
+        survey.notes.append(f"Not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}.")
+    return survey
+
+
+def _tidied(table: Table) -> Table:
+    """A table of `variable` and `value` with a column for each variable."""
+    keys = [n for n, c in zip(table.header, table.columns) if plain(n) in _VARIABLES and not holds_numbers(c)]
+    return pivoted(table, keys[0]) if len(keys) == 1 else table
+
+
+def _long(table: Table, options: Options) -> tuple[Table, list[str], dict[str, object]]:
+    """A wide table in its long form, the labels that this makes, and the setting that repeats it."""
+    table, across = with_corner(table)
+    spread = {} if options.columns == "fields" else families(table)
+    clocks = [stem for stem, family in spread.items() if timeliness(stem) and len(family) > 1]
+    per_run = bool(clocks) and len(spread) > 1 and all(is_counted(spread[stem]) for stem in clocks)
+    if options.columns == "runs" and not spread:
+        labels = [n for n, c in zip(table.header, table.columns) if holds_numbers(c) and not timeliness(n)]
+        labels = labels if any(map(timeliness, table.header)) or options.rate else labels[1:]
+        spread = {
+            "": {((RUNS, label),): table.header.index(label) for label in labels if label != unnamed(0)}
+        }
+    spread = {
+        s: f for s, f in spread.items() if len(f) > 1 and (per_run or options.columns or _is_wide(s, f))
+    }
+    if not spread:
+        return table, [], {}
+    stem, family = next(iter(spread.items()))
+    keys = [key for key in keys_of(family) if key != RUNS and not means_run(key or "-")]
+    plainly = [n for at, n in enumerate(table.header) if not any(at in f.values() for f in spread.values())]
+    meanings = {}
+    if keys and not per_run and options.columns != "runs":
+        key = next((key for key in keys if timeliness(key) or means_space(key)), keys[0])
+        timed = any(timeliness(n) or holds_times(table.column(n)) for n in plainly)
+        hint = (
+            options.columns
+            or across
+            or key
+            or ("t" if is_stamp(table.header[min(family.values())]) else stem)
+        )
+        if timed or means_space(hint) or not (timeliness(hint) or any(map(means_space, plainly))):
+            meanings = {key: "x"} if means_space(hint) or not key or options.columns else {}
+        else:
+            meanings = {key: "t"}
+    axial = bool(meanings) and not keys[0]
+    chosen = {
+        "u" if not stem or (axial and (means_space(stem) or stem == "t")) else stem: family
+        for stem, family in spread.items()
+    }
+    made = [*meanings.values(), RUNS, *(["u"] if "u" not in spread else [])]
+    return lengthened(table, chosen, meanings), made, {"columns": next(iter(meanings.values()), "runs")}
+
+
+def _is_wide(stem: str, family: Family) -> bool:
+    """Whether labels that differ by a number are places or runs of one field, and not fields of their own."""
+    if keys_of(family) != [""]:
+        return True
+    if is_counted(family):
+        return not stem and len(family) > _MOST_NUMBERED
+    return len(family) >= (LEAST_POSITIONS if stem else 3)
+
+
+def _is_counter(table: Table, label: str, numbers: np.ndarray) -> bool:
+    if label == unnamed(0) or plain(label) in _COUNTERS or plain(label) == RUNS:
+        return counts_rows(numbers, table.column(label)) or (
+            label != unnamed(0) and bool(np.all(np.diff(numbers) == 1))
+        )
+    return False
+
+
+def _time(
+    labels: Sequence[str], dated: Sequence[str], counters: Sequence[str], table: Table, columns: Columns
+) -> str | None:
+    """The column whose label or cells mean time, or else a first column that rises as an axis does."""
+
+    def rises(label: str) -> bool:
+        steps = np.diff(columns[label][np.isfinite(columns[label])])
+        return bool(np.mean(steps >= 0) > 0.9)
+
+    def merit(label: str) -> tuple[bool, bool, int]:
+        sure = timeliness(label) > 1 or (
+            timeliness(label) == 1 and rises(label) if label in columns else True
+        )
+        return sure and timeliness(label) == 3, label in dated, timeliness(label) * sure
+
+    if labels and any(merit(best := max(labels, key=merit))):
+        return best
+    for label in [label for label in labels if label not in counters and not means_run(label)][:1]:
+        nameless = not table.headed or label == unnamed(0)
+        # Alone, it would leave no field.
+        if (
+            not means_space(label)
+            and len(columns) > 1
+            and rises(label)
+            and (nameless or is_even(columns[label]))
+        ):
+            return label
+    return None
+
+
+def _separate(
+    survey: Survey,
+    table: Table,
+    columns: Columns,
+    rest: list[str],
+    clock: np.ndarray,
+    space: list[str] | None,
+    options: Options,
+) -> None:
+    """Find the columns that tell apart the rows of one instant: the runs and the positions."""
+    codes = {label: _codes(table.columns[table.header.index(label)]) for label in rest}
+    counts = {label: int(codes[label].max()) + 1 for label in rest}
+    few = [label for label in rest if 1 < counts[label] <= len(table) / 3]
+    if named := options.names.get(RUNS):
+        survey.runs = picked([named], table.header, options.setting("names"))[0]
+    elif RUNS not in options.names:
+        survey.runs = max(filter(means_run, few), key=counts.__getitem__, default=None)
+    keys = [clock, *([_codes(table.column(survey.runs))] if survey.runs else [])]
+    positions = [label for label in rest if label in columns and means_space(label)]
+    if space is not None:
+        survey.space = space
+    elif survey.time is None and options.rate is None:
+        steady = [n for n in positions if n in few or is_even(columns[n]) or np.all(np.diff(columns[n]) > 0)]
+        cloud = steady == positions or any(is_rough(columns[label]) for label in positions)
+        cloud = cloud or len(columns) == len(positions) + 1 > 2  # x, y and one field are no trajectory
+        survey.space = positions[:3] if cloud and len(columns) > len(positions) else steady[:1]
+    elif survey.time and 0 < len(positions) < len([n for n in rest if n in columns and n != survey.runs]):
+        repeated = _distinct(keys) < 0.8 * len(table)
+        scattered = [n for n in positions if is_rough(columns[n][np.argsort(clock, kind="stable")])]
+        survey.space = [
+            n
+            for n in positions
+            if (repeated and n in few and counts[n] * _distinct(keys) <= 4 * len(table))
+            or (n in scattered and (is_rough(columns[n]) or is_rough(clock)))
+        ][:2]
+    keys += [columns[label] for label in survey.space if label in columns]
+    while _distinct(keys) < 0.8 * len(table) and space is None:
+        free = [label for label in few if label not in (survey.runs, *survey.space)]
+        best = max(free, key=lambda n: (_distinct([*keys, codes[n]]), -counts[n]), default=None)
+        # A field that takes few values separates rows too, but does not do so evenly.
+        if best is None or not 1.5 <= _distinct([*keys, codes[best]]) / _distinct(keys) >= 0.6 * counts[best]:
+            return
+        keys.append(codes[best])
+        measured = best in columns and not np.all(np.diff(np.unique(columns[best])) == 1)
+        if measured and counts[best] >= 2 * LEAST_POSITIONS and len(survey.space) < 2:
+            survey.space.append(best)
+        elif survey.runs is None and RUNS not in options.names:
+            survey.runs = best
+
+
+def _is_field(label: str, values: np.ndarray, clock: np.ndarray, run: np.ndarray) -> bool:
+    """Not an error bar, another clock, a setting that is constant within each run, or a count of runs."""
+    seen = np.isfinite(values) & np.isfinite(clock)
+    if means_doubt(label) or seen.sum() < 3 or _distinct([run[seen], values[seen]]) == _distinct([run[seen]]):
+        return False
+    if means_run(label) and not np.any(values[seen] % 1):
+        return False
+    if timeliness(label) or plain(label) in TIME_WORDS:
+        return (
+            plain(label) not in TIME_WORDS - {"t"}
+            and abs(np.corrcoef(values[seen], clock[seen])[0, 1]) < 0.9999
+        )
+    return True
+
+
+def _varies(values: np.ndarray, axis: str, places: Columns, run: np.ndarray) -> bool:
+    seen = np.isfinite(values)
+    others = [column[seen] for column in (run, *(places[other] for other in places if other != axis))]
+    return _distinct([*others, values[seen]]) > _distinct(others) or _distinct(others) == seen.sum() > len(
+        set(run)
+    )
+
+
+def _codes(column: np.ndarray) -> np.ndarray:
+    return np.unique(as_text(column) if column.dtype == object else column, return_inverse=True)[1]
+
+
+def _distinct(columns: Sequence[np.ndarray]) -> int:
+    """The number of different rows."""
+    codes = np.zeros(len(columns[0]), int)
+    for column in columns:
+        codes = _codes(codes * (len(column) + 1) + _codes(column))
+    return int(codes.max(initial=-1)) + 1
+
+
+def as_table(arrays: Mapping[str, np.ndarray]) -> Table:
+    """Vectors of one length as a table."""
+    columns = [array.ravel() for array in arrays.values()]
+    return Table(list(arrays), columns, np.arange(len(columns[0])) + 1)
