@@ -27,6 +27,7 @@ from kpde.printing.curves import Curve, coefficient_curves, relevance, slices
 from kpde.printing.describe import describe, details, learned_lines
 from kpde.printing.equations import Equations
 from kpde.printing.latex import latex
+from kpde.printing.rivals import distinct_rivals
 from kpde.problem import Problem
 from kpde.settings import check_choice, check_flag
 from kpde.smoothing import Smoother
@@ -172,10 +173,12 @@ class Model:
 
     def alternatives(self) -> list["Alternative"]:
         """The other laws that fit about as well, the likeliest first. This one has the remaining weight."""
-        shared = replace(self._fitted, rivals=(), verdict=None, states=None, held_out_error=None)
+        shared = replace(
+            self._fitted, rivals=(), verdict=None, states=None, comparison=None, held_out_error=None
+        )
         return [
             Alternative(Model(replace(shared, law=rival.law, factor=rival.factor)), float(rival.weight))
-            for rival in self._fitted.rivals
+            for rival in distinct_rivals(self._fitted)
         ]
 
     def curves(self) -> list[Curve]:

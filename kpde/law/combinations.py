@@ -47,9 +47,14 @@ def open_combinations(law: Law, factor: np.ndarray) -> list[str]:
 
 def std_alone(factor: np.ndarray, j: int) -> float:
     """The standard error of θⱼ if all the other parameters were known."""
-    stds = np.linalg.norm(factor, axis=1)
-    others = np.delete(factor / np.where(stds > 0, stds, 1.0)[:, None], j, axis=0).T
-    return float(np.linalg.norm(factor[j] - others @ np.linalg.lstsq(others, factor[j], rcond=None)[0]))
+    return float(np.linalg.norm(given(factor[[j]], np.delete(factor, j, axis=0))))
+
+
+def given(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """What is left of these rows of a covariance's root when those that are `known` are held."""
+    stds = np.linalg.norm(known, axis=1)
+    others = (known / np.where(stds > 0, stds, 1.0)[:, None]).T
+    return rows - (others @ np.linalg.lstsq(others, rows.T, rcond=None)[0]).T
 
 
 def _fixed_directions(unit: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.law.combinations import std_alone
+from kpde.law.combinations import given, std_alone
 from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms
 from kpde.printing.anatomy import Anatomy, by_degree
@@ -52,8 +52,9 @@ def named_constants(fitted: Fitted) -> dict[str, Estimate]:
     for name in fitted.problem.constants:
         j = law.constants[name]
         value, alone = float(law.theta[j]), std_alone(fitted.factor, j)
-        tolerance = np.clip(alone / 2, _FINEST**2 * abs(value), _COARSEST * abs(value))
-        found[name] = Estimate(value, float(np.linalg.norm(fitted.factor[j])), shortest(value, tolerance))
+        std = float(np.linalg.norm(fitted.factor[j]))
+        least = _FINEST**2 * abs(value) * (std < abs(value))
+        found[name] = Estimate(value, std, shortest(value, np.clip(alone / 2, least, _COARSEST * abs(value))))
     return found
 
 
@@ -111,10 +112,18 @@ class Formula:
     def _allowance(self) -> float:
         """The change in the function's values that does not matter."""
         law, name, sample = self._fitted.law, self.anatomy.name, list(self.anatomy.sample)
+        factor, lines = self._fitted.factor, self._fitted.problem.relations
+        holes = ({*line.names, *(call.name for call in line.calls)} for line in lines)
+        beside = set().union(*(names for names in holes if name in names)) - {name}
+        others = np.repeat([part.unknown in beside for part in law.parts], [p.block.size for p in law.parts])
         with np.errstate(all="ignore"):
-            size = _size(law.evaluate(name, sample)[0])
-            doubt = _size(np.linalg.norm(law.features(name, sample) @ self._fitted.factor, axis=1))
-        return float(np.clip(doubt, _FINEST * size, _COARSEST * size))
+            size, features = _size(law.evaluate(name, sample)[0]), law.features(name, sample)
+            # A constant or function on the same line may cancel this one, and is printed as if known.
+            doubt, alone = (
+                _size(np.linalg.norm(features @ root, axis=1))
+                for root in (factor, given(factor, factor[others]) if others.any() else factor)
+            )
+        return float(np.clip(alone, _FINEST * size * (alone / doubt if doubt else 1), _COARSEST * size))
 
     def _estimate(self, estimate: Dual, effect: object) -> Estimate:
         """`effect` is the function's slope in this number."""

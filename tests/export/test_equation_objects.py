@@ -119,6 +119,21 @@ def test_an_alternative_prints_and_solves():
     assert kpde.Model(best).alternatives() == []
 
 
+def test_rivals_that_read_alike_are_one_alternative():
+    laws = [
+        (0.2, [term("_0 - 3", -2), term("1", -6)]),
+        (0.15, [term("_0", -2.001), term("_0**3", 1e-4)]),
+        (0.12, [term("_0", -5)]),
+        (0.1, [term("sin(_p1*_0)", -4, 0.5)]),
+        (0.05, [term("sin(_p1*_0)", -4.001, 0.5)]),
+    ]
+    others = [(fitted(DECAY, *parts, std=1e-3), weight) for weight, parts in laws]
+    rivals = tuple(Rival(other.law, other.factor, weight) for other, weight in others)
+    found = model(DECAY, term("_0", -2), std=1e-3, rivals=rivals).alternatives()
+    assert [other.equation for other in found] == ["u_t = -4*sin(0.5*u)", "u_t = -5*u"]
+    assert [other.weight for other in found] == pytest.approx([0.15, 0.12])
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_score_is_the_mean_relative_error_of_what_was_observed():
     learned, seen = model(DECAY, term("_0", -1)), np.exp(-np.outer([1, 2], T))

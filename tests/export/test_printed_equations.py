@@ -110,6 +110,12 @@ def test_terms_that_cancel_keep_their_digits_and_are_not_dropped():
     assert evaluate(parse(first_line(learned)[6:]), {"u": u}) == pytest.approx(true, abs=0.02 * true.std())
 
 
+def test_a_function_that_cancels_a_constant_keeps_its_digits():
+    task, factor = ode("u_t = P(u) - k*u", constants=["k"]), np.array([[1e9, 1e-3], [1e9, 0]])
+    learned = model(task, term("_0", 255293.7321), constants={"k": 255292.5123}, std=factor)
+    assert evaluate(parse(first_line(learned)[6:]), {"u": 1.0}) == pytest.approx(1.2198, abs=2e-3)
+
+
 def test_a_slight_term_is_left_out_of_print_but_has_its_row():
     learned = model(TWO, powers([0, 0], [[1, 0], [0, 1]], 2.0003, 1e-3), std=1e-3)
     assert first_line(learned) == "u_t = 2*u"
