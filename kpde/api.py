@@ -173,9 +173,7 @@ class Model:
 
     def alternatives(self) -> list["Alternative"]:
         """The other laws that fit about as well, the likeliest first. This one has the remaining weight."""
-        shared = replace(
-            self._fitted, rivals=(), verdict=None, states=None, comparison=None, held_out_error=None
-        )
+        shared = replace(self._fitted, rivals=(), states=None, comparison=None, held_out_error=None)
         return [
             Alternative(Model(replace(shared, law=rival.law, factor=rival.factor)), float(rival.weight))
             for rival in distinct_rivals(self._fitted)

@@ -38,7 +38,7 @@ def follow(page, commands=True):
     """Do as a reader would, and give the Python names. A block that begins with a file's name goes there."""
     names = {}
     for language, code in FENCE.findall(text_of(page)):
-        if named := re.match(r"# (\S+\.(?:py|yaml))\n", code):
+        if named := re.match(r"# (\S+\.(?:py|yaml|toml))\n", code):
             with open(named[1], "a", encoding="utf-8") as file:
                 file.write(code)
         elif language == "python":
@@ -124,6 +124,7 @@ def test_the_extensions_work_in_a_copy():
         shutil.copytree(ROOT / folder, folder, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
     follow("extending")
     assert "4*u - u_xx = f" in metrics("outputs/equation")["equation"]
+    assert metrics("outputs/format")["equation"].startswith("u_t = -0.693")
     for name, limit in (("equation", 1e-6), ("learner", 2e-2), ("baseline", 1.0), ("kernel", 1e-2)):
         assert metrics(f"outputs/{name}")["rel_l2_mean"] < limit
 
