@@ -1,11 +1,13 @@
-"""Baselines that regress the solution on the forcing, and learn no equation.
+"""Baselines: PySINDy, and those that regress the solution on the forcing and learn no equation.
 
-Each has `fit(problem, pairs, seed)`, which returns an `Operator`. Only fitting a `Network` imports torch.
+Each has `fit(problem, pairs, seed)`, whose result has `predict` and `hyperparameters`. Only fitting a
+`Network` imports torch.
 """
 
 from kpde.baselines.kernel import Kernel
 from kpde.baselines.layout import Fitted, Operator
 from kpde.baselines.linear import Linear
 from kpde.baselines.network import Network
+from kpde.baselines.sindy import PySINDy
 
-__all__ = ["Fitted", "Kernel", "Linear", "Network", "Operator"]
+__all__ = ["Fitted", "Kernel", "Linear", "Network", "Operator", "PySINDy"]

@@ -15,14 +15,29 @@ MAX_VALUES = 50_000_000
 BATCH = 10
 """Pairs are solved in whole batches of this size, so that no pair depends on how many are asked for."""
 
-_BENCHMARK_KEYS = ("name", "solver", "parameters", "grid", "amplitude", "truth")
+_BENCHMARK_KEYS = (
+    "name",
+    "solver",
+    "parameters",
+    "grid",
+    "amplitude",
+    "truth",
+    "n_train",
+    "n_test",
+    "duration",
+    "test_duration",
+    "start",
+)
 _DEFAULTS = {"kind": "generated", "n_train": 20, "n_test": 50, "noise": 0.0, "length": 0.2, "beta": 0.0}
 _OPTIONS = (*_DEFAULTS, "grid", "amplitude", "test_amplitude", "test_length", "test_grid", "cache")
 
 
 @dataclass(frozen=True)
 class Split:
-    """How to draw the training or the test pairs. `amplitude` is the forcing's standard deviation."""
+    """How to draw the training or the test pairs. `amplitude` is the forcing's standard deviation.
+
+    Records from random starts have a `duration`, and forced pairs have none.
+    """
 
     count: int
     grid: tuple[int, ...]
@@ -30,6 +45,7 @@ class Split:
     length: float
     beta: float = 0.0
     noise: float = 0.0
+    duration: float | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +69,7 @@ def read_settings(axes: Sequence[str], benchmark: Mapping, options: Mapping, see
     _check_keys("benchmark", benchmark, _BENCHMARK_KEYS)
     _check_keys("data", options, _OPTIONS)
     given: dict[str, Any] = _DEFAULTS | {key: value for key, value in options.items() if value is not None}
+    duration, test_duration = _durations(benchmark, given)
     unit = _number("benchmark.amplitude", benchmark.get("amplitude", 1), 1e-12, 1e12)
     grid = _grid("benchmark.grid", benchmark["grid"], axes)
     train = Split(
@@ -62,6 +79,7 @@ def read_settings(axes: Sequence[str], benchmark: Mapping, options: Mapping, see
         length=_number("data.length", given["length"], 0.01, 100),
         beta=_number("data.beta", given["beta"], -1e3, 1e3),
         noise=_number("data.noise", given["noise"], 0, 10),
+        duration=duration,
     )
     factor = given.get("test_amplitude", given["amplitude"])
     test = Split(
@@ -69,8 +87,10 @@ def read_settings(axes: Sequence[str], benchmark: Mapping, options: Mapping, see
         grid=_grid("data.test_grid", given.get("test_grid", train.grid), axes),
         amplitude=unit * _number("data.test_amplitude", factor, 1e-6, 1e3),
         length=_number("data.test_length", given.get("test_length", train.length), 0.01, 100),
+        duration=test_duration,
     )
-    values = sum((split.count + -split.count % BATCH) * prod(split.grid) for split in (train, test))
+    batch = 1 if duration else BATCH
+    values = sum((split.count + -split.count % batch) * prod(split.grid) for split in (train, test))
     if values > MAX_VALUES:
         raise InputError(
             f"the generated data would have {values:,} values for each field, and the limit is "
@@ -85,6 +105,19 @@ def read_settings(axes: Sequence[str], benchmark: Mapping, options: Mapping, see
         seed=_number("seed", seed, 0, 2**32 - 1, whole=True),
         cache=_folder(given.get("cache")),
     )
+
+
+def _durations(benchmark: Mapping, given: Mapping) -> tuple[float | None, float | None]:
+    """Of the training and the test records, if the benchmark is of records from random starts."""
+    if "duration" not in benchmark:
+        return None, None
+    for key in ("amplitude", "length", "beta", "test_amplitude", "test_length"):
+        if given.get(key) != _DEFAULTS.get(key):
+            raise InputError(
+                f"data.{key} describes a forcing, and {benchmark['name']} has none. Leave it out."
+            )
+    duration = _number("benchmark.duration", benchmark["duration"], 1e-6, 1e4)
+    return duration, _number("benchmark.test_duration", benchmark.get("test_duration", duration), 1e-6, 1e4)
 
 
 def _check_keys(group: str, given: Mapping, known: Collection[str]) -> None:

@@ -28,6 +28,9 @@ from scripts.benchmarks.manufactured import Arrays, ProblemFile
 
 _DOCUMENT = Path("docs/performance.md")
 _FORWARD_SOLVES = 50
+_RECORDS = ("Duffing record of 10,000 samples", "Duffing record of 100,000 samples")
+_FIELDS = ("KdV on 256 × 100 points", "KdV on 256 × 1,000 points")
+_MAX_RATIO, _MAX_GIB = 12, 2
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Measurement:
     ending: str
     error: float | None = None
     failed_solves: int = 0
+    fit_seconds: float | None = None
 
 
 def cholesky_seconds() -> float:
@@ -68,7 +72,8 @@ def command(folder: Path, *overrides: str) -> Measurement:
     if not result.succeeded:
         return result
     metrics = read_record(folder / "out" / METRICS)
-    return replace(result, error=metrics["rel_l2_mean"], failed_solves=metrics["failed_solves"])
+    recorded = {key: metrics[key] for key in ("failed_solves", "fit_seconds")}
+    return replace(result, error=metrics["rel_l2_mean"], **recorded)
 
 
 def from_files(folder: Path, problem: ProblemFile, **parts: Arrays) -> Measurement:
@@ -89,8 +94,13 @@ def grid(folder: Path, axes: str, size: int, pairs: int) -> Measurement:
 
 
 def record(folder: Path, samples: int) -> Measurement:
-    train, test = manufactured.duffing_record(8192, 0), manufactured.duffing_record(samples, 1)
+    train, test = (manufactured.duffing_record(samples, seed) for seed in range(2))
     return from_files(folder, manufactured.CIRCUIT, train=train, test=test)
+
+
+def field(folder: Path, times: int) -> Measurement:
+    size = [f"data.grid=[256,{times}]", "data.test_grid=[256,51]", f"pde.benchmark.duration={0.04 * times}"]
+    return command(folder, "pde=kdv", "data.noise=0.05", *size)
 
 
 def cloud(folder: Path, size: int) -> Measurement:
@@ -109,9 +119,28 @@ CASES: dict[str, Callable[[Path], Measurement]] = {
     "20 pairs on 48 × 48 points": lambda folder: grid(folder, "xy", 48, 20),
     "10 pairs on 15 × 15 × 15 points": lambda folder: grid(folder, "xyt", 15, 10),
     "Step (i) on a cloud of 20,000 points": lambda folder: cloud(folder, 20_000),
-    "Duffing record: 8,192 samples to learn, 10,000 to predict": lambda folder: record(folder, 10_000),
-    "Duffing record: 8,192 samples to learn, 100,000 to predict": lambda folder: record(folder, 100_000),
+    _RECORDS[0]: lambda folder: record(folder, 10_000),
+    _RECORDS[1]: lambda folder: record(folder, 100_000),
+    _FIELDS[0]: lambda folder: field(folder, 100),
+    _FIELDS[1]: lambda folder: field(folder, 1000),
 }
+
+
+def scaling(results: dict[str, Measurement]) -> dict[str, bool]:
+    """A sentence on each case that was also run with ten times the samples, and if it kept the limits."""
+    verdicts = {}
+    for what, names in (("ODE's record", _RECORDS), ("field", _FIELDS)):
+        short, long = map(results.get, names)
+        if short and long and short.fit_seconds and long.fit_seconds:
+            ratio = long.fit_seconds / short.fit_seconds
+            kept = ratio <= _MAX_RATIO and long.peak_gib <= _MAX_GIB
+            text = (
+                f"Ten times the samples of the {what} took {ratio:.1f} times as long to fit, in "
+                f"{long.peak_gib:.2f} GiB: {'within' if kept else 'beyond'} the limits of {_MAX_RATIO} times "
+                f"and {_MAX_GIB} GiB."
+            )
+            verdicts[text] = kept
+    return verdicts
 
 
 def tabulate(results: dict[str, Measurement], unit: float) -> Sheet:
@@ -120,7 +149,10 @@ def tabulate(results: dict[str, Measurement], unit: float) -> Sheet:
         outcome = scientific(result.error) if result.succeeded else f"failed: {result.ending}"
         outcome += f" (failed solves: {result.failed_solves})" * bool(result.failed_solves)
         choleskys = result.seconds / unit
-        rows.append([name, f"{result.seconds:.1f}", f"{choleskys:,.0f}", f"{result.peak_gib:.2f}", outcome])
+        fit = "–" if result.fit_seconds is None else f"{result.fit_seconds:.1f}"
+        rows.append(
+            [name, f"{result.seconds:.1f}", f"{choleskys:,.0f}", fit, f"{result.peak_gib:.2f}", outcome]
+        )
         fields: dict[str, Any] = {"case": name, "choleskys": choleskys} | asdict(result)
         data.append({key: value for key, value in fields.items() if key != "ending"})
     note = (
@@ -128,7 +160,8 @@ def tabulate(results: dict[str, Measurement], unit: float) -> Sheet:
         f"{1e3 * unit:.1f} ms on one thread ({platform.system()}, {platform.machine()}, "
         f"{os.cpu_count()} cores, Python {platform.python_version()})."
     )
-    return Sheet(["Case", "Seconds", "Choleskys", "Peak GiB", "Relative error"], rows, data, [note])
+    header = ["Case", "Seconds", "Choleskys", "Of it the fit (s)", "Peak GiB", "Relative error"]
+    return Sheet(header, rows, data, [note, *scaling(results)])
 
 
 def main() -> None:
@@ -144,11 +177,11 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             results[name] = case(Path(folder))
     table = tabulate(results, unit)
-    print(f"\n{table.plain()}\n\n{table.notes[0]}")
+    print(f"\n{table.plain()}\n", *table.notes, sep="\n")
     table.write(Path("outputs"), "bench")
     if len(chosen) == len(CASES):
         refresh(_DOCUMENT, "bench", table)
-    sys.exit(not all(result.succeeded for result in results.values()))
+    sys.exit(not all([*(result.succeeded for result in results.values()), *scaling(results).values()]))
 
 
 if __name__ == "__main__":

@@ -8,14 +8,15 @@ from pathlib import Path
 
 from kpde.errors import suggest
 from kpde.report.table import refresh
-from scripts.evaluation import comparisons, curves, diagnostics, pictures
+from scripts.evaluation import comparisons, curves, diagnostics, discovery, pictures, recordings
 from scripts.evaluation.results import FigurePlan, Results, TablePlan, run
 
 _DOCUMENTS = (Path("README.md"), Path("results/README.md"))
 
 
 def plans() -> dict[str, TablePlan | FigurePlan]:
-    tables, figures = comparisons.plans() | diagnostics.plans(), curves.plans() | pictures.plans()
+    tables = comparisons.plans() | {"discovery": discovery.TABLE} | recordings.plans() | diagnostics.plans()
+    figures = curves.plans() | {"discovery": discovery.FIGURE} | pictures.plans()
     return {
         **{f"table-{name}": plan for name, plan in tables.items()},
         **{f"figure-{name}": plan for name, plan in figures.items()},

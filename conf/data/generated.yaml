@@ -1,7 +1,7 @@
-# Pairs drawn from a Gaussian process and solved by the equation's reference solver.
+# Pairs with random forcing, or records from random starts, solved by the equation's reference solver.
 kind: generated
-n_train: 20
-n_test: 50
+n_train: ${oc.select:pde.benchmark.n_train,20}
+n_test: ${oc.select:pde.benchmark.n_test,50}
 noise: 0.0  # On the training pairs alone, as a share of each field's RMS.
 grid: null  # Points on each axis: one number or a list. null: the benchmark's.
 amplitude: null  # A factor on the benchmark's forcing amplitude. null: 1.

@@ -3,6 +3,7 @@
 # Choose among the jobs by held_out_error, never by their test error.
 defaults:
   - override /baseline: pod_deeponet_large
+  - override /hydra/env: ${experiment}  # brings in hydra/requests, which says why it goes this way
 baseline:
   budget: paper
 figures: false

@@ -5,21 +5,27 @@ of each axis, ends included. The result maps each solution field to an array (fu
 converge as the integer `level` grows, and is NaN where a level fails.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from importlib import import_module
 from inspect import signature
 from pkgutil import iter_modules
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
-from kpde.data_gen.forcing import Forcing
 from kpde.errors import InputError, suggest
 
 Fields = dict[str, np.ndarray]
-Solver = Callable[[Forcing, Fields, int], Fields]
+Solver = Callable[[Any, Fields, int], Fields]
+"""Its first argument is a batch: of forcings, or of the draws that make starts."""
 
 LEVELS = (2, 3, 4, 6, 8, 12, 16)
 TOLERANCE = 5e-8
+_REMEDY = (
+    "the solution blows up or is too steep for this forcing. "
+    "Lower data.amplitude, data.test_amplitude or data.beta, or raise data.length or data.test_length."
+)
 
 
 class _Grid(Fields):
@@ -27,12 +33,13 @@ class _Grid(Fields):
         raise InputError(f"benchmark.solver needs the axis '{axis}'. Name the solver of this equation.")
 
 
-def find(name: str, parameters: Mapping[str, object]) -> Solver:
-    """The solver of the module `name`, with its parameters bound. Nothing outside this package is loaded."""
-    known = [module.name for module in iter_modules(__path__)]
+def find(name: str, parameters: Mapping[str, object], package: ModuleType | None = None) -> Solver:
+    """The solver of the module `name` in this package or another, with its parameters bound."""
+    package = package or import_module(__name__)
+    known = [module.name for module in iter_modules(package.__path__)]
     if name not in known:
         raise InputError(f"benchmark.solver: there is no reference solver '{name}'. {suggest(name, known)}")
-    solve = import_module(f"{__name__}.{name}").solve
+    solve = import_module(f"{package.__name__}.{name}").solve
     types = {slot.name: slot.annotation for slot in list(signature(solve).parameters.values())[3:]}
     if set(parameters) != set(types):
         raise InputError(
@@ -44,19 +51,27 @@ def find(name: str, parameters: Mapping[str, object]) -> Solver:
     return lambda forcing, grid, level: solve(forcing, _Grid(grid), level, **parameters)
 
 
-def converged(solver: Solver, forcing: Forcing, grid: Fields) -> Fields:
+def converged(solver: Solver, batch: Sized, grid: Fields, remedy: str = _REMEDY) -> Fields:
     """The solutions at the first level that changes none by more than `TOLERANCE`, in relative L2 norm."""
     coarse = None
     for level in LEVELS:
         with np.errstate(all="ignore"):
-            fields = solver(forcing, grid, level)
-            fine = np.hstack([values.reshape(len(forcing), -1) for values in fields.values()])
+            fields = solver(batch, grid, level)
+            fine = np.hstack([values.reshape(len(batch), -1) for values in fields.values()])
             allowed = TOLERANCE * np.linalg.norm(fine, axis=1)
             change = np.inf if coarse is None else np.linalg.norm(fine - coarse, axis=1)
         if np.isfinite(allowed).all() and np.all(change <= allowed):
             return fields
         coarse = fine
-    raise InputError(
-        "the reference solver does not converge for this forcing: the solution blows up or is too steep. "
-        "Lower data.amplitude, data.test_amplitude or data.beta, or raise data.length or data.test_length."
-    )
+    raise InputError(f"the reference solver does not converge: {remedy}")
+
+
+def check_fields(name: str, solutions: Fields, fields: Mapping[str, tuple[str, ...]], grid: Fields) -> None:
+    """Refuse a solver whose solutions are not the problem's `fields`."""
+    found = {field: values.shape[1:] for field, values in solutions.items()}
+    wanted = {field: tuple(len(grid[axis]) for axis in axes) for field, axes in fields.items()}
+    if found != wanted:
+        raise InputError(
+            f"benchmark.solver '{name}' does not fit the problem: it gives the fields "
+            f"{found}, and the problem has {wanted}. Name the solver of this equation."
+        )

@@ -25,14 +25,18 @@ _CORE_LIBRARIES = ("numpy", "scipy", "jax", "pysindy")
 # For each class of baseline: its code, and the libraries that it uses besides NumPy and SciPy.
 _BASELINES = {
     "kpde.baselines.Network": (["baselines/[!_]*.py"], ["torch"]),
-    "kpde.baselines.PySINDy": (["baselines/sindy/*.py"], ["pysindy"]),
+    "kpde.baselines.PySINDy": (
+        ["baselines/sindy/*.py", "data_gen/fourier.py", "data_gen/stepping.py"],
+        ["pysindy"],
+    ),
 }
 _OTHER_BASELINES: tuple[list[str], list[str]] = (["baselines/[!_]*.py"], [])
 
 
 def job_key(settings: Settings) -> str:
     files = {key: _file_digest(path) for key, path in input_files(settings).items()}
-    pairs = None if settings["data"]["kind"] == "file" else _pairs_digest(settings)
+    source = json.dumps({key: settings.get(key) for key in ("pde", "data", "seed")}, default=str)
+    pairs = None if settings["data"]["kind"] == "file" else _pairs_digest(source)
     code = [_code_digest(file) for file in code_files(settings)]
     libraries: tuple[str, ...] = _CORE_LIBRARIES
     used = dict(settings, data={key: value for key, value in settings["data"].items() if value is not None})
@@ -90,8 +94,10 @@ def _version(library: str) -> str | None:
     return None
 
 
-def _pairs_digest(settings: Settings) -> str | None:
-    """None for pairs that cannot be generated, which the job itself will report."""
+@cache
+def _pairs_digest(source: str) -> str | None:
+    """Of the settings in the JSON `source`. None for pairs that cannot be generated: the job reports that."""
+    settings = json.loads(source)
     try:
         splits = pairs_of(settings, problem_of(settings))
     except InputError:

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from kpde.report.table import Bold, Sheet, scientific
 from scripts.evaluation.protocol import (
     ARD,
     AUTO,
     FNO,
+    KERNEL,
+    KNOWN,
     LARGE,
     LINEAR,
     METHODS,
     NOISE,
+    PAPER_ARD,
     PAPER_EQUATIONS,
     SEEDS,
     Case,
@@ -25,63 +26,70 @@ from scripts.evaluation.results import Pooled, Results, TablePlan
 _CLEAN = [Case(pde) for pde in PAPER_EQUATIONS]
 _NOISY = [Case(pde, noise=NOISE) for pde in PAPER_EQUATIONS]
 _ABLATION = (
-    Method("learner=ard solver=gaussian", "ARD, Gaussian space (the paper's method)"),
-    Method("learner=ard", "ARD, chosen space"),
-    Method("learner=auto refine=false", "Chosen model, chosen space"),
-    Method("learner=ard refine=true", "ARD, chosen space, refined"),
-    Method("learner=auto solver=gaussian", "Chosen model, Gaussian space, refined"),
-    Method("learner=auto", "Chosen model, chosen space, refined (auto)"),
+    Method(ARD.overrides, "Our ARD"),
+    Method("learner=ard refine=true", "Our ARD, refined"),
+    Method("learner=auto refine=false", "Chosen terms"),
+    Method("learner=auto learner.flux=false", "Chosen terms without the divergence form, refined"),
+    Method(AUTO.overrides, "Chosen terms, refined (auto)"),
 )
 _BEYOND = "† is not in the paper."
-_ERRORS = "Mean relative L2 error ± its standard error over the test pairs, failed solves included."
+_BOLD = "Bold leads every other method by more than the standard error of the difference."
+_ERRORS = (
+    f"Mean relative L2 error, failed solves included, ± its standard error between {len(SEEDS)} seeds that "
+    f"all methods share. {_BOLD}"
+)
 
 
 def plans() -> dict[str, TablePlan]:
     shift = "Shifted: trained on 20 pairs, and tested on forcing of length 0.1 and three times the amplitude."
-    noise = f"The training pairs have noise of {NOISE:.0%} of each field's RMS."
-    better = "The paper prints only the better of ARD and polynomial, which stands here beside ARD."
+    noise = (
+        f"The training pairs have noise of {NOISE:.0%} of each field's RMS. The paper prints only the "
+        "better of ARD and polynomial, which stands here beside ARD. The true equation is a yardstick, and "
+        "no rival."
+    )
+    harder = [
+        *(Case(pde, 3) for pde in PAPER_EQUATIONS),
+        *(Case(pde, shifted=True) for pde in PAPER_EQUATIONS),
+        Case("elliptic"),
+        Case("burgers"),
+    ]
     return {
         "headline": _headline(),
-        **{pde: _comparison([Case(pde, 10), Case(pde, 20)]) for pde in PAPER_EQUATIONS},
-        "noisy": _comparison(_NOISY, f"{noise} {better}"),
-        "stress": _comparison(
-            [
-                *(Case(pde, 3) for pde in PAPER_EQUATIONS),
-                *(Case(pde, shifted=True) for pde in PAPER_EQUATIONS),
-                Case("elliptic"),
-                Case("burgers"),
-            ],
-            shift,
-        ),
+        **{pde: _comparison(METHODS, [Case(pde, 10), Case(pde, 20)]) for pde in PAPER_EQUATIONS},
+        "noisy": _comparison((KNOWN, *METHODS), _NOISY, noise),
+        "stress": _comparison((AUTO, ARD, LARGE, FNO, LINEAR, KERNEL), harder, shift),
         "ablation": _ablation(),
     }
 
 
-def _comparison(cases: Sequence[Case], *notes: str) -> TablePlan:
+def _comparison(methods: Sequence[Method], cases: Sequence[Case], *notes: str) -> TablePlan:
     def build(results: Results) -> Sheet:
-        cells = _cells(results, METHODS, cases)
-        header, rows = ["Method"], [[method.label] for method in METHODS]
+        cells = _cells(results, methods, cases)
+        header, rows = ["Method"], [[method.label] for method in methods]
         for case in cases:
             one_equation = len({other.pde for other in cases}) == 1
             header += [case.setting if one_equation else str(case)] + ["Paper"] * bool(printed(case))
-            for row, method, text in zip(rows, METHODS, _column(cells, METHODS, case)):
+            for row, method, text in zip(rows, methods, _column(cells, methods, case)):
                 row.append(text)
                 if paper := printed(case):
-                    row.append(" ± ".join(map(scientific, paper.get(method.name, ()))) or "–")
-        for row, method in zip(rows, METHODS):
+                    row.append(" ± ".join(map(scientific, paper.get(method.in_paper, ()))) or "–")
+        for row, method in zip(rows, methods):
             row += _costs(results.pooled(jobs([method], cases)))
-        protocol = (
-            f"{_ERRORS} The best of our runs is bold. {len(SEEDS)} seeds of data. "
-            f"Times are means for one job on one thread. {_BEYOND}"
-        )
+        protocol = f"{_ERRORS} Times are medians on one thread, of processor time for the fit. {_BEYOND}"
+        if PAPER_ARD in methods:
+            protocol += " ARD, Polynomial and SINDy run with protocol=paper."
         footnotes = [protocol, *notes, _budget(results.pooled(jobs([LARGE], cases)))]
+        if KNOWN in methods:
+            ratios = (cells[AUTO, case].error[0] / cells[KNOWN, case].error[0] for case in cases)
+            listed = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+            footnotes.insert(-1, f"The error of auto over that of the true equation, by column: {listed}.")
         return Sheet([*header, "Failed solves", "Fit (s)", "Predict (s)"], rows, _data(cells), footnotes)
 
-    return TablePlan(jobs(METHODS, cases), build)
+    return TablePlan(jobs(methods, cases), build)
 
 
 def _headline() -> TablePlan:
-    methods, cases = (AUTO, ARD, LINEAR, LARGE, FNO), [*_CLEAN, *_NOISY]
+    methods, cases = (AUTO, PAPER_ARD, LINEAR, LARGE, FNO), [*_CLEAN, *_NOISY]
 
     def build(results: Results) -> Sheet:
         cells = _cells(results, methods, cases)
@@ -92,41 +100,37 @@ def _headline() -> TablePlan:
             "Method",
             *(str(case).replace(" 20 noisy pairs", " noisy").removesuffix(", 20 pairs") for case in cases),
         ]
-        note = f"Mean relative L2 error from 20 training pairs, clean and with {NOISE:.0%} noise. {_BEYOND}"
+        note = (
+            f"Mean relative L2 error over {len(SEEDS)} seeds, from 20 training pairs, clean and with "
+            f"{NOISE:.0%} noise. ARD is the paper's method as written. {_BOLD} {_BEYOND}"
+        )
         return Sheet(header, rows, _data(cells), [note])
 
     return TablePlan(jobs(methods, cases), build)
 
 
 def _ablation() -> TablePlan:
-    cases, seeds = [*_CLEAN, *_NOISY], SEEDS[:1]
+    cases = [case for case in (*_CLEAN, *_NOISY) if case.pde != "pendulum"]
 
     def build(results: Results) -> Sheet:
-        cells = _cells(results, _ABLATION, cases, seeds)
+        cells = _cells(results, _ABLATION, cases)
         columns = [_column(cells, _ABLATION, case) for case in cases]
         rows = [
-            [
-                method.label,
-                method.overrides,
-                *texts,
-                *_costs(results.pooled(jobs([method], cases, seeds)))[:2],
-            ]
+            [method.label, method.overrides, *texts, *_costs(results.pooled(jobs([method], cases)))[:2]]
             for method, *texts in zip(_ABLATION, *columns)
         ]
         header = ["Method", "Settings", *map(str, cases), "Failed solves", "Fit (s)"]
-        return Sheet(header, rows, _data(cells), [f"{_ERRORS} One seed of data. The best is bold."])
+        return Sheet(header, rows, _data(cells), [_ERRORS])
 
-    return TablePlan(jobs(_ABLATION, cases, seeds), build)
+    return TablePlan(jobs(_ABLATION, cases), build)
 
 
 _Cells = dict[tuple[Method, Case], Pooled]
 
 
-def _cells(
-    results: Results, methods: Sequence[Method], cases: Sequence[Case], seeds: Sequence[int] = ()
-) -> _Cells:
+def _cells(results: Results, methods: Sequence[Method], cases: Sequence[Case]) -> _Cells:
     return {
-        (method, case): results.pooled(jobs([method], [case], seeds))
+        (method, case): results.pooled(jobs([method], [case]))
         for method in methods
         for case in cases
         if case.admits(method)
@@ -134,13 +138,15 @@ def _cells(
 
 
 def _column(cells: _Cells, methods: Sequence[Method], case: Case, spread: bool = True) -> list[str]:
-    """A method with a failed job is never the best, since its mean lacks that seed."""
-    pools = [cells.get((method, case)) for method in methods]
-    best = min((pool.error[0] for pool in pools if pool and not pool.failed_jobs), default=np.nan)
+    rivals = {method: cells[method, case] for method in methods if method != KNOWN and case.admits(method)}
     texts = []
-    for pool in pools:
+    for method in methods:
+        pool = cells.get((method, case))
         text = pool.text(" ± ".join(map(scientific, pool.error[: 1 + spread]))) if pool else "no dictionary"
-        texts.append(Bold(text) if pool and pool.error[0] == best else text)
+        leads = method in rivals and all(
+            rivals[method].leads(rivals[other]) for other in rivals.keys() - {method}
+        )
+        texts.append(Bold(text) if leads else text)
     return texts
 
 
@@ -148,7 +154,7 @@ def _costs(pool: Pooled) -> list[str]:
     if not pool.metrics:
         return ["–"] * 3
     solves = f"{pool.total('failed_solves')} of {pool.total('n_test')}"
-    return [solves, f"{pool.mean('fit_seconds'):.1f}", f"{pool.mean('predict_seconds'):.2f}"]
+    return [solves, f"{pool.median('fit_cpu_seconds'):.1f}", f"{pool.median('predict_seconds'):.2f}"]
 
 
 def _budget(large: Pooled) -> str:
@@ -170,15 +176,15 @@ def _data(cells: _Cells) -> list[dict[str, object]]:
             "pairs": case.pairs,
             "noise": case.noise,
             "shifted": case.shifted,
-            **dict(zip(("rel_l2_mean", "rel_l2_sem"), pool.error)),
-            **dict(zip(("paper_mean", "paper_bracket"), printed(case).get(method.name, (None, None)))),
-            "worst_seed_mean": max(pool.each("rel_l2_mean"), default=None),
+            **dict(zip(("rel_l2_mean", "sem_between_seeds"), pool.error)),
+            **dict(zip(("paper_mean", "paper_bracket"), printed(case).get(method.in_paper, (None, None)))),
+            "by_seed": " ".join(f"{error:.3e}" for error in pool.each("rel_l2_mean")),
             "seeds": len(pool.metrics),
             "failed_jobs": pool.failed_jobs,
             "solves": pool.total("n_test"),
             "failed_solves": pool.total("failed_solves"),
-            "fit_seconds": round(pool.mean("fit_seconds"), 3),
-            "predict_seconds": round(pool.mean("predict_seconds"), 3),
+            "fit_cpu_seconds": round(pool.median("fit_cpu_seconds"), 3),
+            "predict_seconds": round(pool.median("predict_seconds"), 3),
         }
         for (method, case), pool in cells.items()
     ]

@@ -1,4 +1,4 @@
-"""Figures of error against the number of pairs, against noise, and against the forcing's perturbation."""
+"""Figures of error against the number of pairs, and against noise."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -6,25 +6,22 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from kpde.problem.expression import evaluate, parse
 from kpde.report.style import figure
-from kpde.smoothing import smoothed_values
 from scripts.evaluation.protocol import (
     AUTO,
-    METHODS,
+    BASELINES,
     NAMES,
     NETWORKS,
     NOISE,
+    PAPER_ARD,
     PAPER_EQUATIONS,
-    PAPER_LEARNERS,
     Case,
     Job,
     Method,
-    jobs,
 )
 from scripts.evaluation.results import FigurePlan, Results
 
-_BETAS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
+_METHODS = (AUTO, PAPER_ARD, *BASELINES)
 
 
 def plans() -> dict[str, FigurePlan]:
@@ -34,7 +31,6 @@ def plans() -> dict[str, FigurePlan]:
         "noise": _errors(
             "noise in 20 training pairs", noisy, (0.0, 0.001, 0.01, NOISE, 0.3), (0.0, 0.01, NOISE)
         ),
-        "discovery": _discovery(),
     }
 
 
@@ -48,16 +44,16 @@ def _errors(
             for x in (for_networks if method in NETWORKS else values)
         }
         for pde in PAPER_EQUATIONS
-        for method in filter(Case(pde).admits, METHODS)
+        for method in _METHODS
     }
 
     def draw(results: Results, path: Path) -> None:
         with figure(path, 1, len(PAPER_EQUATIONS), (3.7, 4.2), share_y=True) as panels:
             for panel, pde in zip(panels.flat, PAPER_EQUATIONS):
                 failed = 0
-                for method in filter(Case(pde).admits, METHODS):
+                for method in _METHODS:
                     pools = {x: results.pooled([job]) for x, job in lines[pde, method].items()}
-                    _line(panel, method, {x: pool.error[0] for x, pool in pools.items()})
+                    draw_line(panel, method, {x: pool.error[0] for x, pool in pools.items()})
                     failed += sum(pool.failed_jobs for pool in pools.values())
                     for x, pool in pools.items():
                         if pool.total("failed_solves"):
@@ -78,47 +74,7 @@ def _errors(
     return FigurePlan([job for line in lines.values() for job in line.values()], draw)
 
 
-def _discovery() -> FigurePlan:
-    """The paper's test of the learned equation itself, on derivatives that step (i) estimates."""
-    methods, cases = (AUTO, *PAPER_LEARNERS), [Case("pendulum"), Case("diffusion")]
-
-    def draw(results: Results, path: Path) -> None:
-        with figure(path, 1, len(cases), (4.2, 3.8)) as panels:
-            for panel, case in zip(panels.flat, cases):
-                samples = {beta: _perturbed(results, Job(AUTO.overrides, case), beta) for beta in _BETAS}
-                failed = []
-                for method in methods:
-                    if model := results.model(Job(method.overrides, case)):
-                        errors = {
-                            beta: float(
-                                np.linalg.norm(model.evaluate(name, inputs) - true) / np.linalg.norm(true)
-                            )
-                            for beta, (name, inputs, true) in samples.items()
-                        }
-                        _line(panel, method, errors)
-                    else:
-                        failed.append(f"; {method.label} failed")
-                title = f"{NAMES[case.pde]}, {samples[0.0][0]}{''.join(failed)}"
-                panel.set(title=title, xlabel="β in the forcing f + β sin 5πs", yscale="log")
-            panels[0, 0].set_ylabel("relative error of the learned function")
-            legend(panels)
-
-    return FigurePlan(jobs(methods, cases, [0]), draw)
-
-
-def _perturbed(results: Results, job: Job, beta: float) -> tuple[str, np.ndarray, np.ndarray]:
-    """The unknown that SINDy learns too, its arguments on the perturbed pairs, and its true values there."""
-    problem, pairs, _ = results.data(job, beta=beta)
-    [name] = problem.dictionary
-    truth = parse(job.settings(results.quick)["pde"]["benchmark"]["truth"][name])
-    arguments = problem.unknowns[name]
-    names = sorted({variable for expr in (truth, *arguments) for variable in expr.names()})
-    values = smoothed_values(problem, pairs, names)
-    inputs = np.stack([evaluate(argument, values) for argument in arguments], axis=1)
-    return name, inputs, np.asarray(evaluate(truth, values))
-
-
-def _line(panel: Axes, method: Method, errors: dict[float, float]) -> None:
+def draw_line(panel: Axes, method: Method, errors: dict[float, float]) -> None:
     panel.plot(
         list(errors),
         list(errors.values()),

@@ -1,4 +1,4 @@
-"""Tables that look inside the fits: what was chosen, how the bands hold, and how much the seed matters."""
+"""Tables that look inside the fits: what was chosen, and how much the seed matters."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -6,15 +6,22 @@ from typing import Any
 import numpy as np
 
 from kpde.report.table import Sheet, scientific
-from scripts.evaluation.protocol import AUTO, METHODS, NAMES, NOISE, PAPER_EQUATIONS, SEEDS, Case, jobs
+from scripts.evaluation.protocol import (
+    AUTO,
+    METHODS,
+    NAMES,
+    NOISE,
+    PAPER_EQUATIONS,
+    SEEDS,
+    UNSEEN_SEEDS,
+    Case,
+    jobs,
+)
 from scripts.evaluation.results import Results, TablePlan
-
-_NOISE_SEEDS = range(40)
-_OTHER_SEEDS = range(300, 305)
 
 
 def plans() -> dict[str, TablePlan]:
-    return {"hyperparameters": _hyperparameters(), "coverage": _coverage(), "seeds": _seeds()}
+    return {"hyperparameters": _hyperparameters(), "seeds": _seeds()}
 
 
 def _hyperparameters() -> TablePlan:
@@ -56,33 +63,8 @@ def _short(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
-def _coverage() -> TablePlan:
-    cases = [Case(pde, noise=NOISE) for pde in PAPER_EQUATIONS]
-
-    def build(results: Results) -> Sheet:
-        rows = []
-        data: list[Mapping[str, object]] = []
-        for case in cases:
-            pool = results.pooled(jobs([AUTO], [case], _NOISE_SEEDS))
-            shares = pool.each("coverage_90") or [np.nan]
-            errors = [scientific(pool.mean(key)) for key in ("rel_l2_mean", "held_out_error")]
-            spread = f"{min(shares):.0%} to {max(shares):.0%}"
-            rows.append([NAMES[case.pde], pool.text(f"{np.mean(shares):.1%}"), spread, *errors])
-            keys = ("coverage_90", "rel_l2_mean", "held_out_error", "failed_solves")
-            data += _by_seed(results, case, _NOISE_SEEDS, keys)
-        note = (
-            f"How often auto's 90% band holds the truth, from 20 pairs with {NOISE:.0%} noise, "
-            f"over {len(_NOISE_SEEDS)} seeds of pairs and noise. Points that a condition fixes are left out. "
-            "The held-out error is the fit's own estimate, made from the noisy training pairs."
-        )
-        header = ["Equation", "Coverage", "Range over seeds", "Test error", "Held-out error"]
-        return Sheet(header, rows, data, [note])
-
-    return TablePlan(jobs([AUTO], cases, _NOISE_SEEDS), build)
-
-
 def _seeds() -> TablePlan:
-    grid = [[Case(pde, 3), Case(pde, 10), Case(pde), Case(pde, noise=NOISE)] for pde in PAPER_EQUATIONS]
+    grid = [[Case(pde, 3), Case(pde), Case(pde, noise=NOISE)] for pde in PAPER_EQUATIONS]
 
     def build(results: Results) -> Sheet:
         rows = []
@@ -90,16 +72,16 @@ def _seeds() -> TablePlan:
         for cases in grid:
             rows.append([NAMES[cases[0].pde]])
             for case in cases:
-                pool = results.pooled(jobs([AUTO], [case], _OTHER_SEEDS))
+                pool = results.pooled(jobs([AUTO], [case], UNSEEN_SEEDS))
                 rows[-1].append(pool.text(scientific(max(pool.each("rel_l2_mean"), default=np.nan))))
-                data += _by_seed(results, case, _OTHER_SEEDS, ("rel_l2_mean", "failed_solves"))
+                data += _by_seed(results, case, UNSEEN_SEEDS, ("rel_l2_mean", "failed_solves"))
         note = (
-            f"The worst mean relative L2 error of learner=auto over seeds {_OTHER_SEEDS[0]} to "
-            f"{_OTHER_SEEDS[-1]}, which no other table uses."
+            f"The worst mean relative L2 error of learner=auto over seeds {UNSEEN_SEEDS[0]} to "
+            f"{UNSEEN_SEEDS[-1]}, which played no part in the design."
         )
         return Sheet(["Equation", *(case.setting for case in grid[0])], rows, data, [note])
 
-    return TablePlan(jobs([AUTO], [case for cases in grid for case in cases], _OTHER_SEEDS), build)
+    return TablePlan(jobs([AUTO], [case for cases in grid for case in cases], UNSEEN_SEEDS), build)
 
 
 def _by_seed(

@@ -14,7 +14,7 @@ from kpde.report.prediction_figure import draw_map, median_pair, span
 from kpde.report.scores import BAND
 from kpde.report.style import COLOURS, FIELD_MAP, figure
 from scripts.evaluation.curves import legend
-from scripts.evaluation.protocol import ARD, AUTO, METHODS, NOISE, PAPER_EQUATIONS, Case, Job, jobs
+from scripts.evaluation.protocol import ARD, AUTO, METHODS, NOISE, PAPER_ARD, PAPER_EQUATIONS, Case, Job, jobs
 from scripts.evaluation.results import FigurePlan, Results
 
 _NOISY = jobs([AUTO], [Case(pde, noise=NOISE) for pde in PAPER_EQUATIONS], [0])
@@ -59,7 +59,7 @@ def _typical_pair(results: Results, job: Job) -> int:
 
 def _solutions(case: Case, results: Results, path: Path) -> None:
     """Every method on one test pair, with its error at each point."""
-    chooser = Job(ARD.overrides, case)
+    chooser = Job(PAPER_ARD.overrides, case)
     which = _typical_pair(results, chooser)
     problem, _, test = results.data(chooser)
     truth = {name: test[which].fields[name] for name in problem.solution}
@@ -162,10 +162,10 @@ def _learned(results: Results, path: Path) -> None:
         slices = [curve for curve in pendulum.curves() if "P2" in curve.title] if pendulum else []
         for panel, curve in zip(panels[1, :2], slices):
             draw_curve(panel, curve)
-            panel.set_title(f"Pendulum, ARD: {panel.get_title()}", pad=14)
+            panel.set_title(f"Pendulum, our ARD: {panel.get_title()}", pad=14)
         if darcy:
             draw_weights(panels[1, 2], darcy.relevance()["P"])
-            panels[1, 2].set_title("Darcy, ARD: inputs of P")
+            panels[1, 2].set_title("Darcy, our ARD: inputs of P")
         for panel in panels[1]:
             if not panel.has_data():
                 panel.set_title("nothing to show")

@@ -1,6 +1,7 @@
 """The methods that are compared, the cases that they meet, and what the paper printed for them."""
 
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -12,57 +13,67 @@ from omegaconf import DictConfig, OmegaConf
 from kpde.runner.settings import Settings, compose, settings_of
 
 SEEDS = (0, 1, 2, 3, 4)
+UNSEEN_SEEDS = range(1000, 1010)
+"""They played no part in the design. Whoever changes the code because of one must choose ten others."""
 NOISE = 0.1
-NAMES = {
-    "pendulum": "Pendulum",
-    "diffusion": "Diffusion",
-    "darcy": "Darcy",
-    "elliptic": "Elliptic",
-    "burgers": "Burgers",
-}
 PAPER_EQUATIONS = ("pendulum", "diffusion", "darcy")
+FIELDS = {"kdv": "KdV", "kuramoto": "Kuramoto–Sivashinsky", "reaction_diffusion": "Reaction–diffusion"}
+CLASSIC = {
+    "classic/oscillator": "Linear oscillator",
+    "classic/van_der_pol": "Van der Pol",
+    "classic/duffing": "Duffing",
+    "classic/damped_pendulum": "Damped pendulum",
+    "classic/lotka_volterra": "Lotka–Volterra",
+    "classic/sir": "SIR epidemic",
+    "classic/brusselator": "Brusselator",
+    "classic/fitzhugh_nagumo": "FitzHugh–Nagumo",
+    "classic/gompertz": "Gompertz",
+    "classic/chemostat": "Chemostat",
+    "classic/lorenz": "Lorenz",
+    "classic/rossler": "Rössler",
+}
+NAMES = {pde: pde.capitalize() for pde in (*PAPER_EQUATIONS, "elliptic", "burgers")} | FIELDS | CLASSIC
 
 
 @dataclass(frozen=True)
 class Method:
-    """A choice of learner or baseline, with its colour and marker in every figure."""
+    """A choice of learner or baseline, with its colour and marker in every figure.
+
+    In `overrides`, {pde} stands for the case's equation. `in_paper` is its name in paper_values.yaml.
+    """
 
     overrides: str
     label: str
     colour: str = "black"
     marker: str = "o"
-
-    @property
-    def name(self) -> str:
-        return self.overrides.partition("=")[2]
+    in_paper: str = ""
 
     @property
     def is_baseline(self) -> bool:
         return self.overrides.startswith("baseline=")
 
 
-# Black, and Paul Tol's muted palette, which is safe for colour-blind readers. † goes beyond the paper.
+# Black, grey and Paul Tol's muted palette, which is safe for colour-blind readers. † goes beyond the paper.
 AUTO = Method("learner=auto", "auto †", "#000000", "*")
-ARD = Method("learner=ard", "ARD", "#332288", "o")
-POLY = Method("learner=poly", "Polynomial", "#117733", "s")
-SINDY = Method("learner=sindy", "SINDy", "#CC6677", "D")
-LARGE = Method("baseline=pod_deeponet_large", "POD-DeepONet (L)", "#44AA99", ">")
-FNO = Method("baseline=fno", "FNO", "#999933", "^")
+ARD = Method("learner=ard", "Our ARD †", "#777777", "h")
+KNOWN = Method("pde=known/{pde}", "True equation, constants fitted †")
+PAPER_ARD = Method("learner=ard protocol=paper", "ARD", "#332288", "o", "ard")
+POLY = Method("learner=poly protocol=paper", "Polynomial", "#117733", "s", "poly")
+SINDY = Method("learner=sindy protocol=paper", "SINDy", "#CC6677", "D", "sindy")
+LARGE = Method("baseline=pod_deeponet_large", "POD-DeepONet (L)", "#44AA99", ">", "pod_deeponet_large")
+FNO = Method("baseline=fno", "FNO", "#999933", "^", "fno")
 LINEAR = Method("baseline=linear", "Linear ridge †", "#AA4499", "P")
-PAPER_LEARNERS = (ARD, POLY, SINDY)
+PYSINDY = Method("baseline=pysindy", "PySINDy")
+PAPER_LEARNERS = (PAPER_ARD, POLY, SINDY)
 NETWORKS = (
-    Method("baseline=deeponet", "DeepONet", "#DDCC77", "v"),
-    Method("baseline=pod_deeponet", "POD-DeepONet", "#88CCEE", "<"),
+    Method("baseline=deeponet", "DeepONet", "#DDCC77", "v", "deeponet"),
+    Method("baseline=pod_deeponet", "POD-DeepONet", "#88CCEE", "<", "pod_deeponet"),
     LARGE,
     FNO,
 )
-METHODS = (
-    AUTO,
-    *PAPER_LEARNERS,
-    *NETWORKS,
-    LINEAR,
-    Method("baseline=kernel", "Kernel ridge †", "#882255", "X"),
-)
+KERNEL = Method("baseline=kernel", "Kernel ridge †", "#882255", "X")
+BASELINES = (*NETWORKS, LINEAR, KERNEL)
+METHODS = (AUTO, ARD, *PAPER_LEARNERS, *BASELINES)
 
 
 @dataclass(frozen=True)
@@ -79,11 +90,18 @@ class Case:
 
     @property
     def setting(self) -> str:
+        if self.family != "paper":
+            return f"{self.noise:.0%} noise"
         return "shifted" if self.shifted else f"{self.pairs} {'noisy ' * bool(self.noise)}pairs"
+
+    @property
+    def family(self) -> str:
+        """Forced pairs as in the paper, or records of fields or of classic ODEs."""
+        return "fields" if self.pde in FIELDS else "classic" if self.pde in CLASSIC else "paper"
 
     def admits(self, method: Method) -> bool:
         """SINDy cannot run without a dictionary."""
-        return method != SINDY or "dictionary" in _config(self.pde, method.overrides).pde
+        return method != SINDY or "dictionary" in _config(self.pde, AUTO.overrides).pde
 
 
 @dataclass(frozen=True)
@@ -93,23 +111,34 @@ class Job:
     seed: int = 0
 
     def __str__(self) -> str:
-        return f"{self.overrides} on {self.case}, seed {self.seed}"
+        return f"{self.overrides.format(pde=self.case.pde)} on {self.case}, seed {self.seed}"
 
     def settings(self, quick: bool) -> Settings:
         """A `quick` job is small, and many of them are the same one. Its numbers mean nothing."""
+        if quick:
+            return self._stand_in()
         case = self.case
         data: dict[str, Any] = {"n_train": case.pairs, "noise": case.noise}
         if case.shifted:
             data |= {"test_length": 0.1, "test_amplitude": 3.0}
-        is_variant = self.overrides not in (method.overrides for method in METHODS)
-        config = _config("pendulum" if quick and is_variant else case.pde, self.overrides)
-        changes: dict[str, Any] = {"data": data, "seed": self.seed}
-        if quick:
-            noisy = case.noise > 0 and self.overrides in (AUTO.overrides, LINEAR.overrides)
-            changes = {"data": {"n_train": 4, "n_test": 3, "noise": NOISE * noisy, "grid": 10}}
-            if "epochs" in (config.get("baseline") or ()):
-                changes["baseline"] = {"epochs": 5}
-        return settings_of(DictConfig(OmegaConf.merge(config, changes)))
+        return _settings(case.pde, self.overrides, {"data": data, "seed": self.seed})
+
+    def _stand_in(self) -> Settings:
+        pde, family = self.case.pde, self.case.family
+        noisy = self.case.noise > 0 and self.overrides in (AUTO.overrides, LINEAR.overrides)
+        data: dict[str, Any] = {"n_train": 4, "n_test": 3, "noise": NOISE * noisy, "grid": 10}
+        changes: dict[str, Any] = {"data": data}
+        if family == "paper" and self.overrides not in (method.overrides for method in METHODS):
+            pde = "pendulum"
+        elif family != "paper":
+            pde, grid = ("kuramoto", [96, 21]) if family == "fields" else ("classic/oscillator", 60)
+            changes["pde"] = {"benchmark": {"duration": 5.0, "test_duration": 1.0}}
+            data |= {"n_train": 1, "n_test": 1, "grid": grid, "noise": 0.0}
+        if self.overrides == PYSINDY.overrides:
+            changes["baseline"] = {"windows": 50, "threshold": 0.01}
+        elif self.overrides in (method.overrides for method in NETWORKS):
+            changes["baseline"] = {"epochs": 5}
+        return _settings(pde, self.overrides, changes)
 
 
 def jobs(methods: Iterable[Method], cases: Iterable[Case], seeds: Iterable[int] | None = None) -> list[Job]:
@@ -139,4 +168,11 @@ def _paper() -> dict[str, Any]:
 
 @cache
 def _config(pde: str, overrides: str) -> DictConfig:
-    return compose([f"pde={pde}", *overrides.split(), "figures=false"])
+    return compose([f"pde={pde}", *overrides.format(pde=pde).split(), "figures=false"])
+
+
+def _settings(pde: str, overrides: str, changes: dict[str, Any]) -> Settings:
+    config = deepcopy(_config(pde, overrides))
+    OmegaConf.set_struct(config, False)
+    config.merge_with(changes)
+    return settings_of(config)

@@ -30,9 +30,18 @@ class Pooled:
 
     @property
     def error(self) -> tuple[float, float]:
-        """The mean over the test pairs of all seeds, failed solves included, and its standard error."""
-        errors = [np.inf if error is None else error for job in self.metrics for error in job["rel_l2"]]
-        return mean_and_sem(np.array(errors)) if errors else (np.nan, np.nan)
+        """The mean of the seeds' mean errors, failed solves included, and its standard error between seeds.
+
+        The test pairs of one seed share one fit, so they are no independent trials of a method.
+        """
+        return mean_and_sem(np.array(self.each("rel_l2_mean"))) if self.metrics else (np.nan, np.nan)
+
+    def leads(self, other: "Pooled") -> bool:
+        """Whether its error is lower by more than the two standard errors, added in quadrature."""
+        if self.failed_jobs or not other.metrics:  # A mean that lacks a seed wins nothing.
+            return not self.failed_jobs
+        (own, own_error), (rival, rival_error) = self.error, other.error
+        return bool(rival == np.inf > own or rival - own > np.hypot(own_error, rival_error))
 
     def each(self, key: str) -> list[float]:
         return [np.inf if job[key] is None else job[key] for job in self.metrics]
@@ -42,6 +51,9 @@ class Pooled:
 
     def mean(self, key: str) -> float:
         return self.total(key) / len(self.metrics) if self.metrics else np.nan
+
+    def median(self, key: str) -> float:
+        return float(np.median(self.each(key))) if self.metrics else np.nan
 
     def text(self, value: str) -> str:
         """`value`, with any failure beside it."""
@@ -70,17 +82,22 @@ class Results:
         return Path(record["folder"]) if record["status"] == "finished" else None
 
     def model(self, job: Job) -> kpde.Model | None:
+        """None if the job failed, or is a baseline's."""
         folder = self.folder(job)
-        return kpde.load_model(folder / "model.npz") if folder else None
+        return kpde.load_model(folder / "model.npz") if folder and (folder / "model.npz").exists() else None
 
     def data(self, job: Job, **options: float) -> tuple[Problem, Pairs, Pairs]:
-        """The job's problem, training pairs and test pairs, with the data's `options` changed."""
-        settings = job.settings(self.quick)
-        settings["data"] |= options
-        problem = problem_of(settings)
-        train, test = pairs_of(settings, problem)
-        assert train and test
-        return problem, train, test
+        return data_of(job, self.quick, **options)
+
+
+def data_of(job: Job, quick: bool, **options: float) -> tuple[Problem, Pairs, Pairs]:
+    """The job's problem, training pairs and test pairs, with the data's `options` changed."""
+    settings = job.settings(quick)
+    settings["data"] |= options
+    problem = problem_of(settings)
+    train, test = pairs_of(settings, problem)
+    assert train and test
+    return problem, train, test
 
 
 @dataclass(frozen=True)
@@ -100,7 +117,11 @@ def run(jobs: Iterable[Job], store: Path, workers: int, quick: bool) -> Results:
     settings = {job: job.settings(quick) for job in jobs}
     keys = {job: job_key(options) for job, options in settings.items()}
     distinct = {key: job for job, key in reversed(keys.items())}
-    records = {key: run_once(settings[job], store) for key, job in distinct.items() if finished(store / key)}
+    records: dict[str, Record] = {
+        key: {"status": "finished", "folder": str(store / key), "metrics": metrics}
+        for key in distinct
+        if (metrics := finished(store / key))
+    }
     pending = [key for key in dict.fromkeys(keys.values()) if key not in records]
     print(f"{len(distinct)} jobs, of which {len(pending)} are still to run", flush=True)
 
@@ -127,7 +148,5 @@ def _outcome(record: Record) -> str:
     if record["status"] != "finished":
         return f"FAILED: {record.get('traceback', record['error'])}"
     metrics = record["metrics"]
-    seconds = metrics["fit_seconds"] + metrics["predict_seconds"]
-    return (
-        f"{scientific(metrics['rel_l2_mean'])} in {seconds:.1f} s, {metrics['failed_solves']} failed solves"
-    )
+    error, seconds = scientific(metrics["rel_l2_mean"]), metrics["fit_cpu_seconds"]
+    return f"{error} after {seconds:.1f} s of fit, {metrics['failed_solves']} failed solves"

@@ -17,9 +17,11 @@ from kpde.problem import parse_problem
 from kpde.problem.expression import Expr, evaluate, parse
 
 CONFIGS = {
-    file.name[:-5]: yaml.safe_load(file.read_text()) for file in (files("kpde.conf") / "pde").iterdir()
+    file.name[:-5]: yaml.safe_load(file.read_text())
+    for file in (files("kpde.conf") / "pde").iterdir()
+    if file.is_file()
 }
-BENCHMARKS = sorted(name for name, config in CONFIGS.items() if "benchmark" in config)
+BENCHMARKS = sorted(name for name, config in CONFIGS.items() if "benchmark" in config and "forcing" in config)
 
 
 def case(name, count=1, factor=1, length=0.2, points=None):

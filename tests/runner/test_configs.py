@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 
+import hydra
 import pytest
 
 from kpde import conf
@@ -21,7 +22,9 @@ NETWORK = "baseline.width=4 baseline.depth=2 baseline.activation=tanh baseline.e
 
 
 def choices(group):
-    return sorted(file.stem for file in (CONF / group).glob("*.yaml"))
+    return sorted(
+        str(file.relative_to(CONF / group).with_suffix("")) for file in (CONF / group).rglob("*.yaml")
+    )
 
 
 @pytest.mark.parametrize(
@@ -34,7 +37,7 @@ def test_a_method_builds(group, name):
 
 @pytest.mark.parametrize("name", sorted(set(choices("pde")) - {"file", "auto"}))
 def test_an_equation_parses(name):
-    assert problem_of(settings_of(compose([f"pde={name}"]))).unknowns
+    assert problem_of(settings_of(compose([f"pde={name}"]))).holes
 
 
 @pytest.mark.parametrize("name", choices("experiment"))
@@ -43,3 +46,15 @@ def test_a_preset_runs_small(kpde_run, name):
     with Path("sweep/table.csv").open() as file:
         errors = [float(row["rel_l2_mean"]) for row in csv.DictReader(file)]
     assert len(errors) > 1
+
+
+@pytest.mark.parametrize("name", [name for name in choices("experiment") if "paper_budget" in name])
+def test_the_papers_budget_asks_slurm_for_time_and_a_gpu(name):
+    def launcher(*overrides):
+        with hydra.initialize_config_module("kpde.conf", version_base="1.3"):
+            return hydra.compose("config", [f"experiment={name}", *overrides], True).hydra.launcher
+
+    slurm = launcher("hydra/launcher=submitit_slurm")
+    assert (slurm.timeout_min, slurm.gpus_per_node) == (480, 1)
+    assert launcher("hydra/launcher=submitit_slurm", "hydra.launcher.timeout_min=5").timeout_min == 5
+    assert "timeout_min" not in launcher("hydra/launcher=joblib")

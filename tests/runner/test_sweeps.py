@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from kpde.report.sweep import report_sweep
-from kpde.runner import store
+from kpde.runner import fingerprint, store
 from kpde.runner.fingerprint import code_files, job_key, source_digest
 from kpde.runner.settings import compose, settings_of
 
@@ -121,7 +121,8 @@ def test_a_key_covers_only_the_code_that_computes_the_job():
 def test_a_key_follows_the_values_of_generated_pairs(monkeypatch):
     job = settings("pde=pendulum baseline=linear data.noise=0.1")
     key = job_key(job)
-    monkeypatch.setattr("kpde.data_gen.generator._STREAMS", {"training": 0, "test": 1, "noise": 3})
+    monkeypatch.setattr("kpde.data_gen.randomness._STREAMS", {"training": 0, "test": 1, "noise": 3})
+    monkeypatch.setattr(fingerprint, "_pairs_digest", fingerprint._pairs_digest.__wrapped__)
     assert job_key(job) != key
 
 

@@ -21,7 +21,7 @@ template: |
 
   The steps: `smoother` estimates derivatives, `learner` fits the equation to them, `refine=true`
   adjusts it until its solutions match the data, and `solver` solves it for new forcing.
-  A `baseline` maps forcing straight to solution, and runs in the learner's place.
+  A `baseline` is PySINDy, or maps forcing straight to solution. It runs in the learner's place.
   A hyperparameter left null is chosen from the training pairs.
   docs/tutorial.md goes from a CSV to a plot, and docs/command-line.md explains each setting.
 

@@ -1,0 +1,2 @@
+defaults:
+  - optional /hydra/requests: ${hydra/launcher}

@@ -1,0 +1,20 @@
+# A damped linear oscillator.
+axes: {t: data}
+solution: {x: [t], v: [t]}
+equations:
+  - x_t = P(x, v)
+  - v_t = Q(x, v)
+conditions:
+  - x = data at t = min
+  - v = data at t = min
+benchmark:
+  name: oscillator
+  solver: system
+  grid: [400]
+  duration: 20
+  n_train: 1
+  n_test: 3
+  start: {x: [1, 2], v: [-1, 1]}
+  truth:
+    P: v
+    Q: -2*x - 0.3*v
