@@ -24,7 +24,7 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
     problem = fitted.problem
     solutions = fitted.states.values if fitted.states and UNSOLVED not in fitted.warnings else None
     comparison = Comparison(pairs, solutions or replayed(fitted, pairs, domains), fitted.set_aside)
-    misfits = {name: misfit.measure(comparison, name) for name in problem.measured}
+    misfits = {name: misfit.measure(comparison, name, fitted.noise.get(name)) for name in problem.measured}
     forcing_noise, coarse = misfit.forcing_roughness(problem, pairs)
     grades = {name: misfit.grade_of(found, forcing_noise, fitted.refined) for name, found in misfits.items()}
 

@@ -1,7 +1,6 @@
 """Step (iii) for new pairs: solutions at the points asked for, with standard deviations and warnings.
 
-variance = Σ weight · (own variance + distance from the answer²), over the law and its rivals,
-           + what a kernel outside its data leaves open + model error
+variance = that of the mixture of the law and its rivals + a kernel's outside its data + model error
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.model.fitted import Fitted
+from kpde.model.mixture import mixed_variance
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pairs, Prediction
 from kpde.progress import progress
@@ -23,7 +23,6 @@ from kpde.trust.solves import Width, beyond_range, disagreements, is_placeholder
 from kpde.trust.verdict import Verdict
 
 ROUGH = 1e-4
-"""The tolerance of a solve that only measures a band or a misfit."""
 _LIGHTEST = 0.01
 """A rival of less weight could not make a band wide even if it failed."""
 _MOST_RIVALS = (8, 2)
@@ -59,6 +58,11 @@ def solved(setup: Setup, question: Question) -> Iterator[Answer]:
     return choose_solver(setup, question)(setup, question)
 
 
+def rough(fitted: Fitted) -> Setup:
+    """For a solve that only measures a band or a misfit."""
+    return replace(fitted, solver=replace(fitted.solver, tolerance=max(fitted.tolerance, ROUGH))).setup()
+
+
 def _scale(fitted: Fitted, name: str, values: np.ndarray) -> float:
     """A solution's spread. One that barely moves is measured by its size, or by the training data."""
     trained = (fitted.verdict or Verdict()).spread.get(name, fitted.levels.get(name, (0.0, 0.0))[1])
@@ -69,19 +73,27 @@ def _with_rivals(fitted: Fitted, question: Question, answers: Sequence[Answer]) 
     """Each answer's variance under the mixture of laws. The rivals that are solved stand for all."""
     rivals = [rival for rival in fitted.rivals if rival.weight >= _LIGHTEST]
     rivals = rivals[: _MOST_RIVALS[len(fitted.problem.axes) > 1]]
-    totals = [dict(answer.variance) for answer in answers]
-    for rival in rivals:
-        weight = rival.weight * sum(r.weight for r in fitted.rivals) / sum(r.weight for r in rivals)
-        setup = replace(fitted, law=rival.law, factor=rival.factor).setup()
-        others = solved(replace(setup, tolerance=max(setup.tolerance, ROUGH)), question)
-        for total, answer, other in zip(totals, answers, others):
-            for name, values in answer.values.items():
-                # A rival that runs away counts as simply wrong, or the least likely would set the band.
-                wrong = (2 * _scale(fitted, name, values)) ** 2
-                with np.errstate(over="ignore", invalid="ignore"):
-                    square = np.fmin((other.values[name] - values) ** 2 + other.variance[name], wrong)
-                total[name] = total[name] + weight * (square - np.fmin(answer.variance[name], wrong))
-    return totals
+    if not rivals or not any(answer.converged for answer in answers):
+        return [answer.variance for answer in answers]
+    doubt, weights = min(sum(r.weight for r in fitted.rivals), 1.0), np.array([r.weight for r in rivals])
+    weights = np.r_[1 - doubt, doubt * weights / weights.sum()]
+    solves = [solved(rough(replace(fitted, law=r.law, factor=r.factor)), question) for r in rivals]
+    return [_mixed(fitted, every, weights) for every in zip(answers, *solves)]
+
+
+def _mixed(fitted: Fitted, answers: Sequence[Answer], weights: np.ndarray) -> Fields:
+    """A rival that is off the first answer by no more than its rough solve may be counts as that answer."""
+    own, variances = answers[0], {}
+    for name, values in own.values.items():
+        blur = [3 * each.error * rms(values) if each.converged else 0.0 for each in answers]
+        shown = [each if rms(each.values[name] - values) > b else own for each, b in zip(answers, blur)]
+        variances[name] = mixed_variance(
+            np.array([each.values[name] for each in shown]),
+            np.array([each.variance[name] for each in shown]),
+            weights,
+            _scale(fitted, name, values),
+        )
+    return variances
 
 
 def _band(fitted: Fitted, answer: Answer, mixed: Fields) -> tuple[Fields, list[Width]]:

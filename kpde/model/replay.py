@@ -7,7 +7,7 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.model.fitted import Fitted
-from kpde.model.prediction import ROUGH, solved
+from kpde.model.prediction import rough, solved
 from kpde.pairs.data import Pair, Pairs, Points, Samples
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
@@ -31,8 +31,7 @@ def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[di
     pieces = [pieces[k] for k in np.unique(np.linspace(0, len(pieces) - 1, _MOST).round().astype(int))]
     cut = [_cut(problem, pairs[i], domains[i], span) for i, span in pieces]
     question = Question(Pairs(tuple(pair for pair, _ in cut), pairs.source), [domain for _, domain in cut])
-    setup = fitted.setup()
-    setup = replace(setup, directions=setup.directions[:, :0], tolerance=max(setup.tolerance, ROUGH))
+    setup = rough(replace(fitted, factor=fitted.factor[:, :0]))
     values = [
         {n: np.full(pair.fields[n].points.size, np.nan) for n in problem.measured} for pair in pairs[:_MOST]
     ]

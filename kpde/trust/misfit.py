@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpde.numerics.linalg import rms
+from kpde.numerics.noise import Noise
 from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
 from kpde.trust.readings import likeness, roughness, spread
@@ -21,6 +22,8 @@ _TINY_UNREFINED = 0.05
 _POOR = 0.25
 _ROUGHEST_FORCING = 0.25
 """Forcing that is rougher than this share of its spread is sampled too coarsely to be called noisy."""
+_NOISIEST = 0.5
+"""Misses of this share of the value come from a fit that has lost the data, and are no kind of noise."""
 _MOST_SET_ASIDE = 0.2
 
 
@@ -85,26 +88,39 @@ class Misfit:
     worst_pair: int | None
 
 
-def measure(comparison: Comparison, name: str) -> Misfit:
+def measure(comparison: Comparison, name: str, shape: Noise | None = None) -> Misfit:
+    """Of the fit's own noise model only the `shape` is used: how the noise grows with the value."""
     readings = comparison.readings(name)
     everything = np.concatenate([seen.values for seen in readings])
     size, middle = spread(everything), float(np.nanmean(everything)) if np.isfinite(everything).any() else 0.0
-    misses = [Samples(miss.points, miss.values / size) for miss in comparison.misses(name)]
-    squares = [miss.values[np.isfinite(miss.values)] ** 2 for miss in misses]
-    pooled = np.minimum(np.concatenate([np.empty(0), *squares]), 1e12)
-    total = float(pooled.mean()) ** 0.5 if pooled.any() else 0.0
     scaled = [Samples(seen.points, (seen.values - middle) / size) for seen in readings]
-    # Where the signal is sampled coarsely it is rough itself, and the misses give the closer bound.
-    noise, alike = min(roughness(scaled).level, roughness(misses).level, total), likeness(misses)
-    # Where the noise is uneven, its largest few values are all that fix its level.
-    count = pooled.sum() ** 2 / np.sum(pooled**2) if total > 1e-30 else 1.0
-    shown = alike.score > SURE or total > noise * (1.5 + 2 * SURE / count**0.5)
-    unexplained = min(max((total**2 - noise**2) ** 0.5, alike.level), total) if shown else 0.0
+    misses = [Samples(m.points, np.clip(m.values / size, -1e6, 1e6)) for m in comparison.misses(name)]
+    total, noise, unexplained = _split(misses, roughness(scaled).level)
+    if shape and 0 < shape.relative < _NOISIEST and total:
+        # On a narrow peak such noise looks like a pattern, or is clipped like a spike.
+        deviations = (shape.deviations(values[name]) for values in comparison.values)
+        even, rough, left = _split([Samples(m.points, m.values / d) for m, d in zip(misses, deviations)])
+        if left / even < unexplained / total:
+            noise, unexplained = max(noise, total * rough / even), total * left / even
     shapeless = total > 0.5 and noise > 0.5 and likeness(scaled).score < SURE
-    sums = [float(part.sum()) for part in squares if len(part)]
-    alone = len(sums) > 2 and max(sums) > 0.8 * sum(sums)
-    worst = int(np.argmax([part.sum() for part in squares])) if alone else None
-    return Misfit(size, total, noise, unexplained, shapeless, worst)
+    sums = np.array([np.nansum(miss.values**2) for miss in misses])
+    alone = np.count_nonzero(sums) > 2 and sums.max() > 0.8 * sums.sum()
+    return Misfit(size, total, noise, unexplained, shapeless, int(sums.argmax()) if alone else None)
+
+
+def _split(misses: Sequence[Samples], ceiling: float = np.inf) -> tuple[float, float, float]:
+    """The size of the misses, their noise, and the rest if chance does not explain it.
+
+    The readings' roughness is a `ceiling` on the noise. Where they are coarse, the misses' is closer.
+    """
+    pooled = np.concatenate([np.empty(0), *(miss.values[np.isfinite(miss.values)] for miss in misses)])
+    if not (total := rms(pooled)):
+        return 0.0, 0.0, 0.0
+    noise, alike = min(roughness(misses).level, ceiling, total), likeness(misses)
+    # Where the noise is uneven, its largest few values are all that fix its level.
+    count = len(pooled) / np.mean((pooled / total) ** 4)
+    shown = alike.score > SURE or total > noise * (1.5 + 2 * SURE / count**0.5)
+    return total, noise, min(max((total**2 - noise**2) ** 0.5, alike.level), total) if shown else 0.0
 
 
 def forcing_roughness(problem: Problem, pairs: Pairs) -> tuple[float, list[str]]:

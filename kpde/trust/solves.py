@@ -13,8 +13,8 @@ from kpde.trust.readings import roughness, spread
 from kpde.trust.texts import CONTRADICTED, percent
 
 _COARSE = 1e-3
-_WIDE = 0.1
-"""A deviation of this share of the spread has a 90% band that takes up a third of it."""
+_WIDE = 0.12
+"""With a deviation of this share of the spread, the 90% band reaches a fifth of it to either side."""
 _OFF = 0.05
 """Given values within this share of their spread agree with a prediction, however narrow its band."""
 

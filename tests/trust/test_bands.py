@@ -33,14 +33,29 @@ def test_a_rival_warns_only_where_it_disagrees():
     band, (warning,) = predicted(model, t=SHORT, u=start(2))
     assert "disagree here" in warning
     apart = 2 * np.arctan(np.tan(1) * np.exp(-SHORT)) - 2 * np.exp(-SHORT)
-    assert band["u"] == pytest.approx(0.3**0.5 * apart, abs=2e-3)
+    assert 1.645 * band["u"] == pytest.approx(apart, abs=2e-3)
 
 
-def test_a_rival_that_blows_up_widens_the_band_by_its_weight():
-    rival = Rival(law(P={"_0": -1, "_0**3": 1}), np.zeros((2, 2)), 0.2)
+@pytest.mark.parametrize(("weight", "count"), [(0.011, 0), (0.05, 1), (0.2, 1)])
+def test_a_rival_that_blows_up_counts_by_its_weight(weight, count):
+    rival = Rival(law(P={"_0": -1, "_0**3": 1}), np.zeros((2, 2)), weight)
     band, warnings = predicted(kpde.Model(fitted(FIRST, DECAYING, rivals=(rival,))), t=SHORT, u=start(2))
-    assert len(warnings) == 1
-    assert 0.1 < band["u"][-1] < 2
+    assert len(warnings) == count
+    assert band["u"][-1] < (0.2 if weight < 0.1 else 30)
+
+
+def test_a_rival_that_agrees_leaves_an_exact_band_narrow():
+    rival = Rival(law(P={"_0": -1, "_0**2": 1e-12}), np.zeros((2, 2)), 0.3)
+    band, _ = predicted(kpde.Model(fitted(FIRST, DECAYING, rivals=(rival,))), t=SHORT, u=start(2))
+    assert band["u"].max() < 1e-7
+
+
+def test_a_hidden_field_has_a_band():
+    task = system(
+        "u_t = v", "v_t = P(v)", fields="uv", conditions=["u = 0 at t = 0", "v = 1 at t = 0"], hidden=["v"]
+    )
+    band, _ = predicted(kpde.Model(fitted(task, DECAYING, 0.01)), t=SHORT)
+    assert band["v"] == pytest.approx(0.01 * SHORT * np.exp(-SHORT), abs=1e-5)
 
 
 @pytest.mark.parametrize(("length", "value", "count"), [(1, 1, 0), (1, 3, 1), (100, 3, 0)])

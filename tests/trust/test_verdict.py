@@ -8,6 +8,7 @@ from staged import T, judge, law, noise, system
 
 import kpde
 from kpde.model.fitted import Rival
+from kpde.numerics.noise import Noise
 from kpde.report.fit_figure import draw_fit
 from kpde.trust.texts import UNSOLVED
 
@@ -194,3 +195,10 @@ def test_the_fit_is_drawn_on_any_axes(axes, tmp_path):
     comparison = replace(model.comparison, set_aside=({"u": seen.ravel() > 1},))
     draw_fit(tmp_path / "fit.png", task, comparison, model.verdict)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_noise_that_grows_on_narrow_peaks_is_no_pattern():
+    peaks = 0.01 + np.exp(-300 * np.sin(T / 2) ** 2)
+    for seed in range(10):
+        seen = {"t": T, "u": peaks * (1 + 0.08 * noise(200, seed))}
+        assert said(judge(FIRST, seen, {"u": peaks}, noise={"u": Noise(1e-5, 0.08)})) == ("good",)
