@@ -16,6 +16,7 @@ from kpde.files import StrPath
 from kpde.fitting.pipeline import train
 from kpde.learners import ARD, Auto, Learner
 from kpde.model.fitted import Fitted
+from kpde.model.inputs import sorted_inputs
 from kpde.model.prediction import predict
 from kpde.numerics.linalg import rms
 from kpde.pairs import Pairs, Prediction, make_pairs
@@ -31,7 +32,6 @@ from kpde.printing.rivals import distinct_rivals
 from kpde.problem import Problem
 from kpde.settings import check_choice, check_flag
 from kpde.smoothing import Smoother
-from kpde.smoothing.cases import Formula
 from kpde.solvers import Solver
 from kpde.storage import models as storage
 from kpde.trust.misfit import Comparison
@@ -84,6 +84,8 @@ class Model:
     def predict(self, pairs: Pairs | Sequence[Pair | Pairs]) -> Prediction:
         """Solve for each pair's forcing at its points. Of its solution, only `= data` values are read."""
         pairs = _gathered(pairs, self.problem, "; solve takes arrays")
+        if not pairs:
+            return Prediction((), (), ())
         with threadpool_limits(self._fitted.solver.threads, "blas"):
             return predict(self._fitted, pairs, {})
 
@@ -110,27 +112,20 @@ class Model:
     def solve(self, /, **inputs: ArrayLike | Callable[..., Any]) -> dict[str, np.ndarray]:
         """Solve on the grid of the given axes, as in `solve(x=x, f=np.sin)`.
 
-        Each forcing is an array as `make_pairs` takes it, or a function of its own axes. So is a solution
-        field whose values a `= data` condition needs. The result has each solution field, its standard
-        deviation under a name like `u_std`, and `converged`. It has an axis of pairs if an input had one.
+        Each forcing is an array as `make_pairs` takes it, a function of its own axes, or one number. So is
+        a solution field whose values a `= data` condition needs; beside a number, give any derivative that
+        it needs too, as in `u=1, u_t=0`. The result has each solution field, its standard deviation under
+        a name like `u_std`, and `converged`. It has an axis of pairs if an input had one.
         What `predict` would list in its `warnings` is issued as a `UserWarning`.
         """
         problem = self.problem
-        formulas = {name: value for name, value in inputs.items() if callable(value)}
-        for name in formulas.keys() - problem.fields.keys():
-            raise InputError(
-                f"'{name}' is a function, and only a field can be. {suggest(name, problem.fields)}"
-            )
-        arrays: dict[str, Any] = {name: value for name, value in inputs.items() if name not in formulas}
+        arrays, formulas = sorted_inputs(problem, inputs)
         sampled = replace(
             problem, forcing={n: axes for n, axes in problem.forcing.items() if n not in formulas}
         )
         pairs = make_pairs(sampled, **arrays)
-        sources = {
-            name: Formula(name, function, problem.axes_of(name)) for name, function in formulas.items()
-        }
         with threadpool_limits(self._fitted.solver.threads, "blas"):
-            prediction = predict(self._fitted, pairs, sources)
+            prediction = predict(self._fitted, pairs, formulas)
         for warning in prediction.warnings:
             warnings.warn(warning, stacklevel=2)
         result = prediction_arrays(pairs, prediction)

@@ -97,6 +97,11 @@ class Problem:
     held: tuple[str, ...] = ()
     time_unit: str | None = None
 
+    def __repr__(self) -> str:
+        plain = self.as_dict()
+        lines = plain["equations"] + plain["conditions"]
+        return f"<Problem: {'; '.join(lines)}>"
+
     @property
     def measured(self) -> list[str]:
         return [name for name in self.solution if name not in self.hidden]

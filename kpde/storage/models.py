@@ -35,6 +35,8 @@ _AS_THEY_ARE = (
 
 
 def save(fitted: Fitted, path: StrPath) -> None:
+    if Path(path).expanduser().is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it, such as model.npz.")
     parts, arrays = stored_law(fitted.law, fitted.factor)
     arrays |= {f"arguments_{k}": fitted.arguments[name] for k, name in enumerate(fitted.problem.unknowns)}
     rivals = []
