@@ -26,8 +26,8 @@ from kpde.printing import table
 from kpde.printing.anatomy import anatomies
 from kpde.printing.curves import Curve, coefficient_curves, relevance, slices
 from kpde.printing.describe import describe, details, learned_lines
-from kpde.printing.equations import Equations
 from kpde.printing.latex import latex
+from kpde.printing.printout import Printout
 from kpde.printing.rivals import distinct_rivals
 from kpde.problem import Problem
 from kpde.settings import check_choice, check_flag
@@ -197,7 +197,7 @@ class Model:
 
     def _repr_markdown_(self) -> str:
         """For notebooks. The details are an indented block, in which no text is markup."""
-        block = indent("\n\n".join(details(Equations(self._fitted))), "    ")
+        block = indent("\n\n".join(details(Printout(self._fitted))), "    ")
         return f"$$\n{self.latex()}\n$$\n\n{block}"
 
     def _with_notes(self, notes: Sequence[str]) -> "Model":

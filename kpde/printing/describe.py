@@ -7,35 +7,35 @@ from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms
 from kpde.printing.anatomy import free_names
 from kpde.printing.curves import coefficient_curves, relevance
-from kpde.printing.equations import Equations
 from kpde.printing.monomials import as_tree
 from kpde.printing.notation import plain
-from kpde.printing.rounding import SUPPORTED, Estimate, Formula
+from kpde.printing.printout import Printout
+from kpde.printing.rounding import SUPPORTED, Expansion, Quote
 from kpde.problem.expression import Expr, variable
 from kpde.problem.structure import Relation
 
 
 def describe(fitted: Fitted) -> str:
     """The equations and conditions, which a problem file accepts, then the `details`."""
-    equations, problem = Equations(fitted), fitted.problem
-    lines = list(map(_line, equations.filled(problem.relations)))
+    printout, problem = Printout(fitted), fitted.problem
+    lines = list(map(_line, printout.filled(problem.relations)))
     lines += [f"periodic in {list(problem.axes)[axis]}" for axis in problem.periodic]
-    return "\n\n".join(["\n".join(lines), *details(equations)])
+    return "\n\n".join(["\n".join(lines), *details(printout)])
 
 
 def learned_lines(fitted: Fitted) -> list[str]:
     """The equations, and those conditions in which something was learned."""
-    return list(map(_line, Equations(fitted).filled(fitted.problem.statement)))
+    return list(map(_line, Printout(fitted).filled(fitted.problem.statement)))
 
 
-def details(equations: Equations) -> Iterator[str]:
+def details(printout: Printout) -> Iterator[str]:
     """Paragraphs: each number with its standard error, and how far to trust the whole."""
-    fitted = equations.fitted
-    yield from ("\n".join(_function(formula)) for formula in equations.formulas.values())
-    if equations.constants:
+    fitted = printout.fitted
+    yield from ("\n".join(_function(formula)) for formula in printout.formulas.values())
+    if printout.constants:
         said = str(fitted.verdict)
         remarks = [f"  {text}" for text in open_combinations(fitted.law, fitted.factor) if text not in said]
-        yield "\n".join(["Constants:", *_aligned(list(equations.constants.items())), *remarks])
+        yield "\n".join(["Constants:", *_aligned(list(printout.constants.items())), *remarks])
     if fitted.problem.holes and not fitted.refined:
         yield "Without refinement the standard errors ignore errors in the derivatives, and are too small."
     lines = [str(fitted.verdict)] if fitted.verdict else []
@@ -53,12 +53,12 @@ def _line(relation: Relation) -> str:
     )
 
 
-def _aligned(rows: Sequence[tuple[str, Estimate]]) -> list[str]:
+def _aligned(rows: Sequence[tuple[str, Quote]]) -> list[str]:
     width = max((len(text) for text, _ in rows), default=0)
     return [f"  {text:{width}}  {estimate.value: .7g} +- {estimate.std:.2g}" for text, estimate in rows]
 
 
-def _function(formula: Formula) -> list[str]:
+def _function(formula: Expansion) -> list[str]:
     anatomy, (shown, hidden) = formula.anatomy, formula.briefest
     unlisted = dict(zip(formula.inner, free_names(anatomy.fitted, "k")))
     names = {variable(name): variable(public) for name, public in unlisted.items()}

@@ -4,8 +4,8 @@ import re
 import unicodedata
 
 from kpde.model.fitted import Fitted
-from kpde.printing.equations import Equations
 from kpde.printing.notation import Notation, signed
+from kpde.printing.printout import Printout
 from kpde.problem import Problem
 from kpde.problem.expression import Expr, number, variable
 from kpde.problem.structure import DATA, Relation
@@ -20,7 +20,7 @@ _OPERATORS = {"sign": r"\operatorname{sign}", "erf": r"\operatorname{erf}"}
 def latex(fitted: Fitted) -> str:
     """The equations, and the conditions in which something was learned, for use in math mode."""
     write = _Latex(fitted.problem)
-    lines = [write.sides(relation) for relation in Equations(fitted).filled(fitted.problem.statement)]
+    lines = [write.sides(relation) for relation in Printout(fitted).filled(fitted.problem.statement)]
     if len(lines) == 1:
         return " = ".join(lines[0])
     return "\\begin{aligned}\n" + " \\\\\n".join(map(" &= ".join, lines)) + "\n\\end{aligned}"

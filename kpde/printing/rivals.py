@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from kpde.model.fitted import Fitted, Rival
-from kpde.printing.equations import Equations
 from kpde.printing.monomials import as_tree
-from kpde.printing.rounding import SUPPORTED, Estimate
+from kpde.printing.printout import Printout
+from kpde.printing.rounding import SUPPORTED, Quote
 from kpde.problem.expression import variable
 
 
@@ -27,11 +27,11 @@ def distinct_rivals(fitted: Fitted) -> list[Rival]:
     return sorted((rival for _, rival in kept[1:]), key=lambda rival: -rival.weight)
 
 
-def _numbers(fitted: Fitted) -> dict[object, list[Estimate]]:
+def _numbers(fitted: Fitted) -> dict[object, list[Quote]]:
     """For each printed term and each constant, its numbers."""
-    equations = Equations(fitted)
-    found: dict[object, list[Estimate]] = {name: [value] for name, value in equations.constants.items()}
-    for name, formula in equations.formulas.items():
+    printout = Printout(fitted)
+    found: dict[object, list[Quote]] = {name: [value] for name, value in printout.constants.items()}
+    for name, formula in printout.formulas.items():
         found |= {(name, shape.term): [] for shape in formula.anatomy.shapes}
         for term, estimate in formula.estimates(formula.briefest[0]).items():
             inner = [k for k in as_tree(term).names() if k in formula.inner]
@@ -40,7 +40,7 @@ def _numbers(fitted: Fitted) -> dict[object, list[Estimate]]:
     return found
 
 
-def _agree(first: dict[object, list[Estimate]], second: dict[object, list[Estimate]]) -> bool:
+def _agree(first: dict[object, list[Quote]], second: dict[object, list[Quote]]) -> bool:
     return first.keys() == second.keys() and all(
         len(numbers) == len(second[key])
         and all(

@@ -26,7 +26,7 @@ _COARSEST = 1e-2
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Quote:
     """A number, its standard error, and the shortest decimal that may stand for it."""
 
     value: float
@@ -46,7 +46,7 @@ def shortest(value: float, tolerance: float) -> float:
     return next((short for short in decimals if abs(short - value) <= tolerance), value)
 
 
-def named_constants(fitted: Fitted) -> dict[str, Estimate]:
+def named_constants(fitted: Fitted) -> dict[str, Quote]:
     """Each is rounded within half of what the data leaves open when all other parameters are held."""
     law, found = fitted.law, {}
     for name in fitted.problem.constants:
@@ -54,11 +54,11 @@ def named_constants(fitted: Fitted) -> dict[str, Estimate]:
         value, alone = float(law.theta[j]), std_alone(fitted.factor, j)
         std = float(np.linalg.norm(fitted.factor[j]))
         least = _FINEST**2 * abs(value) * (std < abs(value))
-        found[name] = Estimate(value, std, shortest(value, np.clip(alone / 2, least, _COARSEST * abs(value))))
+        found[name] = Quote(value, std, shortest(value, np.clip(alone / 2, least, _COARSEST * abs(value))))
     return found
 
 
-class Formula:
+class Expansion:
     """The part of a learned function that has a formula, with its numbers."""
 
     def __init__(self, anatomy: Anatomy) -> None:
@@ -86,13 +86,13 @@ class Formula:
         shown = self._shown(whole)
         return shown, sum(t not in shown and c == self.anatomy.formula.get(t) for t, c in whole.items())
 
-    def estimates(self, polynomial: Polynomial) -> dict[Monomial, Estimate]:
+    def estimates(self, polynomial: Polynomial) -> dict[Monomial, Quote]:
         """The coefficients, in the order of printing."""
         ordered = sorted(polynomial, key=by_degree)
         return {term: self._estimate(polynomial[term], self._values(term)[0]) for term in ordered}
 
     @cached_property
-    def inner(self) -> Mapping[str, Estimate]:
+    def inner(self) -> Mapping[str, Quote]:
         formula = self.anatomy.formula
         return {
             name: self._estimate(
@@ -125,11 +125,11 @@ class Formula:
             )
         return float(np.clip(alone, _FINEST * size * (alone / doubt if doubt else 1), _COARSEST * size))
 
-    def _estimate(self, estimate: Dual, effect: object) -> Estimate:
+    def _estimate(self, estimate: Dual, effect: object) -> Quote:
         """`effect` is the function's slope in this number."""
         value, std = float(estimate[0]), std_of(self._fitted, estimate)
         tolerance = min(max(std / 2, _FINEST * abs(value)), self._allowance / (_size(effect) or 1e-300))
-        return Estimate(value, std, shortest(value, tolerance))
+        return Quote(value, std, shortest(value, tolerance))
 
     def _shown(self, polynomial: Polynomial) -> Polynomial:
         """Without as many of the unsupported terms as can go together, the slightest first."""

@@ -11,8 +11,8 @@ from sympy.utilities.lambdify import implemented_function
 
 from kpde.model.fitted import Fitted
 from kpde.printing.anatomy import Anatomy, Shape
-from kpde.printing.equations import Equations
 from kpde.printing.notation import FLUX
+from kpde.printing.printout import Printout
 from kpde.problem.expression import Expr
 
 _OPERATORS: dict[str, Callable] = {
@@ -28,10 +28,10 @@ _SPELLINGS = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "abs": "Abs"
 
 def sympy_equations(fitted: Fitted) -> list[sympy.Eq]:
     """The equations, unrounded. A function that has no formula carries its values, for `lambdify`."""
-    equations, problem = Equations(fitted), fitted.problem
+    printout, problem = Printout(fitted), fitted.problem
     functions = {
         shape.name: implemented_function(shape.name, _values(formula.anatomy, shape))
-        for formula in equations.formulas.values()
+        for formula in printout.formulas.values()
         for shape in formula.anatomy.shapes
     }
 
@@ -60,7 +60,7 @@ def sympy_equations(fitted: Fitted) -> list[sympy.Eq]:
             return functions.get(node.name, sympy.Function(node.name))(*args)
         return (_OPERATORS.get(node.kind) or getattr(sympy, _SPELLINGS.get(node.name, node.name)))(*args)
 
-    filled = equations.filled(problem.equations, rounded=False)
+    filled = printout.filled(problem.equations, rounded=False)
     return [sympy.Eq(built(line.left), built(line.right), evaluate=False) for line in filled]
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from kpde.model.fitted import Fitted
 from kpde.printing.anatomy import free_names
-from kpde.printing.equations import Equations
 from kpde.printing.monomials import as_tree
 from kpde.printing.notation import pythonic
-from kpde.printing.rounding import Formula
+from kpde.printing.printout import Printout
+from kpde.printing.rounding import Expansion
 from kpde.problem.expression import number, variable
 
 
@@ -25,12 +25,12 @@ class Row(NamedTuple):
 
 
 def rows(fitted: Fitted) -> list[Row]:
-    equations = Equations(fitted)
-    found = [row for formula in equations.formulas.values() for row in _terms(formula)]
-    return found + [Row(name, "", k.value, k.std) for name, k in equations.constants.items()]
+    printout = Printout(fitted)
+    found = [row for formula in printout.formulas.values() for row in _terms(formula)]
+    return found + [Row(name, "", k.value, k.std) for name, k in printout.constants.items()]
 
 
-def _terms(formula: Formula) -> Iterator[Row]:
+def _terms(formula: Expansion) -> Iterator[Row]:
     anatomy = formula.anatomy
     numbers = {variable(name): number(float(f"{k.value:.10g}")) for name, k in formula.inner.items()}
     unlisted = dict(zip(formula.inner, free_names(anatomy.fitted, "k")))

@@ -6,26 +6,26 @@ from dataclasses import replace
 from kpde.model.fitted import Fitted
 from kpde.printing.anatomy import anatomies
 from kpde.printing.monomials import as_tree
-from kpde.printing.rounding import Estimate, Formula, named_constants
+from kpde.printing.rounding import Expansion, Quote, named_constants
 from kpde.problem.expression import Expr, number, variable
 from kpde.problem.structure import Relation
 
 
-class Equations:
+class Printout:
     """What every form of output starts from."""
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
-        self.formulas = {name: Formula(anatomy) for name, anatomy in anatomies(fitted).items()}
+        self.formulas = {name: Expansion(anatomy) for name, anatomy in anatomies(fitted).items()}
         self.constants = named_constants(fitted)
 
     def filled(self, relations: Sequence[Relation], rounded: bool = True) -> list[Relation]:
         """The relations in numbers. A function without a formula stays a call, such as c1(x) or ARD(u)."""
 
-        def numeral(estimate: Estimate) -> Expr:
+        def numeral(estimate: Quote) -> Expr:
             return number(estimate.short if rounded else estimate.value)
 
-        def whole(formula: Formula) -> Expr:
+        def whole(formula: Expansion) -> Expr:
             estimates = formula.estimates(formula.briefest[0])
             terms = {term: as_tree(term, numeral(estimate)) for term, estimate in estimates.items()}
             constant = [terms.pop(())] if () in terms else []
