@@ -1,5 +1,6 @@
 """The command line: `python -m kpde.run --help`."""
 
+import gc
 import os
 import sys
 
@@ -19,6 +20,7 @@ def _run() -> None:
     if "--version" in sys.argv[1:]:
         print(f"kpde {kpde.__version__}")
         return
+    gc.set_threshold(50_000)  # Imports and figures make many objects, and almost no garbage.
     # Imported here, so that Ctrl-C during start-up ends quietly too.
     import hydra
 

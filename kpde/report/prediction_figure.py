@@ -16,15 +16,22 @@ _MOST_FIELDS = 4
 _MOST_ON_A_LINE = 3000
 _MOST_IN_A_CLOUD = 8000
 _CLOSE_UP = 200
+_UNIFORM = 0.8  # A band whose narrowest part is this share of its widest would be a map of one colour.
 
 
 def draw_prediction(
     path: Path, axes_of: Mapping[str, Sequence[str]], pairs: Pairs, prediction: Prediction
 ) -> None:
-    """Show the pair of median error, or the first where the pairs are not scored."""
+    """Show the pair of median error, or the first where the pairs are not scored, beside its forcing."""
     errors = relative_errors(pairs, prediction)
     which = 0 if errors is None else median_pair(errors)
     title = f"Test pair {which + 1} of {len(pairs)}"
+    pair = pairs[which]
+    title += f" ({literal(pair.label, 40)})" if pair.label else ""
+    inputs = [name for name in axes_of if name in pair.fields and name not in prediction.values[which]]
+    numbers = [name for name in inputs if not axes_of[name]][:_MOST_FIELDS]
+    title += "".join(f", {literal(name, 20)} = {pair.fields[name].values[0]:.4g}" for name in numbers)
+    inputs = [name for name in inputs if axes_of[name]][:_MOST_FIELDS]
     if errors is not None:
         title += f", relative error {errors[which]:.1e}" + " (the median)" * (len(pairs) > 1)
     if not prediction.converged[which]:
@@ -32,6 +39,9 @@ def draw_prediction(
     names = [name for name in prediction.values[which] if axes_of[name]][:_MOST_FIELDS]
     on_lines = all(len(axes_of[name]) == 1 for name in names)
     scored, banded = errors is not None, prediction.std is not None
+    if prediction.std is not None and not scored:
+        spans = [span(prediction.std[which][name]) for name in names]
+        banded = any(low < _UNIFORM * high or not high for low, high in spans)
     columns = 1 + scored if on_lines else 1 + 2 * scored + banded
     views: list[tuple[str, str, Samples, np.ndarray, np.ndarray | None]] = []
     for name in names:
@@ -41,14 +51,17 @@ def draw_prediction(
         if on_lines and len(mean) > _MOST_ON_A_LINE:
             note = "Around the largest error" if scored else "The first samples"
             views.append((name, note, *close_up(true, mean, std, scored)))
-    with fast_figure(path, len(views), columns, (5.8 if on_lines else 4.3, 3.2), title=title) as panels:
-        for row, (name, note, true, mean, std) in zip(panels, views):
+    shape = max(len(views), len(inputs)), columns + bool(inputs)
+    with fast_figure(path, *shape, (5.4 if on_lines else 4.0, 3.2), title=title) as panels:
+        for panel, name in zip(panels[:, 0], inputs):
+            _forcing(panel, [literal(label) for label in (name, *axes_of[name])], pair.fields[name])
+        for row, (name, note, true, mean, std) in zip(panels[:, int(bool(inputs)) :], views):
             draw = _lines if len(axes_of[name]) == 1 else _maps
             draw(row, [literal(label) for label in (name, *axes_of[name])], true, mean, std, scored)
             if note:
                 row[-1].set_title(note, pad=20)
-            for panel in row:
-                panel.set_visible(panel.has_data())
+        for panel in panels.flat:
+            panel.set_visible(panel.has_data())
 
 
 def close_up(
@@ -87,6 +100,20 @@ def span(*arrays: np.ndarray) -> tuple[float, float]:
     values = np.concatenate(arrays)
     values = values[np.isfinite(values)]
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+
+
+def _forcing(panel: Axes, labels: list[str], given: Samples) -> None:
+    if len(labels) == 2:
+        known = np.flatnonzero(np.isfinite(given.values))
+        shown = known[outline(given.values[known])]
+        width = 1.4 if len(known) <= _MOST_ON_A_LINE else 0.4
+        panel.plot(given.points.columns[0][shown], given.values[shown], color=COLOURS[2], linewidth=width)
+        panel.set(xlabel=labels[1], ylabel=labels[0])
+    else:
+        drawn = draw_map(panel, given.points, given.values, span(given.values), "cividis")
+        panel.figure.colorbar(drawn, ax=panel)
+        panel.set(xlabel=labels[1], ylabel=labels[2])
+    panel.set_title(f"{labels[0]}: forcing", pad=14)
 
 
 def _lines(
@@ -139,7 +166,14 @@ def _maps(
         maps.append(("truth", true.values, shared, FIELD_MAP))
         maps.append(("prediction − truth", mean - true.values, (-largest, largest), ERROR_MAP))
     if std is not None:
-        maps.append(("half-width of the 90% band", BAND * std, (0.0, BAND * span(std)[1]), "Blues"))
+        low, high = span(BAND * std)
+        if low < _UNIFORM * high or not high:
+            maps.append(("half-width of the 90% band", BAND * std, (0.0, high), "Blues"))
+        elif scored:
+            share = np.abs(mean - true.values) / (BAND * std)
+            maps.append((f"error over the 90% band of ±{high:.1e}", share, (0.0, 2.0), ERROR_MAP))
+        else:
+            maps[0] = (f"prediction, with a 90% band of ±{high:.1e}", *maps[0][1:])
     cut = "".join(
         f", {label} {'=' if true.points.grid else '≈'} {np.sort(column)[len(column) // 2]:.3g}"
         for label, column in zip(labels[3:], true.points.columns[2:])

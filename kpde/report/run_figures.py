@@ -5,24 +5,24 @@ from pathlib import Path
 from kpde import Model
 from kpde.pairs.data import Pairs, Prediction
 from kpde.problem import Problem
-from kpde.report.fit_figure import draw_fit
-from kpde.report.learned_figure import draw_curves, draw_relevance
-from kpde.report.prediction_figure import draw_prediction
+from kpde.report.painter import Order, Painter
 
 
-def draw_run(
-    folder: Path, problem: Problem, model: Model | None, test: Pairs | None, prediction: Prediction | None
-) -> list[str]:
-    """Draw what there is to draw. A figure is not worth a fit, so a failure only gives a warning."""
+def draw_model(painter: Painter, folder: Path, model: Model) -> list[str]:
+    """Order the figures of a fit. It returns a warning if what they show cannot be computed."""
     try:
-        if model and model.comparison and model.verdict:
-            draw_fit(folder / "fit.png", problem, model.comparison, model.verdict)
-        if test and prediction:
-            draw_prediction(folder / "prediction.png", problem.solution, test, prediction)
-        if model and (curves := model.curves()):
-            draw_curves(folder / "learned.png", curves)
-        if model and (relevance := model.relevance()):
-            draw_relevance(folder / "relevance.png", relevance)
+        if model.comparison and model.verdict:
+            shown = (folder / "fit.png", model.problem, model.comparison, model.verdict)
+            painter.draw(Order("fit_figure", "draw_fit", shown))
+        if curves := model.curves():
+            painter.draw(Order("learned_figure", "draw_curves", (folder / "learned.png", curves)))
+        if relevance := model.relevance():
+            painter.draw(Order("learned_figure", "draw_relevance", (folder / "relevance.png", relevance)))
     except Exception as error:
         return [f"A figure could not be drawn ({type(error).__name__}: {error})."]
     return []
+
+
+def draw_test(painter: Painter, folder: Path, problem: Problem, test: Pairs, prediction: Prediction) -> None:
+    shown = (folder / "prediction.png", problem.fields, test, prediction)
+    painter.draw(Order("prediction_figure", "draw_prediction", shown))

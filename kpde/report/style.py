@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
 
 from kpde.files import atomic
 
@@ -61,6 +63,9 @@ def fast_figure(
     with _canvas(path, (width, height)) as canvas:
         canvas.suptitle(title, y=1 - 0.05 / height, fontsize=10)
         yield canvas.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
+        for axis in (axis for axes in canvas.axes for axis in (axes.xaxis, axes.yaxis)):
+            if type(locator := axis.get_major_locator()) is AutoLocator:
+                locator.set_params(nbins=5)  # Ticks are most of a figure's cost.
 
 
 @contextmanager
@@ -71,6 +76,14 @@ def _canvas(path: Path, size: Size) -> Iterator[Figure]:
         yield canvas
         with atomic(path) as scratch:
             canvas.savefig(scratch, dpi=100)
+
+
+def warm_up() -> None:
+    """Load the renderer and the fonts, which the first figure would otherwise wait for."""
+    with mpl.rc_context(_STYLE):
+        canvas = Figure((1, 1))
+        canvas.colorbar(canvas.subplots().pcolormesh(np.eye(2)))
+        canvas.savefig(BytesIO())
 
 
 def literal(text: str, width: int = 60) -> str:

@@ -16,7 +16,9 @@ from kpde.pairs.io import source_name
 from kpde.pairs.options import configured_options
 from kpde.problem import Problem
 from kpde.report.ownership import digests, run_files
+from kpde.report.painter import Painter, painting
 from kpde.report.records import METRICS, Record, write_record
+from kpde.report.run_figures import draw_model, draw_test
 from kpde.report.scores import score
 from kpde.runner.folder import staged
 from kpde.runner.inputs import input_files, pairs_of, problem_of
@@ -34,13 +36,16 @@ class Fitted(Protocol):
     def predict(self, pairs: Pairs) -> Prediction: ...
 
 
-def run_job(settings: Settings, out: Path) -> Record:
-    """Run a job and return its metrics. `out` changes only if the job succeeds."""
+def run_job(settings: Settings, out: Path, alone: bool = False) -> Record:
+    """Run a job and return its metrics. `out` changes only if the job succeeds.
+
+    A job that runs `alone`, and not in a sweep, may use a second core.
+    """
     keep = [path for key, path in input_files(settings).items() if key != "model"]
     certain = [METRICS, "equation.txt", *["problem.yaml"] * ("auto" in settings.get("pde", ()))]
     certain += [_MODEL, "equation.tex", "coefficients.csv"] * ("learner" in settings)
-    with staged(out, keep, certain) as folder:
-        metrics = _run(settings, folder)
+    with staged(out, keep, certain) as folder, painting(alone and settings["figures"]) as painter:
+        metrics = _run(settings, folder, painter)
         saved = input_files(settings).get("model")
         if saved and saved.resolve() == (out / _MODEL).resolve() and _MODEL not in run_files(out):
             (folder / _MODEL).unlink()  # The user's own copy is in its place already.
@@ -51,7 +56,7 @@ def run_job(settings: Settings, out: Path) -> Record:
     return metrics
 
 
-def _run(settings: Settings, folder: Path) -> Record:
+def _run(settings: Settings, folder: Path, painter: Painter) -> Record:
     saved = kpde.load_model(str(settings["model"])) if "model" in settings else None
     train: Pairs | None
     fitted: Fitted
@@ -83,24 +88,24 @@ def _run(settings: Settings, folder: Path) -> Record:
         metrics |= {"equation": str(model), "held_out_error": model.held_out_error}
         metrics |= {"verdict": model.verdict and model.verdict.as_dict(), "notes": list(model.notes)}
         metrics["warnings"] += model.warnings
+        metrics["warnings"] += draw_model(painter, folder, model) if settings["figures"] else []
     elif equation := getattr(fitted, "equation", None):
         metrics["equation"] = equation
     write_text(folder / "equation.txt", metrics.get("equation", "A baseline learns no equation.") + "\n")
 
-    prediction = None
     if test:
         start = time.perf_counter()
         prediction = fitted.predict(test)
         metrics["predict_seconds"] = time.perf_counter() - start
+        if settings["figures"]:
+            draw_test(painter, folder, problem, test, prediction)
         scores, remarks = score(test, prediction)
+        metrics["test_notes"] = [note for note in test.notes if note not in metrics.get("notes", ())]
         metrics |= scores
         metrics["warnings"] = list(dict.fromkeys([*metrics["warnings"], *prediction.warnings, *remarks]))
         write_predictions(folder, test, prediction, problem)
 
-    if settings["figures"]:
-        from kpde.report.run_figures import draw_run
-
-        metrics["warnings"] += draw_run(folder, problem, model, test, prediction)
+    metrics["warnings"] += painter.finish()
     return metrics
 
 

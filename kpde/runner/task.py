@@ -21,12 +21,14 @@ def task(config: DictConfig) -> None:
         return
     out = Path(str(config.out)).expanduser()
     try:
-        metrics = run_job(settings_of(config), out)
+        metrics = run_job(settings_of(config), out, alone=True)
     except Exception as error:
         # Hydra prints a line of its own above any exception that reaches it, but lets an exit through.
         if message := explain(error):
             sys.exit(f"Error: {message}")
         raise
     print(summary(metrics, out))
+    for note in metrics.get("test_notes", ()):
+        print(f"Note on the test file: {note}")
     for warning in metrics["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.ndimage import binary_dilation, binary_erosion
 
 from kpde.numerics.linalg import rms
 from kpde.numerics.noise import Noise, estimate_noise, isolated
@@ -44,7 +44,9 @@ def smooth_series(times: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> 
         found = stuck | (isolated(misses / deviations) & (abs(misses) > _PLAIN * size))
         if sweep > 1:
             # A spike makes its neighbours miss only at first. What still misses in a row is a sharp feature.
-            sharp |= binary_dilation(binary_erosion(found & ~stuck, np.ones(3)), np.ones(7))
+            sharp |= scipy.ndimage.binary_dilation(
+                scipy.ndimage.binary_erosion(found & ~stuck, np.ones(3)), np.ones(7)
+            )
             found &= stuck | ~sharp
         noise = estimate_noise(smooth[~found], misses[~found], 1e-8 * size)
         # The misses give the noise's shape. They are shrunk by the fit, so its level is the likelihood's.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pairs, Points, Samples
@@ -95,7 +95,7 @@ def _sampled(
                 fine = np.linspace(
                     min(domains[i].lower[0], t[0]), max(domains[i].upper[0], t[-1]), 8 * len(t)
                 )
-                spline = make_interp_spline(fine, smoothed.at(Points((fine,)), (0,)), 7)
+                spline = scipy.interpolate.make_interp_spline(fine, smoothed.at(Points((fine,)), (0,)), 7)
                 signals[i] = Signal(spline, samples=t, density=smoothed.noise**2 * np.diff(t))
     for i in set(rest) - signals.keys():
         signals[i] = _interpolated(samples[i].points.columns[0], samples[i].values)
@@ -146,7 +146,9 @@ def _interpolated(t: np.ndarray, values: np.ndarray) -> Signal:
     filled = np.unique(np.concatenate([t, *(np.linspace(t[k], t[k + 1], 13) for k in np.flatnonzero(gaps))]))
     values, even = np.interp(filled, t, values), np.ptp(widths) < widths.min()
     degree = min(7 if even else 5, len(filled) - 1)
-    spline, lower = (make_interp_spline(filled, values, max(k, 1)) for k in (degree, degree - 2))
+    spline, lower = (
+        scipy.interpolate.make_interp_spline(filled, values, max(k, 1)) for k in (degree, degree - 2)
+    )
     middles = (t[:-1] + widths / 2)[~gaps]
     doubt = rms(spline(middles) - lower(middles))
     density = np.where(gaps, spread, max(noise, doubt / 4)) ** 2 * widths

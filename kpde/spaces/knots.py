@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 from scipy.sparse import csr_array, issparse
 
 Matrix: TypeAlias = np.ndarray | csr_array
@@ -37,10 +37,10 @@ class Knots:
         return np.lib.stride_tricks.sliding_window_view(self.knots[1:], self.degree)[: self.size].mean(axis=1)
 
     @cached_property
-    def _dealt(self) -> BSpline:
+    def _dealt(self) -> "scipy.interpolate.BSpline":
         """The splines dealt to degree + 1 hands, so that no two in one hand overlap."""
         hands = np.eye(self.degree + 1)[np.arange(len(self.knots) - self.degree - 1) % (self.degree + 1)]
-        return BSpline.construct_fast(self.knots, hands, self.degree)
+        return scipy.interpolate.BSpline.construct_fast(self.knots, hands, self.degree)
 
     def band(self, x: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """For each point, which splines are not zero there, and their derivatives of this order."""

@@ -185,7 +185,7 @@ def test_help_teaches(kpde_run, capsys):
 def test_a_plain_run_imports_nothing_heavy(tmp_path):
     code = (
         "import sys; from kpde.run import main; main();"
-        "assert not {'torch', 'pandas', 'pysindy', 'jax', 'matplotlib'} & set(sys.modules)"
+        "assert not {'torch', 'pandas', 'sympy', 'pysindy', 'jax', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, *SMALL.split(), "learner=poly"], cwd=tmp_path, check=True)
 
@@ -244,3 +244,16 @@ def test_a_test_file_and_a_saved_model_keep_the_unit_of_time(kpde_run):
 def test_the_version_is_kpdes(kpde_run, capsys):
     assert kpde_run("--version") is None
     assert capsys.readouterr().out == f"kpde {kpde.__version__}\n"
+
+
+def test_figures_drawn_in_the_background_arrive_or_give_a_warning(tmp_path):
+    code = """
+from pathlib import Path
+from kpde.report.painter import Order, painting
+with painting(spare_core=True) as painter:
+    painter.draw(Order("learned_figure", "draw_relevance", (Path("a.png"), {"P": {"u": 1.0}})))
+    painter.draw(Order("learned_figure", "draw_relevance", (Path("b.png"), None)))
+    (warning,) = painter.finish()
+assert "could not be drawn" in warning and [file.name for file in Path().iterdir()] == ["a.png"]
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
