@@ -19,6 +19,8 @@ _FIRST_DAMPING = 1e-3
 """The damping after an undamped step has failed. Below a millionth of it, steps are undamped again."""
 _REJECTIONS = 9
 """Failed steps in a row, over which the damping grows by 2⁴⁵: nothing is left to gain."""
+_OPEN = 1e-7
+"""Below this relative singular value, a direction is followed only for a gain that is no chance."""
 _CORRECTIONS = 3
 """Chord steps that bring a trial back to the equations, which a tight penalty would otherwise reject."""
 
@@ -112,7 +114,7 @@ def minimise(
                 if np.isfinite(rows).all():
                     rows = np.vstack([rows, np.column_stack([np.diag(1 / prior), -theta / prior])])
                     scale = np.maximum(scale / 2, _sizes(rows[:, :-1]))
-                    change, forecast = _step(rows, damping**0.5 * scale, low - theta, high - theta)
+                    change, forecast = _step(rows, damping**0.5 * scale, low - theta, high - theta, slack)
                     trial, moved = linear.states(change, damping), theta + change
                     lower = total(trial, moved)
                     for _ in range(_CORRECTIONS):
@@ -146,7 +148,7 @@ def _sizes(matrix: np.ndarray) -> np.ndarray:
 
 
 def _step(
-    rows: np.ndarray, damping: np.ndarray, low: np.ndarray, high: np.ndarray
+    rows: np.ndarray, damping: np.ndarray, low: np.ndarray, high: np.ndarray, slack: float
 ) -> tuple[np.ndarray, float]:
     """The damped least-squares change within its bounds, and the cost that it forecasts."""
     change = np.zeros(len(damping))
@@ -154,7 +156,13 @@ def _step(
         stacked = triangle(np.vstack([rows, np.column_stack([np.diag(damping), change])]))
         sizes = _sizes(stacked[:, :-1])
         matrix, target = stacked[:, :-1] / sizes, stacked[:, -1]
-        change = np.linalg.lstsq(matrix, target, rcond=1e-13)[0] / sizes
+        if not np.isfinite(matrix).all():
+            return change, np.inf
+        left, singular, rotation = robust_svd(matrix)
+        gains = left.T @ target
+        # Along a direction that the data leaves open, rounding alone would carry θ far away.
+        fixed = singular > np.where(gains**2 > 1e3 * slack, 1e-13, _OPEN) * singular[0]
+        change = rotation[fixed].T @ (gains[fixed] / singular[fixed]) / sizes
         if np.any((change < low) | (change > high)):
             from scipy.optimize import lsq_linear
 

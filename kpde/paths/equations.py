@@ -143,21 +143,29 @@ class Equations:
 
         It has the shape (elements, sites). For conditions the elements are the first of each record.
         """
+        return np.sqrt(self.squares(sites, residuals, sizes).sum(axis=2) + 1e-300)
+
+    def squares(self, sites: Sequence[Site], residuals: Sequence[Residual], sizes: np.ndarray) -> np.ndarray:
+        """Each field's part in the square of `scales`, along a last axis."""
         which = self.firsts if sites and sites[0].pins else slice(None)
         unit = self.mesh.unit[which]
-        width, squares = (
-            unit if sites and sites[0].pins else self.mesh.widths,
-            np.zeros((len(unit), len(sites))),
-        )
+        width = unit if sites and sites[0].pins else self.mesh.widths
+        squares = np.zeros((len(unit), len(sites), len(sizes)))
         for e, (site, residual) in enumerate(zip(sites, residuals)):
             for name, slot in site.variables.items():
-                slope, (order,) = np.square(residual.slopes.get(name, 0.0)), slot.orders
-                slope = slope.reshape(len(unit), -1).mean(axis=1) if np.ndim(slope) else slope
-                time = width * unit ** (order - 1) if order else 1.0
-                squares[:, e] += (
-                    np.nan_to_num(slope, posinf=0) * (sizes[self.lines.fields[slot.field], which] / time) ** 2
+                slope, (order,), k = (
+                    residual.slopes.get(name, 0.0),
+                    slot.orders,
+                    self.lines.fields[slot.field],
                 )
-        return np.sqrt(squares + 1e-300)
+                if np.ndim(slope) or slope:
+                    square = (
+                        np.square(slope).reshape(len(unit), -1).mean(axis=1) if np.ndim(slope) else slope**2
+                    )
+                    squares[:, e, k] += (
+                        square * (sizes[k, which] / (width * unit ** (order - 1) if order else 1)) ** 2
+                    )
+        return np.where(squares < np.inf, squares, 0.0)
 
     def densities(self, residuals: Sequence[Residual]) -> np.ndarray:
         """The density of the white noise that the inputs' errors put in each (element, equation)."""

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from kpde.law import Law
+from kpde.law.law import spans
 from kpde.numerics.linalg import rms
 from kpde.numerics.minimiser import Minimum, minimise
 from kpde.numerics.noise import Noise, estimate_noise, isolated, pooled_worth
@@ -19,8 +20,8 @@ from kpde.paths.joint import Grid, Joint, Linearised, Weights
 from kpde.paths.records import Records
 from kpde.spaces.elements import POINTS
 
-LADDER = (0.3, 3.0, 30.0, 300.0, 3e3, 3e4)
-"""The penalties. Past the last, the normal matrix would lose all its digits."""
+_TOP = 5
+"""The penalty on rung k is 0.3 × 10ᵏ. Above this rung, the normal matrix would lose all its digits."""
 FLOOR = 1e-8
 """The least noise, relative to a field's size. Simulated data is seldom better, and rounding shows below."""
 _MESH_ERROR = 0.1
@@ -60,7 +61,7 @@ class Estimate:
     def top(self) -> int:
         """The lowest rung at which drift over a whole record is nothing beside the noise of its mean."""
         longest = max(span.stop - span.start for span in self.grid.mesh.records)
-        return min(int(np.searchsorted(LADDER, 20 * longest)), len(LADDER) - 1)
+        return min(int(np.ceil(np.log10(20 * longest / 0.3))), _TOP)
 
     @cached_property
     def joint(self) -> Joint:
@@ -72,19 +73,30 @@ class Estimate:
                 for k, noise in enumerate(self.noise)
             ]
         )
-        equations, penalty = grid.equations, LADDER[self.rung]
+        equations, penalty = grid.equations, 0.3 * 10.0**self.rung
         residuals, starts = (
             equations.residuals(self.states, self.law),
             equations.starts(self.states, self.law),
         )
-        drift = equations.scales(lines.equations, residuals, sizes) / penalty
+        drifts = equations.squares(lines.equations, residuals, sizes) / penalty**2
+        # Loose, an equation drifts by its own field's noise alone, or a noisy field would excuse the others'
+        # errors. Tight, the noisier fields must count too, or the rows would outweigh their readings' digits.
+        levels = np.array(
+            [rms(size) / (rms(grid.mesh.values(self.states, k, 0)) or 1.0) for k, size in enumerate(sizes)]
+        )
+        kept = np.minimum((max(penalty / 3, 1) ** 2 * levels[lines.owners, None] / levels) ** 2, 1)
+        capped = np.sum(drifts * kept * (kept < 1), axis=2)
+        drifts *= kept == 1
+        drifts[:, range(len(levels)), lines.owners] += capped
+        variances = drifts.sum(axis=2) + equations.densities(residuals) / grid.mesh.widths[:, None] + 1e-300
         weights = Weights(
             {k: ~self.wild[k] / self.noise[k].deviations(v) for k, v in grid.fitted(self.states).items()},
-            1 / np.sqrt(drift**2 + equations.densities(residuals) / grid.mesh.widths[:, None]),
+            variances**-0.5,
             penalty / equations.scales(lines.known, starts, sizes)
             if starts
             else np.ones((len(equations.firsts), 0)),
             sizes,
+            drifts / variances[:, :, None],
         )
         return Joint(grid, self.law, weights, self.known)
 
@@ -98,10 +110,10 @@ class Estimate:
         """The minimum under these weights: for this law, or for another with its own bounds."""
         law, bounds = (self.law, self.bounds) if law is None else (law, bounds)
         if self.known:
-            minimum = minimise(self.joint, self.states, np.empty(0), np.empty(0), gain=3e-4, steps=steps)
+            minimum = minimise(self.joint, self.states, np.empty(0), np.empty(0), gain=3e-4, slack=0.1, steps=steps)
             return Solved(replace(self, states=minimum.states), self.joint, minimum)
         joint = self.joint if law is self.law else Joint(self.grid, law, self.joint.weights)
-        minimum = minimise(joint, self.states, law.theta, law.prior, bounds, gain=3e-4, steps=steps)
+        minimum = minimise(joint, self.states, law.theta, law.prior, bounds, gain=3e-4, slack=0.1, steps=steps)
         return Solved(
             replace(self, states=minimum.states, law=law.with_theta(minimum.theta), bounds=bounds),
             joint,
@@ -145,25 +157,30 @@ class Solved:
     minimum: Minimum[np.ndarray]
 
     @cached_property
-    def _squares(self) -> dict[int, tuple[float, float]]:
-        """For each measured field, the squares of its readings and of its own equation, and their freedom."""
-        estimate, records = self.estimate, self.estimate.grid.records
-        misses, counts = self.joint.misses(self.minimum.states, self.minimum.theta), estimate.counts
-        own = dict(zip(records.lines.owners, np.sum(misses.equations**2, axis=(0, 2))))
-        shared = np.sum(misses.conditions**2) + sum(value for k, value in own.items() if k not in counts)
-        total = sum(counts.values())
-        free = (estimate.grid.mesh.state - len(records.lines.known)) * len(records.ends)
-        floors = {
-            k: np.sum((FLOOR * records.readings[k].size * w) ** 2)
-            for k, w in self.joint.weights.readings.items()
-        }
-        return {
-            k: (
-                np.sum(misses.readings[k] ** 2) + own[k] + shared * n / total + floors[k],
-                max(n * (1 - free / total), 1),
+    def _squares(self) -> dict[int, tuple[float, float, float]]:
+        """The weighted squares that each measured field's noise accounts for, a floor, and their freedom.
+
+        Squares and freedom are equal at the noise with the most evidence (MacKay's rule).
+        """
+        readings, weights = self.estimate.grid.records.readings, self.joint.weights
+        misses = self.joint.misses(self.minimum.states, self.minimum.theta)
+        assert isinstance(self.minimum.linear, Linearised)
+        of_readings, of_equations = self.minimum.linear.freedoms()
+        unseen = np.delete(weights.shares, list(readings), axis=2).sum(axis=2) / len(readings)
+        found = {}
+        for (k, own), span in zip(readings.items(), spans([len(own.values) for own in readings.values()])):
+            share, count = weights.shares[:, :, k] + unseen, np.count_nonzero(weights.readings[k])
+            groups = (
+                (count, of_readings[:, span].sum(axis=1)),
+                (POINTS * share.sum(), (share * of_equations).sum(axis=(1, 2))),
             )
-            for k, n in counts.items()
-        }
+            freedom = max(
+                sum(rows * left / (left + absorbed + 1e-300) for rows, (left, absorbed) in groups), 1e-6
+            )
+            floor = freedom * np.sum((FLOOR * own.size * weights.readings[k]) ** 2) / count
+            squares = np.sum(misses.readings[k] ** 2) + np.sum(share * np.sum(misses.equations**2, axis=2))
+            found[k] = (float(squares), float(floor), float(freedom))
+        return found
 
     @cached_property
     def cost(self) -> float:
@@ -171,8 +188,9 @@ class Solved:
         if not isinstance(linear := self.minimum.linear, Linearised):
             return np.inf
         with np.errstate(all="ignore"):
-            cost = linear.volume() + sum(n / 2 * np.log(squares / n) for squares, n in self._squares.values())
+            cost = linear.volume() + self.minimum.cost / 2
             cost -= sum(np.log(w[w > 0]).sum() for w in self.joint.weights.readings.values())
+            cost += sum(n * np.log((s + floor) / n) + n - s for s, floor, n in self._squares.values()) / 2
         return float(cost) if np.isfinite(cost) else np.inf
 
     def renoised(self) -> Estimate:
@@ -180,21 +198,19 @@ class Solved:
         estimate, noise = self.estimate, {}
         share = np.count_nonzero(np.isinf(estimate.law.prior)) / sum(estimate.counts.values())
         for k, values in estimate.grid.fitted(estimate.states).items():
-            own, kept, (squares, count) = (
-                estimate.grid.records.readings[k],
-                ~estimate.wild[k],
-                self._squares[k],
-            )
+            own, kept = estimate.grid.records.readings[k], ~estimate.wild[k]
+            squares, floor, freedom = self._squares[k]
             misses = (own.values - values)[kept]
-            shape = estimate_noise(values[kept], misses, FLOOR * own.size)
-            # Loose states shrink the misses. The equation's rows hold the rest of the squares.
-            seen = np.sum((misses**2 + (FLOOR * own.size) ** 2) * self.joint.weights.readings[k][kept] ** 2)
-            level = rms(np.hypot(misses, FLOOR * own.size) / shape.deviations(values[kept]))
-            gain = level * np.sqrt(squares / seen * len(misses) / (count * max(1 - share, 0.25)))
+            # Loose states shrink the misses, so that these give the noise's shape and not its level.
+            shape = estimate_noise(
+                values[kept], misses, 1e-3 * FLOOR * own.size + FLOOR * own.size * (floor > squares)
+            )
+            ratios = shape.deviations(values[kept]) * self.joint.weights.readings[k][kept]
+            before = rms(misses * self.joint.weights.readings[k][kept]) if squares > floor else rms(ratios)
+            gain = np.sqrt((squares + floor) / (freedom * max(1 - share, 0.25))) / (before or 1.0)
+            least = FLOOR * own.size
             noise[k] = Noise(
-                float(max(shape.constant * gain, FLOOR * own.size)),
-                float(shape.relative * gain),
-                shape.correlation,
+                float(max(shape.constant * gain, least)), float(shape.relative * gain), shape.correlation
             )
         return estimate.with_noise(noise)
 
@@ -208,7 +224,7 @@ def _completed(grid: Grid, states: np.ndarray, noise: Mapping[int, Noise]) -> tu
     )
 
 
-def _refined(estimate: Estimate) -> Estimate:
+def refined(estimate: Estimate) -> Estimate:
     """The estimate on a mesh whose elements are split where their error is too large."""
     grid, joint = estimate.grid, estimate.joint
     residuals = joint.misses(estimate.states, estimate.law.theta).residuals
@@ -231,18 +247,14 @@ def _refined(estimate: Estimate) -> Estimate:
 
 def converge(estimate: Estimate, steps: int = 25) -> Solved:
     """Minimise at one penalty, until the noise and the mesh have stopped changing."""
-    for _ in range(8):
+    for _ in range(6):
         solved = estimate.solved(steps=steps)
         if not np.isfinite(solved.cost):
             break
         with np.errstate(all="ignore"):
-            later = _refined(solved.estimate if estimate.known else solved.renoised())
-        same = all(
-            np.allclose(np.log(later.joint.weights.readings[k][kept] / before[kept]).mean(), 0, atol=0.15)
-            and bool(later.noise[k].relative) == bool(estimate.noise[k].relative)
-            for k, before in estimate.joint.weights.readings.items()
-            if (kept := before > 0).any()
-        )
+            later = refined(solved.estimate if estimate.known else solved.renoised())
+        before, after = estimate.joint.weights.readings, later.joint.weights.readings
+        same = all(rms(np.log(after[k][w > 0] / w[w > 0])) < 0.2 for k, w in before.items())
         if later.grid is estimate.grid and same:
             return replace(solved, estimate=later)
         estimate = later

@@ -19,6 +19,9 @@ from kpde.paths.equations import Equations
 from kpde.paths.records import Records
 from kpde.spaces.elements import POINTS, QUADRATURE, Mesh
 
+_PROBES = 8
+"""Random pulls, which give a field's degrees of freedom to within a few percent."""
+
 
 class Grid:
     """Records on one mesh."""
@@ -63,12 +66,14 @@ class Weights:
     """Of each field's `readings`, of the `equations` (elements, equations) and of the known `conditions`.
 
     `sizes` (fields, elements) is each field's noise along the mesh, in which its steps are damped.
+    `shares` (elements, equations, fields) of an equation's variance come from each field's noise.
     """
 
     readings: Mapping[int, np.ndarray]
     equations: np.ndarray
     conditions: np.ndarray
     sizes: np.ndarray
+    shares: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +211,7 @@ class Linearised:
     def _solve(
         self, readings: np.ndarray | None, equations: np.ndarray, conditions: np.ndarray
     ) -> np.ndarray:
-        """The change in the states that best cancels each column of weighted residuals."""
+        """The change in the states that best cancels each column. `readings` has only the last ones."""
         mesh, count = self.mesh, equations.shape[2]
         local = self._blocks.transpose(0, 2, 1) @ equations
         local[self.joint.grid.equations.firsts] += self._pinned.transpose(0, 2, 1) @ conditions
@@ -214,7 +219,7 @@ class Linearised:
         gradient[mesh.index[:, : mesh.stride]] = local[:, : mesh.stride]
         gradient[mesh.index[:, mesh.stride :]] += local[:, mesh.stride :]
         if readings is not None:
-            gradient[:, -1] += self._matrix.T @ (self._weights[:, 0] * readings)
+            gradient[:, -readings.shape[1] :] += self._matrix.T @ (self._weights * readings)
         return -lapack.dpbtrs(self._factor, gradient, lower=1, overwrite_b=1)[0]
 
     def _left(
@@ -224,7 +229,7 @@ class Linearised:
         moves = np.ascontiguousarray(self._solve(readings, equations, conditions))
         rows = self._moved(moves, equations, conditions)
         if readings is not None:
-            rows[: len(readings), -1] += readings
+            rows[: len(readings), -readings.shape[1] :] += readings
         return rows, moves
 
     def _moved(self, moves: np.ndarray, equations: np.ndarray, conditions: np.ndarray) -> np.ndarray:
@@ -294,7 +299,7 @@ class Linearised:
     def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         law = Law() if self.joint.known else self.misses.law
         changes = [np.column_stack([r.law_change(law), r.value]) for r in (*self.residuals, *self.starts)]
-        readings = np.concatenate([[], *(self.misses.readings[k] for k in self._seen)])
+        readings = np.concatenate([[], *(self.misses.readings[k] for k in self._seen)])[:, None]
         return readings, *self._weighted(changes, len(law.theta) + 1)
 
     def rows(self, damping: float) -> np.ndarray:
@@ -307,8 +312,26 @@ class Linearised:
         """The step that removes the equations' departure from their linear forecast."""
         misses = self.joint.misses(states, theta)
         equations = misses.equations.reshape(len(self.mesh), -1, 1)
-        readings = np.concatenate([[], *misses.readings.values()])
+        readings = np.concatenate([[], *misses.readings.values()])[:, None]
         return states + self._solve(readings, equations, misses.conditions[:, :, None])[:, 0]
+
+    def freedoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of a random pull on each reading and each (element, equation), the squares that the states
+        leave and those that they absorb, along a first axis. Their ratio gives the degrees of freedom."""
+        self._factorise(0.0)
+        counts = (len(self._weights), self._points.size, self._firsts.size)
+        pulls = np.random.default_rng(0).integers(0, 2, (sum(counts), _PROBES)) * 2.0 - 1
+        readings, equations, conditions = np.split(pulls, np.cumsum(counts)[:-1])
+        readings *= self._weights > 0
+        shaped = (
+            equations.reshape(len(self.mesh), -1, _PROBES),
+            conditions.reshape(*self._firsts.shape[:2], _PROBES),
+        )
+        left = self._left(readings, *shaped)[0]
+        squares = np.stack([np.mean(left**2, axis=1), np.mean((left - pulls) ** 2, axis=1)])
+        return squares[:, : counts[0]], squares[:, counts[0] : sum(counts[:2])].reshape(
+            2, len(self.mesh), -1, POINTS
+        ).sum(axis=3)
 
     def start_changes(self, directions: np.ndarray) -> np.ndarray:
         """How the first start moves with each direction of θ, then a square root of its covariance."""

@@ -1,7 +1,7 @@
 """The readings and inputs of some records, and a first path through them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -10,25 +10,32 @@ from scipy.interpolate import make_interp_spline
 
 from kpde.law.law import spans
 from kpde.numerics.linalg import rms
+from kpde.numerics.noise import Noise
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import CLOSE, Domain
 from kpde.paths.equations import Lines
-from kpde.smoothing.series import Series, smooth_series
+from kpde.smoothing.series import Series, curved, smooth_series, straightened
 from kpde.smoothing.signals import Signal
 from kpde.spaces.elements import Mesh
 
 SAMPLES_AN_ELEMENT = 4
 """The most samples of an input in one element. Its collocation points then see them all."""
+_SPARSE = 0.02
+"""The first guess of the noise in sparse readings, as a share of their spread."""
 _FEWEST_ELEMENTS = 24
 """A first mesh has this many at least, since smoothing hides the detail that a law brings back."""
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One field's observed values, at the `times` of one record after another."""
+    """One field's observed values, at the `times` of one record after another.
+
+    If they are taken for `sparse`, what looks like noise is motion between them, and none is smoothed away.
+    """
 
     times: list[np.ndarray]
     values: np.ndarray
+    sparse: bool = False
 
     @cached_property
     def records(self) -> list[slice]:
@@ -36,7 +43,14 @@ class Readings:
 
     @cached_property
     def series(self) -> Series:
-        return smooth_series(self.times, [self.values[span] for span in self.records])
+        series = smooth_series(self.times, [self.values[span] for span in self.records])
+        if not self.sparse:
+            return series
+        kept, noise = (
+            np.where(series.wild, series.values, self.values),
+            Noise(_SPARSE * float(np.std(self.values[~series.wild])) or series.noise.constant),
+        )
+        return Series(kept, noise, series.wild, 0.0, series.knee)
 
     @cached_property
     def size(self) -> float:
@@ -70,6 +84,9 @@ class Records:
     @property
     def count(self) -> int:
         return sum(len(own.values) for own in self.readings.values())
+
+    def as_sparse(self) -> "Records":
+        return replace(self, readings={k: replace(own, sparse=True) for k, own in self.readings.items()})
 
     def stretches(self, pieces: Sequence[tuple[int, float, float]], stride: int = 1) -> "Records":
         """Each (record, start, end) as a record of its own. Known conditions are kept if all still apply."""
@@ -117,7 +134,11 @@ class Records:
         for r, (start, end) in enumerate(self.ends):
             t = np.unique(np.concatenate([[start, end], *(own.times[r] for own in self.readings.values())]))
             t = t[(t >= start) & (t <= end)]
-            count = max((len(t) - 1) / max(window, 2), min(2 * len(t), _FEWEST_ELEMENTS / len(self.ends)), 1)
+            count = max(
+                (len(t) - 1) / (max(window, 2) if window else 0.7),
+                min(2 * len(t), _FEWEST_ELEMENTS / len(self.ends)),
+                1,
+            )
             own = np.interp(np.linspace(0, len(t) - 1, round(count) + 1), np.arange(len(t)), t)
             edges.append(with_inputs(own, self.signals[r]))
         return Mesh.of(self.lines.orders, edges)
@@ -129,9 +150,13 @@ class Records:
             own = self.readings.get(field)
             if own is None or not len(t := own.times[record]):
                 return np.full(len(times), 0.0 if derivative else unseen[field])
-            spline = make_interp_spline(t, own.series.values[own.records[record]], min(3, len(t) - 1))
+            # Derivatives are wanted only of fields of higher order, which are interpolated as they are.
+            knee = own.series.knee if mesh.orders[field] < 2 else np.inf
+            spline = make_interp_spline(
+                t, straightened(own.series.values[own.records[record]], knee), min(3, len(t) - 1)
+            )
             inside = np.clip(times, t[0], t[-1])
-            return spline(inside, derivative) * ((inside == times) | (not derivative))
+            return curved(spline(inside, derivative), knee) * ((inside == times) | (not derivative))
 
         return mesh.interpolate(path)
 

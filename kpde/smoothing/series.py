@@ -12,51 +12,82 @@ import scipy
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from kpde.numerics.linalg import rms
-from kpde.numerics.noise import Noise, estimate_noise, isolated
+from kpde.numerics.noise import Noise, isolated
 
 _ORDER = 3
-_STIFFNESS = 10.0 ** np.arange(-3, 12.5, 0.5)
+_STIFFNESS = 10.0 ** np.arange(-2, 12)
 """From interpolation to a window of about 100 samples, beyond which the factorisation loses its digits."""
+_KNEE = 1e-3
+"""A series of one sign may be smoother in its logarithm, down to this share of its size."""
 _PLAIN = 0.05
 """Before a law is known, a reading is wild only if it is off by this share of the series' spread."""
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Smoothed `values`, one series after another. `window` is the number of samples worth one of them."""
+    """Smoothed `values`, one series after another. `window` is the number of samples worth one of them.
+
+    They were smoothed on the scale of the `knee`: see `straightened`.
+    """
 
     values: np.ndarray
     noise: Noise
     wild: np.ndarray
     window: float
+    knee: float = np.inf
 
 
 def smooth_series(times: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> Series:
     """The series share their smoothness and their noise, which restricted maximum likelihood chooses."""
     readings, stuck = np.concatenate(values), np.concatenate([_stuck(series) for series in values])
     differences = np.vstack([_differences(t) for t in times])
-    wild, sharp, deviations = stuck, np.zeros(len(readings), dtype=bool), np.ones(len(readings))
+    wild, sharp = stuck, np.zeros(len(readings), dtype=bool)
     for sweep in range(8):
-        weights = np.where(wild, 0, deviations**-2.0)
-        smooth, level, stiffness = _smoothest(differences, readings, weights / weights[~wild].mean())
-        window = max(3 * stiffness ** (1 / (2 * _ORDER)), 1.0)
-        misses, size = readings - smooth, float(np.std(readings[~wild])) or rms(readings) or 1.0
-        found = stuck | (isolated(misses / deviations) & (abs(misses) > _PLAIN * size))
+        knee = _KNEE * (rms(readings[~wild]) or 1.0)
+        one_sign = readings[~wild].min() * readings[~wild].max() >= 0
+        series, scaled = min(
+            (_smoothed(differences, readings, wild, k) for k in (np.inf, knee)[: 1 + one_sign]),
+            key=lambda trial: trial[0],
+        )[1:]
+        size = float(np.std(readings[~wild]))
+        found = stuck | (isolated(scaled) & (abs(readings - series.values) > _PLAIN * size))
         if sweep > 1:
             # A spike makes its neighbours miss only at first. What still misses in a row is a sharp feature.
             sharp |= scipy.ndimage.binary_dilation(
                 scipy.ndimage.binary_erosion(found & ~stuck, np.ones(3)), np.ones(7)
             )
             found &= stuck | ~sharp
-        noise = estimate_noise(smooth[~found], misses[~found], 1e-8 * size)
-        # The misses give the noise's shape. They are shrunk by the fit, so its level is the likelihood's.
-        gain = max(level * rms(1 / noise.deviations(smooth[~wild])), 1.0)
-        noise = Noise(noise.constant * gain, noise.relative * gain)
-        if (found == wild).all() and (sweep > 1 or not (found.any() or (noise.relative and not sweep))):
+        if (found == wild).all() and (sweep > 1 or not found.any()):
             break
-        # The smoother has one stiffness, which cannot follow weights that span many decades.
-        wild, deviations = found, np.maximum(noise.deviations(smooth), rms(noise.deviations(smooth)) / 3)
-    return Series(smooth, noise, found, window)
+        wild = found
+    return series
+
+
+def _smoothed(
+    differences: np.ndarray, readings: np.ndarray, wild: np.ndarray, knee: float
+) -> tuple[float, Series, np.ndarray]:
+    """Minus twice the log likelihood, the series, and the misses on the scale where they are alike."""
+    scaled = straightened(readings, knee)
+    cost, smooth, level, stiffness = _smoothest(differences, scaled, 1.0 * ~wild)
+    cost += float(np.log1p((readings[~wild] / knee) ** 2).sum())
+    values, size = curved(smooth, knee), rms(readings[~wild]) or 1.0
+    # A smoother that interpolates has not seen the noise, which may then be as large as the differences.
+    near = np.lib.stride_tricks.sliding_window_view(
+        np.pad(np.where(wild, smooth, scaled), (0, _ORDER)), _ORDER + 1
+    )
+    rough = abs(np.sum(differences * near, axis=1))[differences.any(axis=1)]
+    level = max(level, 0.3 * float(np.median(rough)) if len(rough) else 0.1 * size, 1e-8 * size)
+    window = max(3 * stiffness ** (1 / (2 * _ORDER)), 1.0)
+    return cost, Series(values, Noise(level, level / knee), wild, window, knee), scaled - smooth
+
+
+def straightened(values: np.ndarray, knee: float) -> np.ndarray:
+    """On the scale that is linear below the knee, and logarithmic above it."""
+    return values if np.isinf(knee) else knee * np.arcsinh(values / knee)
+
+
+def curved(values: np.ndarray, knee: float) -> np.ndarray:
+    return values if np.isinf(knee) else knee * np.sinh(np.clip(values / knee, -40, 40))
 
 
 def _differences(t: np.ndarray) -> np.ndarray:
@@ -72,8 +103,8 @@ def _differences(t: np.ndarray) -> np.ndarray:
 
 def _smoothest(
     differences: np.ndarray, readings: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, float, float]:
-    """The smoothed values, the deviation of a reading of weight one, and the stiffness."""
+) -> tuple[float, np.ndarray, float, float]:
+    """Minus twice the log likelihood, the smoothed values, the noise's deviation, and the stiffness."""
     count, rank = len(readings), int(differences.any(axis=1).sum())
     band = np.zeros((_ORDER + 1, count + _ORDER))
     for a in range(_ORDER + 1):
@@ -95,8 +126,11 @@ def _smoothest(
         cost = freedom * np.log(squares + 1e-300) + 2 * np.log(factor[0]).sum() - rank * np.log(stiffness)
         return cost, stiffness, float(squares / freedom) ** 0.5, smooth + mean
 
-    _, stiffness, level, smooth = min(map(tried, _STIFFNESS), key=lambda trial: trial[0])
-    return smooth, level, stiffness
+    coarse = min(map(tried, _STIFFNESS), key=lambda trial: trial[0])
+    cost, stiffness, level, smooth = min(
+        coarse, tried(coarse[1] * 3), tried(coarse[1] / 3), key=lambda trial: trial[0]
+    )
+    return cost, smooth, level, stiffness
 
 
 def _stuck(values: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ class Search:
                 return best, trials
             tried.add(best.draft.keys)
             later = Trial.of(trials[0].draft, self._settled(trials[0].estimate))
-            if not np.isfinite(later.solved.cost):
+            if not later.score(worth) < bar:
                 return best, trials[1:]
             best = later
         return best, []

@@ -14,14 +14,16 @@ from kpde.learners.grammar import Candidate, monomial_price
 from kpde.numerics.linalg import rms, triangle
 from kpde.numerics.minimiser import Fixed, minimise
 from kpde.paths.equations import Lines
-from kpde.paths.estimate import Estimate, converge, settle
+from kpde.paths.estimate import Estimate, converge, refined, settle
 from kpde.paths.records import Records
 from kpde.problem.expression import Expr
 
 _DRAWS = 120
 """Of the constants that have no guess. The few that match the smoothed readings best are fitted."""
 _STARTS = 12
-_ROUGH = 0.02
+_DENSE = 40
+"""The most terms in a full polynomial. With fifty readings to each, the readings are not sparse."""
+_ROUGH = 0.2
 """States that miss by more than this share of the spread are a doubtful point to linearise at."""
 _SAME = 0.5
 """Two starts whose log evidence differs by less have found the same minimum, which is then believed."""
@@ -40,43 +42,48 @@ def with_constants(records: Records) -> Trial:
 
 
 def first_law(records: Records, search: Search) -> Trial:
-    """The best of what two linearisations propose.
+    """The law that the smoothed readings suggest.
 
-    One has the smoothed readings for states, and no law. Where readings are too sparse for smoothing to be
-    of use, a full polynomial is fitted with the states to give the other.
+    If it misses them widely, they may be too sparse to smooth. A full polynomial is then fitted to them as
+    they are, and the law that its states suggest is tried too.
     """
     problem = records.lines.problem
-    if (
-        apart := not problem.constants
-        and len(records.readings) == len(problem.solution)
-        and _is_explicit(records.lines)
-    ):
-        draft = Draft(problem)
-        estimate = Estimate.first(records, draft.law(), [0.0] * len(problem.solution))
-    else:
-        start = with_constants(records)
-        draft, estimate = start.draft, start.estimate
 
-    def tried(draft: Draft, estimate: Estimate, apart: bool) -> Trial:
+    def suggested(draft: Draft, estimate: Estimate, apart: bool) -> Trial:
         proposed = next(search.proposals(draft, estimate, apart), draft)
         return Trial.of(proposed, settle(replace(estimate, law=proposed.law(), bounds=proposed.bounds())))
 
-    best = tried(draft, estimate, apart)
+    def begun(records: Records) -> tuple[Draft, Estimate, bool]:
+        if (
+            problem.constants
+            or len(records.readings) < len(problem.solution)
+            or not _is_explicit(records.lines)
+        ):
+            start = with_constants(records)
+            return start.draft, start.estimate, False
+        return (
+            Draft(problem),
+            Estimate.first(records, Draft(problem).law(), [0.0] * len(problem.solution)),
+            True,
+        )
+
+    best = suggested(*begun(records))
     sizes = [len(labels) for labels in problem.unknowns.values()]
-    degrees = [
-        d
-        for d in (3, 2)
-        if d <= search.learner.degree and sum(comb(n + d, d) for n in sizes) <= min(records.count / 2, 60)
-    ]
-    if (
-        degrees
-        and max(best.estimate.misfits().values()) > _ROUGH
-        and min(own.series.window for own in records.readings.values()) < 4
-    ):
-        dense = _polynomial(draft, degrees[0])
-        solved = settle(replace(estimate, law=dense.law(), bounds=dense.bounds()))
-        if np.isfinite(solved.cost):
-            other = tried(dense.at(solved.estimate.law), solved.estimate, False)
+    degree = next(
+        (d for d in (3, 2) if sum(comb(n + d, d) for n in sizes) <= min(records.count / 2, _DENSE)), 1
+    )
+    failed = best.estimate.rung < 2 or max(best.estimate.misfits().values()) > _ROUGH
+    coarse = any(
+        rms(np.diff(own.values, 2)) > 3 * _ROUGH * np.std(own.values) for own in records.readings.values()
+    )
+    if failed and coarse and records.count < 50 * _DENSE:
+        draft, estimate, _ = begun(records.as_sparse())
+        dense = _polynomial(draft, min(degree, search.learner.degree))
+        estimate = replace(estimate, law=dense.law(), bounds=dense.bounds())
+        for rung in range(-2, 2):
+            estimate = refined(replace(estimate, rung=rung).solved(steps=40).estimate)
+        if np.isfinite((solved := converge(estimate)).cost):
+            other = suggested(dense.at(solved.estimate.law), solved.estimate, False)
             best = min(best, other, key=lambda trial: trial.score(1.0))
     return best
 

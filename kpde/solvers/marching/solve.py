@@ -9,7 +9,7 @@ from kpde.paths.equations import Lines
 from kpde.smoothing.signals import Signal, forcing_signals
 from kpde.solvers.base import Answer, Question, Setup
 from kpde.solvers.marching.start import start_of
-from kpde.solvers.marching.windows import March, Window, responses
+from kpde.solvers.marching.windows import SOFTNESS, March, Window, responses
 from kpde.spaces.elements import POINTS
 from kpde.trust.signals import coarse_inputs
 
@@ -61,29 +61,27 @@ def _answer(
         for call in (call for residual in window.residuals for call in residual.calls):
             reach.setdefault(call.name, []).append(np.array(call.arguments)[:, ::POINTS])
         last = window
+    own = max(3 * _tolerance(setup), SOFTNESS * march.kinked)
     converged = bool(reached >= domain.upper[0])
     for name, k in lines.fields.items():
         if not converged and reached > domain.lower[0]:
             values[name][times[name] >= reached] = last.mesh.path(last.states)(0, k, last.mesh.right[-1:], 0)
         values[name] = np.clip(np.nan_to_num(values[name]), -1e100, 1e100)
         variance[name] = (
-            np.nan_to_num(variance[name], nan=1e200).clip(0, 1e200)
-            + (_tolerance(setup) * rms(values[name])) ** 2
+            np.nan_to_num(variance[name], nan=1e200).clip(0, 1e200) + (own * rms(values[name])) ** 2
         )
     error = max(np.mean(squares[name]) ** 0.5 / (rms(values[name]) or 1.0) for name in lines.fields)
     arguments = {
         name: (every := np.hstack(pieces))[:, spaced(every.shape[1], 2000)] for name, pieces in reach.items()
     }
-    return Answer(
-        values, variance, converged, float(error) + _tolerance(setup), coarse_inputs(signals), arguments
-    )
+    return Answer(values, variance, converged, float(error) + own, coarse_inputs(signals), arguments)
 
 
 def _tolerance(setup: Setup) -> float:
     """Errors add up over many elements, so each gets far less than the noise or the model's own error."""
     noise = [n.deviations(np.array(size := setup.levels[name][1])) / size for name, n in setup.noise.items()]
-    return setup.solver.tolerance or float(
-        np.clip(1e-3 * min(noise, default=0.0), min(setup.tolerance, 1e-7), 1e-6)
+    return setup.solver.tolerance or max(
+        min(1e-3 * float(min(noise, default=0.0)), 1e-6), min(setup.tolerance, 1e-5)
     )
 
 

@@ -4,7 +4,6 @@ An element depends only on those before it, so the leading ones converge first. 
 their error is too large, and the next window starts where they end.
 """
 
-from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,9 +23,9 @@ _NEWTON_STEPS = 7
 """Elements that have not converged by then are left to the next window."""
 _MOST_ENTRIES = 200_000
 """Of a window's Jacobian. By then NumPy's overhead is small beside its work."""
-_MOST_WINDOWS = 20_000
-"""A march fails if, at its recent pace, it would need more than this: the solution is blowing up."""
-_SOFTNESS = 1e-4
+_PATIENCE = 100
+"""A march fails if, at the pace of its last thousand Newton steps, it would need this many thousands more."""
+SOFTNESS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +86,12 @@ class March:
     ) -> None:
         self._lines, self._law, self._signals = lines, law, signals
         self._sizes, self._tolerance = sizes, tolerance
-        self._kinked, self._unit = has_signs(lines.problem, law), 0.0
+        self.kinked, self._unit, self._steps = has_signs(lines.problem, law), 0.0, 0
 
     def windows(self, start: float, end: float, values: list[np.ndarray]) -> Iterator[Window]:
         """They stop short of the end if the solution cannot be continued."""
         rows = POINTS * len(values)
-        t, width, count, recent = start, (end - start) / 64, 8, deque([start], maxlen=100)
+        t, width, count, mark = start, (end - start) / 64, 8, start
         while t < end:
             edges = t + width * np.arange(count + 1)
             if edges[-1] > end - width / 4:
@@ -123,17 +122,16 @@ class March:
                     2 * count if whole else max(int(np.searchsorted(edges, t)), 2),
                     max(_MOST_ENTRIES // rows**2, 4),
                 )
-            recent.append(t)
-            stalled = len(recent) == recent.maxlen and (t - recent[0]) * _MOST_WINDOWS < (end - t) * len(
-                recent
-            )
-            if (stalled and t - start < 2 * (recent[0] - start)) or width < 1e-11 * max(
-                t - start, 1e-20 * (end - start), 1e-3 * abs(t)
-            ):
+            if width < 1e-11 * max(t - start, 1e-20 * (end - start), 1e-3 * abs(t)):
                 return
+            if self._steps > (1000 if self._tolerance < 1e-5 else 300):
+                # A stiff start is slow too, but multiplies the time that it has covered.
+                if (t - mark) * _PATIENCE < end - t and t - start < 2 * (mark - start):
+                    return
+                mark, self._steps = t, 0
 
     def _soft(self, mesh: Mesh) -> tuple[Lines, Law]:
-        if not self._kinked:
+        if not self.kinked:
             return self._lines, self._law
         problem, unit = self._lines.problem, max(self._unit, mesh.widths[0]) * POINTS
         sizes = {
@@ -141,7 +139,7 @@ class March:
             for name, slot in problem.slots.items()
             if slot.field in problem.solution
         }
-        problem, law = softened(problem, self._law, sizes, _SOFTNESS)
+        problem, law = softened(problem, self._law, sizes, SOFTNESS)
         return Lines(problem), law
 
     def _solve(self, mesh: Mesh, values: list[np.ndarray]) -> tuple[Window | None, np.ndarray]:
@@ -185,6 +183,7 @@ class March:
         """The last iterate, its residuals, the errors allowed, and how many leading elements converged."""
         mesh, sites = equations.mesh, equations.lines.equations
         for step in range(_NEWTON_STEPS + 1):
+            self._steps += 1
             residuals = equations.residuals(states, law)
             values = np.stack([residual.value.reshape(-1, POINTS) for residual in residuals], axis=1)
             allowed = self._tolerance * equations.scales(sites, residuals, self._grown(mesh, states))
