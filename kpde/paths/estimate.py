@@ -110,10 +110,14 @@ class Estimate:
         """The minimum under these weights: for this law, or for another with its own bounds."""
         law, bounds = (self.law, self.bounds) if law is None else (law, bounds)
         if self.known:
-            minimum = minimise(self.joint, self.states, np.empty(0), np.empty(0), gain=3e-4, slack=0.1, steps=steps)
+            minimum = minimise(
+                self.joint, self.states, np.empty(0), np.empty(0), gain=3e-4, slack=0.1, steps=steps
+            )
             return Solved(replace(self, states=minimum.states), self.joint, minimum)
         joint = self.joint if law is self.law else Joint(self.grid, law, self.joint.weights)
-        minimum = minimise(joint, self.states, law.theta, law.prior, bounds, gain=3e-4, slack=0.1, steps=steps)
+        minimum = minimise(
+            joint, self.states, law.theta, law.prior, bounds, gain=3e-4, slack=0.1, steps=steps
+        )
         return Solved(
             replace(self, states=minimum.states, law=law.with_theta(minimum.theta), bounds=bounds),
             joint,
