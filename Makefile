@@ -7,13 +7,14 @@ BIN := .venv/bin
 READY := .venv/.ready
 EVALUATE := $(BIN)/python -m scripts.evaluate --workers $(WORKERS)
 
-.PHONY: help setup run test lint tables figures baseline-jobs quick bench
+.PHONY: help setup run test test-lowest lint tables figures baseline-jobs quick bench
 .NOTPARALLEL:
 
 help:
 	@echo "make setup           create .venv and install kpde, torch and the tools"
 	@echo "make run             run the main job, or another with ARGS='pde=diffusion'"
 	@echo "make test            run the tests"
+	@echo "make test-lowest     run them on the lowest declared versions, in .venv-lowest"
 	@echo "make lint            run ruff and mypy"
 	@echo "make tables          write every table to results/; make table-NAME writes one"
 	@echo "make figures         write every figure to results/; make figure-NAME writes one"
@@ -34,6 +35,14 @@ run: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest
+
+# The oldest versions have wheels for Python 3.11 only.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) scripts/lowest.py > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install -e ".[formats,slurm]" pytest -c .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install torch==2.13.0
+	.venv-lowest/bin/python -m pytest
 
 lint: $(READY)
 	$(BIN)/ruff check .
