@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from kpde.report.records import Record
 from kpde.report.table import Bold, Sheet, scientific
 from scripts.evaluation.protocol import (
     ARD,
@@ -78,7 +79,8 @@ def _comparison(methods: Sequence[Method], cases: Sequence[Case], *notes: str) -
         protocol = f"{_ERRORS} Times are medians on one thread, of processor time for the fit. {_BEYOND}"
         if PAPER_ARD in methods:
             protocol += " ARD, Polynomial and SINDy run with protocol=paper."
-        footnotes = [protocol, *notes, _budget(results.pooled(jobs([LARGE], cases)))]
+        limits = _linear_limits(cells, cases)
+        footnotes = [protocol, *notes, limits, _budget(results.pooled(jobs([LARGE], cases)))]
         if KNOWN in methods:
             ratios = (cells[AUTO, case].error[0] / cells[KNOWN, case].error[0] for case in cases)
             listed = ", ".join(f"{ratio:.2f}" for ratio in ratios)
@@ -155,6 +157,16 @@ def _costs(pool: Pooled) -> list[str]:
         return ["–"] * 3
     solves = f"{pool.total('failed_solves')} of {pool.total('n_test')}"
     return [solves, f"{pool.median('fit_cpu_seconds'):.1f}", f"{pool.median('predict_seconds'):.2f}"]
+
+
+def _linear_limits(cells: _Cells, cases: Sequence[Case]) -> str:
+    def is_linear(job: Record) -> bool:
+        parts = [part for part in job["hyperparameters"].values() if isinstance(part, dict)]
+        flags = [part["linear_limit"] for part in parts if "linear_limit" in part]
+        return bool(flags) and all(flags)
+
+    counts = ", ".join(str(sum(map(is_linear, cells[ARD, case].metrics))) for case in cases)
+    return f"Seeds on which our ARD chose its linear limit for every unknown function, by column: {counts}."
 
 
 def _budget(large: Pooled) -> str:

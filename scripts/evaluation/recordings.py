@@ -8,7 +8,7 @@ import numpy as np
 from kpde.problem import Problem
 from kpde.report.table import Bold, Sheet, scientific
 from scripts.evaluation import laws
-from scripts.evaluation.protocol import AUTO, CLASSIC, FIELDS, NAMES, PYSINDY, SEEDS, Case, Job, jobs
+from scripts.evaluation.protocol import AUTO, CLASSIC, DRAWS, FIELDS, NAMES, PYSINDY, Case, Job, jobs
 from scripts.evaluation.results import Results, TablePlan
 
 _METHODS = {"kpde": AUTO, "PySINDy": PYSINDY}
@@ -16,7 +16,7 @@ _FIELD_CASES = [Case(pde, 1, noise) for pde in FIELDS for noise in (0.0, 0.05, 0
 _CLASSIC_CASES = [Case(pde, 1, noise) for noise in (0.0, 0.05) for pde in CLASSIC]
 _USABLE = 0.1
 _COMMON = (
-    f"Medians over {len(SEEDS)} draws of the start and the noise, the same for both. A failed job counts as "
+    f"Medians over {len(DRAWS)} draws of the start and the noise, the same for both. A failed job counts as "
     "an infinite error. Bold is lower on every draw. The forecast is from a new, clean start. Times are of "
     "one thread's processor, and PySINDy's includes its whole search."
 )
@@ -62,8 +62,8 @@ class _Row:
 
 def plans() -> dict[str, TablePlan]:
     return {
-        "fields": TablePlan(jobs(_METHODS.values(), _FIELD_CASES), _fields),
-        "classic": TablePlan(jobs(_METHODS.values(), _CLASSIC_CASES), _classic),
+        "fields": TablePlan(jobs(_METHODS.values(), _FIELD_CASES, DRAWS), _fields),
+        "classic": TablePlan(jobs(_METHODS.values(), _CLASSIC_CASES, DRAWS), _classic),
     }
 
 
@@ -73,8 +73,8 @@ def _fields(results: Results) -> Sheet:
         [
             NAMES[row.case.pde],
             f"{row.case.noise:.0%}",
-            *(f"{row.count(method, 'wrong_terms', 0)} of {len(SEEDS)}" for method in _METHODS),
-            f"{row.count('PySINDy', 'wrong_terms_in_hindsight', 0)} of {len(SEEDS)}",
+            *(f"{row.count(method, 'wrong_terms', 0)} of {len(DRAWS)}" for method in _METHODS),
+            f"{row.count('PySINDy', 'wrong_terms_in_hindsight', 0)} of {len(DRAWS)}",
             *row.medians("coefficient_error"),
             *row.medians("rel_l2_mean"),
             *row.medians("fit_cpu_seconds"),
@@ -111,7 +111,7 @@ def _classic(results: Results) -> Sheet:
         usable = (
             f"{name} {sum(row.count(name, 'rel_l2_mean', _USABLE) for row in own)}" for name in _METHODS
         )
-        counts.append(f"with {noise:.0%} noise, {' and '.join(usable)} of {len(own) * len(SEEDS)}")
+        counts.append(f"with {noise:.0%} noise, {' and '.join(usable)} of {len(own) * len(DRAWS)}")
     notes = [
         "The law's error is the worst equation's relative error, over the whole box that the record spans. "
         "In hindsight: the least of any setting that PySINDy tried. Its libraries hold every true term but "
@@ -148,7 +148,10 @@ def _rows(results: Results, cases: Sequence[Case], scorer: _Scorer) -> list[_Row
     if results.quick:  # The stand-ins of a family's jobs are all the same.
         cases = cases[:1]
     return [
-        _Row(case, {name: [draw(job) for job in jobs([method], [case])] for name, method in _METHODS.items()})
+        _Row(
+            case,
+            {name: [draw(job) for job in jobs([method], [case], DRAWS)] for name, method in _METHODS.items()},
+        )
         for case in cases
     ]
 
