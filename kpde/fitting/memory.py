@@ -6,7 +6,6 @@ from pathlib import Path
 from kpde.errors import InputError
 from kpde.pairs.data import Pairs
 from kpde.problem import Problem
-from kpde.solvers.collocation import windows
 
 _BASE = 1.0e9
 _CLOUD_PAIR = 20e6  # The factors of one pair's own design, for each field.
@@ -32,7 +31,7 @@ def estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
     varying = any(
         set(arg.names()) <= problem.axes.keys() for args in problem.unknowns.values() for arg in args
     )
-    inputs = 320 if windows.marches(problem) else 160 * (1 + len(problem.forcing))
+    inputs = 160 * (1 + len(problem.forcing))
     columns = 2 * inputs + (700 if varying else 100) if refining else 20
     designs = {
         id(s.points): min(s.points.size / 800, 1) ** 2

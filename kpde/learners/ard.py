@@ -7,7 +7,7 @@ import numpy as np
 
 from kpde.learners.base import Learner, Proposal
 from kpde.learners.features import gaussian
-from kpde.learners.selection import Choice, Group, Menu
+from kpde.learners.menu import KEPT, Choice, Group, Menu
 from kpde.learners.table import Table
 from kpde.numerics.regression import best_amplitude
 from kpde.numerics.search import Point, pattern_search
@@ -91,9 +91,7 @@ class ARD(Learner):
         def shape(tilt: Point) -> np.ndarray:
             return prior * 2.0 ** (degrees @ (np.array(tilt) * (0.25, 1.0)))
 
-        return [
-            Group(table.unknown, block, (table.unknown,), shape, [(0, 0)], [(-reach, reach)] * 2, -np.inf)
-        ]
+        return [Group(table.unknown, block, (table.unknown,), shape, [(0, 0)], [(-reach, reach)] * 2, KEPT)]
 
 
 def _lengths_by_evidence(table: Table, rank: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kpde.law import Block, Law, Part
-from kpde.learners.selection import Choice, Group, Menu
+from kpde.learners.menu import KEPT, Choice, Group, Menu
 from kpde.learners.table import Table
 from kpde.problem import Problem
 
@@ -62,9 +62,7 @@ class Learner(ABC):
 
         def kept(k: int, part: Part) -> Group:
             assert isinstance(part.block, Block)
-            return Group(
-                table.unknown, part.block, (table.unknown, k), lambda _: part.prior, [()], [], -np.inf
-            )
+            return Group(table.unknown, part.block, (table.unknown, k), lambda _: part.prior, [()], [], KEPT)
 
         return [kept(k, part) for k, part in enumerate(start.law.parts)]
 

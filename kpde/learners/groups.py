@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kpde.learners.features import Powers, flux, gaussian, monomials, varying
-from kpde.learners.selection import Choice, Group
+from kpde.learners.menu import Choice, Group
 from kpde.learners.table import Table
 from kpde.numerics.search import Point
 from kpde.problem import Problem
 
 _GROUP_PRICE = 4.0
+_MEAN = 20.0
+"""The prior of a coefficient's mean, over that of its variation. A wide one spares a constant term."""
 _TOP_DEGREE = {1: 160, 2: 16, 3: 7}
 
 
@@ -38,6 +40,8 @@ def varying_group(table: Table, problem: Problem, key: Item, choice: Choice) -> 
     """
     axes = len(table.still)
     degree = _TOP_DEGREE.get(axes, 4)
+    if axes > 1 and key not in choice:  # A short series shows whether the long one is worth its cost.
+        degree = (degree + 1) // 2
     if axes == 1:
         needed = 3 * 2 ** (choice[key][0][1] / 2) if key in choice else 0
         degree = int(min(degree, max(24, 16 * np.ceil(needed / 16))))
@@ -50,7 +54,7 @@ def varying_group(table: Table, problem: Problem, key: Item, choice: Choice) -> 
     def shape(point: Point) -> np.ndarray:
         levels = np.array(point[1:])
         decay = np.sum((index / np.where(levels > 0, 2 ** (levels / 2), 1e-3)) ** (point[0] / 2), axis=1)
-        return np.exp(-7 * decay) * (decay < 4)
+        return np.where(decay > 0, np.exp(-7 * decay) * (decay < 4), _MEAN)
 
     highest = int(2 * np.log2(degree if degree == _TOP_DEGREE.get(axes, 4) else 2 * degree))
     starts = [(3, *(level,) * axes) for level in range(min(4, highest), highest + 1, 2)]

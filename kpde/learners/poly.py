@@ -10,7 +10,7 @@ from kpde.errors import InputError
 from kpde.law import Product
 from kpde.learners.base import Learner, Proposal
 from kpde.learners.features import monomials
-from kpde.learners.selection import Choice, Group, Menu
+from kpde.learners.menu import KEPT, Choice, Group, Menu
 from kpde.learners.table import Table
 from kpde.numerics.regression import best_amplitude
 from kpde.problem import Problem
@@ -85,7 +85,7 @@ class Poly(Learner):
         def shape(point: tuple[int, ...]) -> np.ndarray:
             return _prior(block, self.offset or 10.0 ** point[0])
 
-        return [Group(table.unknown, block, (table.unknown,), shape, [(0,), (3,), (6,)], [(-2, 16)], -np.inf)]
+        return [Group(table.unknown, block, (table.unknown,), shape, [(0,), (3,), (6,)], [(-2, 16)], KEPT)]
 
     def describe(self, table: Table, start: Proposal, choice: Choice) -> dict:
         degree = min(max(start.hyperparameters["degree"], 3), self._degrees(table)[-1])

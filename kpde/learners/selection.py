@@ -1,237 +1,233 @@
-"""Choosing features and their priors by evidence, one change at a time."""
+"""Choosing from a menu by evidence: a beam over the single terms, beside each set of groups worth trying.
 
-from collections.abc import Callable, Sequence
+A choice costs minus its log evidence, with the noise's level at its likeliest, plus its items' prices.
+Evidence assumes white noise, so where the residual is smooth each item must also explain a share of it.
+"""
+
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from kpde.law import Block, Law, Part
-from kpde.numerics.linalg import triangle
-from kpde.numerics.regression import CORRELATED, Regression, Ridge, best_amplitude
+from kpde.law import Law
+from kpde.learners.beam import beam_search
+from kpde.learners.menu import KEPT, TERM, Choice, Group, Key, Menu, features_of
+from kpde.numerics.linalg import Householder, triangle
+from kpde.numerics.regression import Regression, Ridge, best_amplitude
 from kpde.numerics.search import Point, pattern_search
 
-Key = tuple
-"""Names a term or group. Its first entry is the name of the unknown function."""
-
-Choice = dict[Key, tuple[Point, float]]
-"""What is in the model: by each term's or group's key, the shape and the amplitude of its prior."""
-
-_MAX_MOVES = 30
-_CORRELATED_SHARE = 0.1
-"""A feature must explain this much of the residual's correlated part."""
-_LAST_RESORT_SHARE = 0.5
-_KEPT_SHARE = 0.4
-_GROUP_CAUTION = 1.8
-"""A group has the freedom to imitate most of a systematic error, so it is credited with less."""
+_SHARE = 0.25
+"""A term must explain this share of the smooth residual, a group twice, and a last resort three times."""
+_WIDTH = 6
+_MOVES = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """Features that enter one by one, each with a fixed prior and a price in log evidence."""
+class Selection:
+    """A choice, its cost, and the noise that it leaves."""
 
-    unknown: str
-    block: Block
-    keys: Sequence[Key]
-    prior: np.ndarray
-    price: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Features that enter together, with the prior amplitude × shape(point) for a point within `bounds`.
-
-    A `last_resort` enters only when nothing else helps, and must explain much more of a correlated residual.
-    """
-
-    unknown: str
-    block: Block
-    key: Key
-    shape: Callable[[Point], np.ndarray]
-    starts: Sequence[Point]
-    bounds: Sequence[tuple[int, int]]
-    price: float
-    last_resort: bool = False
-
-
-Menu = Sequence[Terms | Group]
-
-
-def features_of(menu: Menu) -> Law:
-    """Every feature on the menu, with zero parameters."""
-    return Law(tuple(Part(item.unknown, item.block, *np.zeros((2, item.block.size))) for item in menu))
+    choice: Choice
+    cost: float
+    noise: float
 
 
 class Search:
-    """Stepwise selection from a menu, for a regression on `features_of(menu)`.
+    """Selection from a menu, for a regression on `features_of(menu)`. No term in `keep` is dropped."""
 
-    Each step removes what does not earn its price, or else adds what earns the most; when neither helps,
-    each member is tried against its replacements. The price grows with the errors that are not random.
-    """
-
-    def __init__(self, menu: Menu, regression: Regression, choice: Choice) -> None:
-        self._regression, self._features = regression, features_of(menu)
-        self._terms: dict[Key, tuple[int, float, float]] = {}
+    def __init__(self, menu: Menu, regression: Regression, keep: Collection[Key] = ()) -> None:
+        self._menu, self._regression, self._spans = menu, regression, features_of(menu).spans
+        self._rows, self._count = regression.rows, regression.count
         self._groups: dict[Key, tuple[Group, np.ndarray]] = {}
-        for item, span in zip(menu, self._features.spans):
+        self._keys: list[Key] = []
+        terms = [np.empty((3, 0))]
+        for item, span in zip(menu, self._spans):
             columns = np.arange(span.start, span.stop)
             if isinstance(item, Group):
                 self._groups[item.key] = (item, columns)
             else:
-                self._terms |= dict(zip(item.keys, zip(columns, item.prior, item.price)))
-        self.choice = {
-            key: value for key, value in choice.items() if key in self._terms or key in self._groups
-        }
-        self.noise = 1.0
-        self._update(self.choice)
+                self._keys += item.keys
+                terms.append(np.array([columns, item.prior, item.price]))
+        columns, self._priors, prices = np.hstack(terms)
+        self._columns, self._kept = (
+            columns.astype(int),
+            (prices == KEPT) | np.array([key in keep for key in self._keys], dtype=bool),
+        )
+        self._surcharge = -self._count / 2 * float(np.log1p(-_SHARE * regression.correlation))
+        self._prices = np.where(self._kept, 0.0, prices + self._surcharge)
+        self._seen: dict[frozenset, Selection] = {}
 
-    @property
-    def law(self) -> Law:
-        """The menu's features with the chosen prior, which is zero for those left out, and their fit."""
-        return self._features.with_prior(self._prior(self.choice)).with_theta(self.ridge.theta)
-
-    def _prior(self, choice: Choice) -> np.ndarray:
-        prior = np.zeros(len(self._features.theta))
-        for key, (point, amplitude) in choice.items():
-            if key in self._terms:
-                prior[self._terms[key][0]] = self._terms[key][1]
-            else:
-                group, columns = self._groups[key]
-                prior[columns] = amplitude * group.shape(point)
-        return prior
-
-    def _fit(self, choice: Choice) -> Ridge:
-        return Ridge(self._regression.rows, self._prior(choice), self.noise)
-
-    def _update(self, choice: Choice) -> None:
-        self.choice = choice
-        for _ in range(6):
-            self.ridge = self._fit(choice)
-            noise = self.ridge.estimated_noise(self._regression)
-            if abs(np.log(noise / self.noise)) < 0.02:
+    def run(self, start: Choice) -> list[Selection]:
+        """Every choice that was weighed, the one to take first, and the others by their cost."""
+        kept = {key: TERM for key, always in zip(self._keys, self._kept) if always}
+        known = {key: value for key, value in start.items() if key in self._groups or key in self._keys}
+        present = Selection(known | kept, np.inf, 1.0)
+        for key, (group, _) in self._groups.items():
+            if group.price == KEPT and key not in present.choice:
+                present = self._with(present, *self._offers(present, [key])[0][1:])
+        best = self._with_best_terms(self._retuned(present))
+        for _ in range(_MOVES):
+            moves = (self._best_move(best, last_resort) for last_resort in (False, True))
+            if not (better := next(filter(None, moves), None)):
                 break
-            self.noise = noise
+            best = self._with_best_terms(self._retuned(better))
+        others = (found for keys, found in self._seen.items() if keys != frozenset(best.choice))
+        return [best, *sorted((found for found in others if found.cost > best.cost), key=lambda s: s.cost)]
 
-    def _price(self, key: Key) -> float:
-        group, regression = self._groups[key][0] if key in self._groups else None, self._regression
-        share = _LAST_RESORT_SHARE if group and group.last_resort else _CORRELATED_SHARE
-        systematic = regression.systematic * (_GROUP_CAUTION if group else 1.0)
-        unexplained = systematic + min(share * regression.correlation, 0.7) * self.ridge.squares
-        return unexplained / self.noise**2 / 2 + (group.price if group else self._terms[key][2])
+    def fit(self, selection: Selection) -> tuple[Law, Ridge]:
+        """The chosen features with their prior and parameters, and the regression on the whole menu."""
+        prior = self._ratios(selection) * selection.noise
+        ridge = Ridge(self._rows, prior, selection.noise)
+        items = zip(self._menu, self._spans)
+        return Law(
+            tuple(p for item, span in items for p in item.parts(ridge.theta[span], prior[span]))
+        ), ridge
 
-    def _term_offers(self, ridge: Ridge, choice: Choice) -> list[tuple[float, Key, tuple[Point, float]]]:
-        keys = [key for key in self._terms if key not in choice]
-        if not keys:
-            return []
-        columns, prior, _ = np.transpose([self._terms[key] for key in keys])
-        whitened = ridge.whiten(columns.astype(int)) * prior
-        variance = 1 + np.sum(whitened**2, axis=0)
-        gains = ((ridge.target @ whitened) ** 2 / variance - np.log(variance)) / 2
-        return [(gain - self._price(key), key, ((), 1.0)) for key, gain in zip(keys, gains)]
+    def _ratios(self, selection: Selection, terms: bool = True) -> np.ndarray:
+        """Each column's prior over the noise."""
+        ratios = np.zeros(self._rows.shape[1] - 1)
+        for key, (point, amplitude) in selection.choice.items():
+            if key in self._groups:
+                group, columns = self._groups[key]
+                ratios[columns] = amplitude * group.shape(point)
+        chosen = self._chosen(selection) if terms else []
+        ratios[self._columns[chosen]] = self._priors[chosen] / selection.noise
+        return ratios
 
-    def _group_offer(
-        self, ridge: Ridge, key: Key, point: Point | None
-    ) -> tuple[float, Key, tuple[Point, float]]:
-        """The group's best setting among its starts or, given a `point`, by a search from there."""
-        group, columns = self._groups[key]
-        rows = triangle(np.column_stack([ridge.whiten(columns), ridge.target]))
+    def _chosen(self, selection: Selection) -> list[int]:
+        return [k for k, key in enumerate(self._keys) if key in selection.choice]
+
+    def _fee(self, key: Key) -> float:
+        group = self._groups[key][0]
+        return 0.0 if group.price == KEPT else group.price + (2 + group.last_resort) * self._surcharge
+
+    def _with_best_terms(self, selection: Selection) -> Selection:
+        """The selection's groups with the terms that suit them best."""
+        groups = {key: value for key, value in selection.choice.items() if key in self._groups}
+        ridge = Ridge(self._rows, self._ratios(selection, terms=False), 1.0)
+        rows = triangle(np.column_stack([ridge.whiten(self._columns), ridge.target]))
+        base = ridge.log_determinant + sum(map(self._fee, groups))
+        always, free = np.flatnonzero(self._kept).tolist(), np.flatnonzero(~self._kept)
 
         @cache
-        def tuned(at: Point) -> tuple[float, float, float]:
-            shape = group.shape(at)
-            keep = np.flatnonzero(shape)
-            return best_amplitude(rows[:, [*keep, -1]], shape[keep]) if len(keep) else (0.0, 1.0, 1.0)
+        def weighed(subset: tuple[int, ...]) -> Selection:
+            """Each term pays the log of its prior's width over its posterior's."""
+            terms, noise, r = [*always, *subset], selection.noise, rows
+            for _ in range(2):
+                priors = np.diag([*(noise / self._priors[terms]), 0.0])
+                r = abs(np.diagonal(Householder(np.vstack([rows[:, [*terms, -1]], priors])).r))
+                occam = np.log(r[:-1] * self._priors[terms] / noise).sum()
+                noise = float(r[-1]) / self._count**0.5 + 1e-150
+            cost = base + self._count * np.log(noise) + occam + self._prices[terms].sum()
+            found = Selection({self._keys[k]: TERM for k in terms} | groups, float(cost), noise)
+            self._seen[frozenset(found.choice)] = found
+            return found
 
-        if point is None:
-            point = max(group.starts, key=lambda at: tuned(at)[0])
-        else:
-            point = pattern_search(lambda at: -tuned(at)[0], point, group.bounds, (1,), gain=0.3, sweeps=2)
-        return tuned(point)[0] - self._price(key), key, (point, tuned(point)[1])
+        def cheapest(subsets: Iterable[Iterable[int]]) -> tuple[int, ...]:
+            return min((tuple(sorted(subset)) for subset in subsets), key=lambda subset: weighed(subset).cost)
 
-    def _without(self, key: Key) -> Choice:
-        return {other: value for other, value in self.choice.items() if other != key}
+        best = tuple(k for k in self._chosen(selection) if not self._kept[k])
+        if not len(free):
+            return weighed(best)
+        rest = _without_columns(rows, always)[:, [*free, -1]]
+        typical = max(np.log(np.linalg.norm(rest[:, -1]) / (self._count**0.5 * weighed(best).noise) + 1), 0)
+        start, most = np.searchsorted(free, best).tolist(), 12 * len({key[0] for key in self._keys})
+        prices = self._prices[free] + typical
+        ranked = beam_search(rest, self._count, prices, floor=1e-12, starts=[start], width=_WIDTH, most=most)
+        best = cheapest([best, *(free[list(found.columns)].tolist() for found in ranked[:_WIDTH])])
+        # The beam works on inner products, which hide effects below a millionth. These steps are exact.
+        for _ in range(most):
+            left = _without_columns(rows, [*always, *best])
+            gains = (left[:, -1] @ left[:, free]) ** 2 / (np.sum(left[:, free] ** 2, axis=0) + 1e-300)
+            more = [(*best, k) for k in free[np.argsort(-gains)].tolist() if k not in best][: _WIDTH // 2]
+            if best == (best := cheapest([best, *more, *(set(best) - {k} for k in best)])):
+                break
+        return weighed(best)
 
-    def _remove(self, surcharge: float = 0.0) -> bool:
-        worth = {}
-        for key in filter(self._terms.__contains__, self.choice):
-            column, prior, _ = self._terms[key]
-            variance = np.sum(self.ridge.factor[column] ** 2)
-            worth[key] = (
-                self.ridge.theta[column] ** 2 / variance + np.log(variance / prior**2)
-            ) / 2 - self._price(key)
-        if not worth or min(worth.values()) >= surcharge:
-            return False
-        self._update(self._without(min(worth, key=worth.__getitem__)))
-        return True
+    def _offers(
+        self, selection: Selection, keys: Iterable[Key]
+    ) -> list[tuple[float, Key, tuple[Point, float]]]:
+        """The log evidence that each group would add, less its fee, with its setting. The best is first.
 
-    def _generalises(self, richer: Choice, plainer: Choice) -> bool:
-        """Whether the richer model is also clearly better on held-out pairs.
+        A group that is in the selection is tuned from its setting there, and another takes its best start.
+        """
+        offers, ridges = [], cache(lambda key: Ridge(self._rows, self._ratios(_less(selection, key)), 1.0))
+        for key in keys:
+            group, columns = self._groups[key]
+            ridge = ridges(key if key in selection.choice else None)
+            rows = triangle(np.column_stack([ridge.whiten(columns), ridge.target]))
+            gain, setting = _tuned(group, rows, self._count, selection.choice.get(key, (None,))[0])
+            offers.append((gain - self._fee(key), key, setting))
+        return sorted(offers, key=lambda offer: -offer[0])
 
-        Evidence assumes white noise. Only this shows a model that fits each pair's smooth errors.
+    def _with(self, selection: Selection, key: Key, setting: tuple[Point, float]) -> Selection:
+        return Selection(selection.choice | {key: setting}, np.inf, selection.noise)
+
+    def _retuned(self, selection: Selection) -> Selection:
+        for key in filter(self._groups.__contains__, list(selection.choice)):
+            selection = self._with(selection, *self._offers(selection, [key])[0][1:])
+        return selection
+
+    def _best_move(self, best: Selection, last_resort: bool) -> Selection | None:
+        """The cheapest choice with one group more, less or replaced, if it beats `best`."""
+        tried = sorted(map(self._with_best_terms, self._moves(best, last_resort)), key=lambda s: s.cost)
+        return next((s for s in tried if s.cost < best.cost - 1 and self._generalises(s, best)), None)
+
+    def _moves(self, best: Selection, last_resort: bool) -> Iterator[Selection]:
+        groups = {key: group for key, (group, _) in self._groups.items() if group.price != KEPT}
+        absent = [key for key, g in groups.items() if key not in best.choice and g.last_resort == last_resort]
+        # A new group may also make the present terms needless, and so win back their prices.
+        refund = sum(self._prices[k] + max(-np.log(best.noise), 0) + 5 for k in self._chosen(best))
+        for dropped in [None, *(key for key in groups if key in best.choice)]:
+            rest = _less(best, dropped)
+            if dropped and not last_resort:
+                yield rest
+            if absent and (dropped is None or groups[dropped].last_resort == last_resort):
+                loss = self._cost(rest) - self._cost(best) - self._fee(dropped) if dropped else 0.0
+                for profit, key, setting in self._offers(rest, absent)[:2]:
+                    if profit + refund > loss and profit + self._fee(key) > groups[key].price:
+                        yield self._with(rest, *self._offers(self._with(rest, key, setting), [key])[0][1:])
+
+    def _cost(self, selection: Selection) -> float:
+        ridge = Ridge(self._rows, self._ratios(selection), 1.0)
+        return float(self._count * np.log(np.linalg.norm(ridge.target)) + ridge.log_determinant)
+
+    def _generalises(self, new: Selection, old: Selection) -> bool:
+        """Whether a new group is also better on held-out pairs. Only this shows one that fits smooth errors.
+
         The fold with the most extreme pair must be extrapolated to, so the others may outvote it.
         """
         regression = self._regression
-        if regression.correlation < CORRELATED or len(regression.folds) < 2:
+        counts = [sum(key in self._groups for key in s.choice) for s in (new, old)]
+        if counts[0] <= counts[1] or regression.correlation < 0.3 or len(regression.folds) < 2:
             return True
-        rich, plain = (
-            regression.held_out_squares(self._prior(choice), self.noise) for choice in (richer, plainer)
-        )
+        rich, plain = (regression.held_out_squares(self._ratios(s), 1.0) for s in (new, old))
         outvoted = np.count_nonzero(rich < plain / 2) >= max(len(rich) - 1, 2)
-        return bool(outvoted or rich.sum() < (1 - _CORRELATED_SHARE) * plain.sum())
+        return bool(outvoted or rich.sum() < (1 - _SHARE) * plain.sum())
 
-    def _add(self, last_resort: bool) -> bool:
-        offers = [] if last_resort else self._term_offers(self.ridge, self.choice)
-        absent = [
-            key
-            for key, (g, _) in self._groups.items()
-            if key not in self.choice and g.last_resort == last_resort
-        ]
-        offers += [self._group_offer(self.ridge, key, None) for key in absent]
-        offers.sort(key=lambda offer: -offer[0])
-        groups, terms = ([o for o in offers if (o[1] in self._groups) == kind][:2] for kind in (True, False))
-        for profit, key, setting in sorted(groups + terms, key=lambda offer: -offer[0]):
-            if profit == np.inf or (
-                profit > 0 and self._generalises(self.choice | {key: setting}, self.choice)
-            ):
-                self._update(self.choice | {key: setting})
-                return True
-        return False
 
-    def _revise(self) -> bool:
-        """Retune, replace or drop each member in turn. Returns whether the members changed."""
-        members = set(self.choice)
-        few = np.count_nonzero(self._prior(self.choice)) < 100
-        for key in [key for key in self.choice if few or key in self._groups]:
-            rest = self._without(key)
-            ridge = self._fit(rest)
-            offers = self._term_offers(ridge, rest)
-            profit, term, setting = max(
-                offers, key=lambda o: o[0] + 0.1 * (o[1] == key), default=(0, key, ((), 1.0))
-            )
-            best = rest | {term: setting} if profit > 0 else rest
-            if key in self._groups:
-                worth, _, tuning = self._group_offer(ridge, key, self.choice[key][0])
-                # A group that explains far more than all that is left needs no second opinion.
-                clear = worth - max(profit, 0) > 1000 * self._regression.count
-                if worth > max(profit, 0) and (clear or self._generalises(rest | {key: tuning}, best)):
-                    best = rest | {key: tuning}
-            if best != self.choice:
-                self._update(best)
-        return members != set(self.choice)
+def _less(selection: Selection, key: Key | None) -> Selection:
+    return Selection({k: v for k, v in selection.choice.items() if k != key}, np.inf, selection.noise)
 
-    def run(self, grow: bool = True) -> "Search":
-        seen = set()
-        for _ in range(_MAX_MOVES):
-            while self._remove():
-                pass
-            if self._revise():
-                continue
-            if frozenset(self.choice) in seen or not (grow and (self._add(False) or self._add(True))):
-                break
-            seen.add(frozenset(list(self.choice)[:-1]))
-        # A term that was worth trying must still stand out from what the finished model cannot explain.
-        while self._remove(
-            _KEPT_SHARE * max(self.ridge.squares - self._regression.white, 0) / self.noise**2 / 2
-        ):
-            pass
-        return self
+
+def _without_columns(rows: np.ndarray, columns: list[int]) -> np.ndarray:
+    """What is left of every column beside these."""
+    return Householder(rows[:, columns]).rotate(rows)[len(columns) :]
+
+
+def _tuned(
+    group: Group, rows: np.ndarray, count: int, start: Point | None
+) -> tuple[float, tuple[Point, float]]:
+    @cache
+    def gain(at: Point) -> tuple[float, float]:
+        keep = np.flatnonzero(shape := group.shape(at))
+        found, amplitude, noise = best_amplitude(rows[:, [*keep, -1]], shape[keep], count)
+        return found, amplitude / noise
+
+    if start is None:
+        point = max(group.starts, key=lambda at: gain(at)[0])
+    else:
+        if 0 in start:  # A coefficient that is constant along an axis gains little from one step.
+            start = max((start, *group.starts), key=lambda at: gain(at)[0])
+        point = pattern_search(lambda at: -gain(at)[0], start, group.bounds, (1,), gain=0.3, sweeps=2)
+    return gain(point)[0], (point, gain(point)[1])

@@ -9,7 +9,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.law import Dictionary
 from kpde.learners.base import Learner, Proposal
-from kpde.learners.selection import Choice, Menu, Terms
+from kpde.learners.menu import TERM, WIDE, Choice, Menu, Terms
 from kpde.learners.table import Table
 from kpde.numerics.linalg import rms
 from kpde.problem import Problem, parse_problem
@@ -72,7 +72,7 @@ class SINDy(Learner):
                 block.subset(np.array(support)),
                 prior[list(support)],
                 hyperparameters={"threshold": threshold, "terms": len(support)},
-                choice={(table.unknown, int(j)): ((), 1.0) for j in support},
+                choice={(table.unknown, int(j)): TERM for j in support},
             )
             for support, threshold in supports.items()
             if support
@@ -101,4 +101,4 @@ def _dictionary(table: Table, problem: Problem) -> tuple[Dictionary, np.ndarray]
     for term, column in zip(problem.dictionary[table.unknown], columns):
         if not np.isfinite(column).all():
             raise InputError(f"The dictionary's term {term} is not finite on the data. Remove or shift it.")
-    return block, np.array([10 * table.size / (rms(column) or 1.0) for column in columns])
+    return block, np.array([WIDE * table.size / (rms(column) or 1.0) for column in columns])

@@ -1,22 +1,18 @@
 """The data of step (ii): an unknown function's arguments and values at the smoothed pairs' points."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from kpde.errors import InputError
 from kpde.law import Factor, Law
-from kpde.law.sites import Site
+from kpde.learners.lines import lines
 from kpde.numerics.linalg import rms, spaced, triangle
 from kpde.numerics.regression import FOLDS, Regression, Ridge, best_amplitude
-from kpde.pairs.data import Points
-from kpde.pairs.geometry import scattered
-from kpde.problem.expression import Expr
-from kpde.smoothing.cases import Case
-
-_MAX_ROWS = 3000
+from kpde.problem.expression import Expr, variable
+from kpde.smoothing.cases import TrainingCase
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +20,7 @@ class Table:
     """Rows of multiplier · P(arguments) ≈ target, with the `pair` that each came from and its weight.
 
     `fixed` marks the arguments that depend on the axes alone. They are `still`, and the others `moving`.
+    `ends` has the range of each argument that is an axis, which the rows may fall short of.
     """
 
     unknown: str
@@ -34,6 +31,7 @@ class Table:
     target: np.ndarray
     weight: np.ndarray
     pair: np.ndarray
+    ends: Mapping[int, tuple[float, float]] = field(default_factory=dict, kw_only=True)
 
     @property
     def still(self) -> list[int]:
@@ -62,7 +60,8 @@ class Table:
         """A family of functions of argument a, centred and scaled to its data."""
         s = self.arguments[a]
         if kind == "chebyshev":
-            return Factor(kind, float(s.max() + s.min()) / 2, float(np.ptp(s)) / 2 or 1.0)
+            low, high = self.ends.get(a, (float(s.min()), float(s.max())))
+            return Factor(kind, (low + high) / 2, (high - low) / 2 or 1.0)
         return Factor(kind, float(s.mean()), float(max(s.std(), np.ptp(s) / 7)) or 1.0, length)
 
     def thinned(self, most: int) -> "Table":
@@ -103,24 +102,29 @@ class Table:
         return replace(self, weight=self.weight * damping)
 
 
-def tabulate(cases: Sequence[Case], margin: float = 0.0) -> list[Table]:
+def tabulate(cases: Sequence[TrainingCase], margin: float = 0.0, known: Law | None = None) -> list[Table]:
     """A table for each unknown function, leaving out the points within `margin` of a box's faces.
 
-    Each pair is weighted by its own size, so that all count alike.
+    The constants, and the other functions on its line, are taken from `known`. Each pair is weighted by its
+    own size, so that all count alike.
     """
-    problem = cases[0].sites[0].problem
+    problem, law = cases[0].sites[0].problem, known or Law()
+    columns: dict[str, list[np.ndarray]] = {name: [] for name in problem.unknowns}
+    fixed = {name: np.ones(len(labels), dtype=bool) for name, labels in problem.unknowns.items()}
+    for line in lines(cases, margin):
+        residual = line.site.residual(law, line.coordinates, line.values)
+        for call, still in zip(residual.calls, line.site.fixed):
+            multiplier = np.broadcast_to(call.multiplier, len(line.pair))
+            target = multiplier * law.evaluate(call.name, call.arguments)[0] - residual.value
+            columns[call.name].append(
+                np.vstack([*call.arguments, multiplier, target, line.weight, line.pair])
+            )
+            fixed[call.name] &= still
+    corners = np.array([corner for case in cases for corner in (case.domain.lower, case.domain.upper)])
+    ranges = {variable(axis): (float(x.min()), float(x.max())) for axis, x in zip(problem.axes, corners.T)}
     tables = []
     for name, labels in problem.unknowns.items():
-        columns, fixed = [], np.ones(len(labels), dtype=bool)
-        for i, case in enumerate(cases):
-            size = np.mean([case.smoothed[u].size / _typical(cases, u) for u in problem.solution])
-            for site in case.sites:
-                if site.relation.unknown and site.relation.unknown.name == name:
-                    rows = _site_rows(case, site, margin)
-                    rows = rows[:, spaced(rows.shape[1], max(_MAX_ROWS // len(cases), 20))]
-                    columns.append(np.vstack([rows, np.outer([1 / (size + 0.1), i], np.ones(rows.shape[1]))]))
-                    fixed &= site.fixed[0]
-        data = np.hstack(columns)
+        data = np.hstack(columns[name])
         data = data[:, np.isfinite(data).all(axis=0)]
         if not data.size:
             raise InputError(
@@ -128,29 +132,18 @@ def tabulate(cases: Sequence[Case], margin: float = 0.0) -> list[Table]:
             )
         multiplier, target, weight, pair = data[-4:]
         weight = weight / (rms(weight * target) or 1.0)
+        ends = {a: ranges[label] for a, label in enumerate(labels) if label in ranges and fixed[name][a]}
         tables.append(
-            Table(name, labels, fixed.tolist(), data[:-4], multiplier, target, weight, pair.astype(int))
+            Table(
+                name,
+                labels,
+                fixed[name].tolist(),
+                data[:-4],
+                multiplier,
+                target,
+                weight,
+                pair.astype(int),
+                ends=ends,
+            )
         )
     return tables
-
-
-def _typical(cases: Sequence[Case], name: str) -> float:
-    return rms(np.array([case.smoothed[name].size for case in cases])) or 1.0
-
-
-def _site_rows(case: Case, site: Site, margin: float) -> np.ndarray:
-    domain, points = case.domain, max((s.points for s in case.observed.values()), key=lambda p: p.size)
-    if site.pins and domain.cloud is not None:
-        points = scattered(domain.cloud[domain.on(domain.cloud, site.pins)])
-    elif site.pins:
-        pinned = {a: np.full(1 if points.grid else points.size, domain.lower[a] + x) for a, x in site.pins}
-        points = Points(tuple(pinned.get(a, column) for a, column in enumerate(points.columns)), points.grid)
-    elif site.relation.place and domain.boundary is not None:
-        points = scattered(domain.boundary)
-    slots = site.variables | site.inputs
-    values = {name: case.smoothed[slot.field].at(points, slot.orders) for name, slot in slots.items()}
-    residual = site.residual(Law(), points.array, values)
-    call = residual.calls[0]
-    rows = np.vstack([*call.arguments, np.broadcast_to(call.multiplier, points.size), -residual.value])
-    inner = np.all(abs((points.array - domain.lower) / domain.widths - 0.5) <= 0.5 - margin + 1e-9, axis=1)
-    return rows[:, inner] if inner.any() and not site.relation.place else rows

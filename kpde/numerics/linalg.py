@@ -10,6 +10,8 @@ def rms(values: np.ndarray) -> float:
 
 def robust_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The thin SVD, by the slower and surer driver where the fast one does not converge."""
+    if not matrix.size:
+        return matrix[:, :0], np.empty(0), matrix[:0]
     try:
         return svd(matrix, full_matrices=False, check_finite=False)
     except LinAlgError:

@@ -1,7 +1,7 @@
 """Bayesian linear regression y = Aθ + noise, in square-root form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,6 @@ from scipy.linalg import solve_triangular
 from kpde.numerics.linalg import Householder, robust_svd, triangle
 
 FOLDS = 4
-CORRELATED = 0.3
-"""From this correlation on, a residual no longer passes for white noise."""
 _SIGNAL_TO_NOISE = np.logspace(-2, 14, 129)
 _NUGGETS = np.logspace(-15, 0, 31)
 
@@ -20,25 +18,20 @@ _NUGGETS = np.logspace(-15, 0, 31)
 class Regression:
     """The rows [A y] in folds of whole pairs, or any rows with the same inner products, and their `count`.
 
-    `systematic` is the sum of squares of errors in y that are known not to be random, and `correlation`
-    the share of the residual that looks that way too. No feature is credited for explaining those. `white`
-    is the sum of squares that looks random, and `least_noise` a floor for the estimated noise.
+    `floor` is the sum of squares of errors in y that are known not to be random, and `correlation` the
+    share of the residual that looks that way too. No feature is credited for explaining those.
     """
 
     folds: tuple[np.ndarray, ...]
     count: int
-    systematic: float = 0.0
+    floor: float = 0.0
     correlation: float = 0.0
-    least_noise: float = 1e-13
-    white: float = np.inf
 
     @cached_property
     def rows(self) -> np.ndarray:
-        return triangle(np.vstack(self.folds))
-
-    def lenient(self) -> "Regression":
-        """The same rows, with features credited for explaining most of what is correlated."""
-        return replace(self, correlation=min(self.correlation, CORRELATED), white=np.inf)
+        last = np.zeros(self.folds[0].shape[1])
+        last[-1] = self.floor**0.5
+        return triangle(np.vstack([*self.folds, last]))
 
     def held_out(self, prior: np.ndarray, noise: float) -> list[np.ndarray]:
         """For each fold, θ from the other folds. Empty if there is only one fold."""
@@ -108,14 +101,10 @@ class Ridge:
         """The residual sum of squares."""
         return float(np.sum((self._rows[:, :-1] @ self.theta - self._rows[:, -1]) ** 2))
 
-    def estimated_noise(self, regression: Regression) -> float:
-        """MacKay's estimate, which allows for the parameters that the data determines."""
-        determined = len(self._active) - np.sum(
-            (self.factor[self._active].T / self._prior[self._active]) ** 2
-        )
-        return max(
-            float(np.sqrt(self.squares / max(regression.count - determined, 1))), regression.least_noise
-        )
+    @property
+    def log_determinant(self) -> float:
+        """The log of the prior's volume over the posterior's."""
+        return float(np.log(abs(np.diagonal(self._qr.r))).sum())
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Columns of A in the coordinates of `target`, where all that this model allows has unit variance."""
@@ -132,7 +121,7 @@ def best_amplitude(
     """
     left, singular, _ = robust_svd(rows[:, :-1] * shape)
     target = rows[:, -1]
-    if not singular[0] > 0 or not target.any():
+    if not singular.max(initial=0) > 0 or not target.any():
         return 0.0, 1.0, 1.0
     coordinates = left.T @ target
     ratios = _SIGNAL_TO_NOISE / singular[0]

@@ -1,7 +1,8 @@
 """Pairs made ready for the solver: a domain, and inputs that can be evaluated anywhere."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -57,16 +58,39 @@ class _Marked:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """One pair. `sources[k]` holds the fields that site k reads.
-
-    A training case also has the `observed` solution, and every field `smoothed`.
-    """
+    """One pair to solve. `sources[k]` holds the fields that site k reads, among them those `smoothed`."""
 
     domain: Domain
     sites: list[Site]
     sources: list[Mapping[str, Source]]
-    observed: Mapping[str, Samples] = field(default_factory=dict)
-    smoothed: Mapping[str, Smoothed] = field(default_factory=dict)
+    smoothed: Mapping[str, Smoothed]
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingCase(Case):
+    """A pair whose measured solution fields are `observed`, and all of whose fields are smoothed."""
+
+    observed: Mapping[str, Samples]
+
+    @cached_property
+    def readings(self) -> np.ndarray:
+        """The observed values, one field after another."""
+        return np.concatenate([seen.values for seen in self.observed.values()])
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The size of each reading's field."""
+        sizes = np.array([self.smoothed[name].size for name in self.observed])
+        counts = [seen.values.size for seen in self.observed.values()]
+        return np.repeat(np.where(sizes > 0, sizes, sizes.max() or 1.0), counts)
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """What the smoother leaves of each reading."""
+        orders = [0] * len(self.domain.widths)
+        return self.readings - np.concatenate(
+            [self.smoothed[n].at(s.points, orders) for n, s in self.observed.items()]
+        )
 
 
 def domains_of(problem: Problem, pairs: Pairs, formulas: Collection[str] = ()) -> list[Domain]:
@@ -97,20 +121,21 @@ def field_samples(problem: Problem, pairs: Pairs, name: str) -> list[Samples]:
 
 def training_cases(
     problem: Problem, pairs: Pairs, domains: Sequence[Domain], smoother: Smoother
-) -> list[Case]:
+) -> list[TrainingCase]:
     """Step (i) for every field. Conditions with `= data` read the smoothed solution."""
-    samples = {name: field_samples(problem, pairs, name) for name in problem.fields}
-    smoothed = {
-        name: smooth_field(problem, name, samples[name], domains, smoother) for name in problem.fields
-    }
+    given = [name for name in problem.fields if name not in problem.hidden]
+    samples = {name: field_samples(problem, pairs, name) for name in given}
+    smoothed = {name: smooth_field(problem, name, samples[name], domains, smoother) for name in given}
+    for name in problem.hidden:
+        smoothed[name] = [like.unmeasured() for like in smoothed[problem.measured[0]]]
     cases = []
     for i, domain in enumerate(domains):
         sites, fields = sites_of(problem, domain), {name: smoothed[name][i] for name in problem.fields}
         seen = {
             name: observed(samples[name][i], domain.holds(samples[name][i].points))
-            for name in problem.solution
+            for name in problem.measured
         }
-        cases.append(Case(domain, sites, [fields] * len(sites), seen, fields))
+        cases.append(TrainingCase(domain, sites, [fields] * len(sites), fields, seen))
     return cases
 
 
@@ -150,7 +175,7 @@ def question_cases(
                         f"{pairs.source}: pair {i + 1} lacks the values of {name} that '{site.relation}' "
                         f"needs. Give {name} there and, for a derivative, at the next few points too."
                     )
-        cases.append(Case(domain, sites, list(sources), smoothed=fields))
+        cases.append(Case(domain, sites, list(sources), fields))
     for (*_, name), requests in wanted.items():
         targets, samples, boxes = zip(*requests)
         chosen = replace(smoother, length=None, nugget=None)

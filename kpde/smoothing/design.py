@@ -1,7 +1,7 @@
 """Kernel regression on one set of points, factorised once for all nuggets and all pairs on those points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -114,6 +114,11 @@ class Smoothed:
         """The posterior standard deviation, as a root mean square over the box."""
         posterior = self.posterior
         return self.amplitude * float(np.linalg.norm(posterior.factor.T * posterior.design.basis.norms))
+
+    def unmeasured(self) -> "Smoothed":
+        """A field that may be anything up to ten times as large, for which this one is only a first guess."""
+        prior = Posterior(self.posterior.design, self.posterior.lengths, 1e30)
+        return replace(self, posterior=prior, amplitude=10 * self.size)
 
     def at(self, points: Points, orders: Sequence[int]) -> np.ndarray:
         values = self.posterior.design.basis.apply(self.coefficients, shifted(points, -self.origin), orders)

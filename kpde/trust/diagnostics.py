@@ -4,8 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kpde.learners import Table
-from kpde.numerics.linalg import spaced
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain, observed
 from kpde.problem import Problem
@@ -29,9 +27,3 @@ def uncovered(problem: Problem, pairs: Pairs, domains: Sequence[Domain]) -> list
         f"The samples of {name} cover only part of the range of {axis}, so {name} is extrapolated."
         for name, axis in sorted(short)
     ]
-
-
-def argument_sample(table: Table) -> np.ndarray:
-    """A few hundred of the table's arguments, with the extremes of each among them."""
-    extremes = [*table.arguments.argmin(axis=1), *table.arguments.argmax(axis=1)]
-    return table.arguments[:, [*spaced(len(table.target), 200), *extremes]]

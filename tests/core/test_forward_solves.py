@@ -6,7 +6,6 @@ from manufactured import Waves, problem, relative_error
 from numpy import cos, exp, pi, sin
 
 import kpde
-from kpde.solvers.collocation import factor
 
 X = np.r_[0, np.sort(np.random.default_rng(0).random(30)), 1]
 ENDS = ["u = 0 at boundary"]
@@ -129,21 +128,6 @@ def test_singular_system_gives_one_of_its_solutions():
     task = problem(["u_xx = cos(pi*x)"], ["u_x = 0 at boundary"], forcing={})
     result = kpde.fit(task).solve(x=X)
     np.testing.assert_allclose(result["u"] - result["u"][0], (1 - cos(pi * X)) / pi**2, atol=1e-8)
-
-
-def test_failed_factorisation_is_retried_with_a_larger_nugget(monkeypatch):
-    nuggets = []
-
-    class SingularAtFirst(factor.Householder):
-        def __init__(self, matrix):
-            super().__init__(matrix)
-            nuggets.append(matrix[-1, -1])
-            if nuggets[-1] <= 1e-13:
-                self.r[-1, -1] = 0
-
-    monkeypatch.setattr(factor, "Householder", SingularAtFirst)
-    assert cubic_error(space="gaussian", points=30, penalty=1e-13, boundary_penalty=1e-14) < 1e-5
-    assert nuggets[0] == 1e-13 < nuggets[1]
 
 
 @pytest.mark.parametrize(

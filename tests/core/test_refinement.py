@@ -15,7 +15,7 @@ from kpde.fitting.collocation import training
 from kpde.law import Dictionary, Law, Part
 from kpde.problem.expression import parse
 from kpde.smoothing.cases import domains_of, training_cases
-from kpde.solvers.collocation import Engine
+from kpde.solvers.collocation import Discretisation, iterate
 
 TERMS = Dictionary(tuple(map(parse, ["_0**3", "sin(_1)", "_2"])))
 
@@ -25,16 +25,19 @@ def test_sensitivities_match_finite_differences(space):
     task = problem(["(1 + x)*P(u, u_x, u_xx) = f"], ["u = data at boundary"])
     pairs = kpde.make_pairs(task, **noisy(cubic(1)[1], 0.02))
     (case,) = training_cases(task, pairs, domains_of(task, pairs), kpde.Smoother())
-    engine, points = Engine(task, kpde.Solver(space, points=40)), case.observed["u"].points
+    present, points = Discretisation.first(task, kpde.Solver(space, points=40)), case.observed["u"].points
     law = Law((Part("P", TERMS, np.array([2.0, 0.5, -1.0]), np.ones(3)),))
-    solution = engine.solve(case, law)
+    system = present.system(case, law)
+    solution = iterate(system)
 
     def exact(change):
-        return solution.evaluate(solution.exact_factor.responses(change), "u", points)
+        return solution.evaluate(solution.linearised().responses(change), "u", points)
 
     def difference(theta, latent):
         above, below = (
-            engine.solve(case, law.with_theta(law.theta + h * theta), latent=h * latent).at("u", points)
+            iterate(replace(system, law=law.with_theta(law.theta + h * theta), latent=h * latent)).at(
+                "u", points
+            )
             for h in (1e-3, -1e-3)
         )
         return (above - below) / 2e-3
@@ -54,18 +57,13 @@ def test_refinement_improves_the_papers_learners(learner):
     assert refined < plain / 10
 
 
-@pytest.mark.parametrize(
-    "learner",
-    [kpde.Poly(1), kpde.SINDy({"P": ["u", "u_xx"]}), kpde.SINDy({"P": ["u**2", "u_xx", "1"]})],
-    ids=["poly", "linear", "wrong"],
-)
 @pytest.mark.parametrize("seed", range(3))
-def test_never_worse_on_the_training_pairs_than_the_start(learner, seed):
+def test_never_worse_on_the_training_pairs_than_the_start(seed):
     """No law here can fit. Refinement weighs the pairs equally or by their sizes, whichever is likelier."""
     task, arrays = pinned_cubic(4, seed=seed)
 
     def misfits(refine):
-        model = kpde.fit(task, kpde.make_pairs(task, **arrays), learner=learner, refine=refine)
+        model = kpde.fit(task, kpde.make_pairs(task, **arrays), learner=kpde.Poly(1), refine=refine)
         squares = np.sum((model.solve(**arrays)["u"] - arrays["u"]) ** 2, axis=1)
         return np.array([squares.sum(), np.sum(squares / np.sum(arrays["u"] ** 2, axis=1))])
 

@@ -10,18 +10,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from kpde.fitting.collocation.constants import constants_of, fitted_pointwise, guesses, is_coupled
 from kpde.fitting.collocation.validation import solve_error
 from kpde.law import Law, Part, Product
 from kpde.learners import Proposal, Table
 from kpde.learners.features import monomials, varying
+from kpde.learners.lines import lines
+from kpde.learners.menu import WIDE
 from kpde.learners.table import tabulate
 from kpde.numerics.regression import Ridge, best_amplitude
 from kpde.problem import Problem
 from kpde.progress import progress
 from kpde.smoothing import Smoother, smooth_field
-from kpde.smoothing.cases import Case
-from kpde.smoothing.design import Posterior, Smoothed
-from kpde.solvers.collocation import Engine
+from kpde.smoothing.cases import TrainingCase
+from kpde.smoothing.design import Smoothed
+from kpde.solvers.collocation import Discretisation
 
 JUDGED_PAIRS = 12
 _STRETCHES = (1.0, 1.5, 2.25, 3.4)
@@ -31,13 +34,16 @@ _CLEARLY_BETTER = 0.98
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What step (i) hands on: a table for each unknown function, and a simple law that fits them."""
+class Derivatives:
+    """What step (i) hands on: the `cases` as smoothed for it, and a table for each unknown function.
 
-    tables: list[Table]
-    pilot: Law
-    posteriors: dict[str, Posterior]
+    Where unknowns are coupled, the tables take the others from `known`.
+    """
+
+    cases: Sequence[TrainingCase]
     margin: float
+    tables: list[Table]
+    known: Law
 
 
 @dataclass(frozen=True)
@@ -50,28 +56,43 @@ class Learned:
     error: float | None
 
 
-def gather(engine: Engine, cases: Sequence[Case], smoother: Smoother, robust: bool) -> Evidence:
+def _derivatives(cases: Sequence[TrainingCase], margin: float, robust: bool) -> Derivatives:
+    problem, known = cases[0].sites[0].problem, Law()
+    if is_coupled(problem):
+        starts = list(guesses(problem))
+        parts = tuple(part for table in tabulate(cases, margin, starts[0]) for part in _wide(table).parts)
+        known = fitted_pointwise(problem, lines(cases, margin), [Law(parts + s.parts) for s in starts])[0]
+    tables = tabulate(cases, margin, known)
+    return Derivatives(cases, margin, [t.robust(_pilot(t, True)) if robust else t for t in tables], known)
+
+
+def _wide(table: Table) -> Law:
+    law = _pilot(table, True)
+    return law.with_prior(law.prior * WIDE * table.size)
+
+
+def best_derivatives(
+    present: Discretisation, cases: Sequence[TrainingCase], smoother: Smoother, *, robust: bool, stretch: bool
+) -> Derivatives:
     """Choose the smoothing's length and the margin by how well two simple laws then solve the pairs."""
     best, least = None, np.inf
-    for smoothed in progress(_stretched(cases, smoother), "smoothing"):
-        posteriors = {name: smoothed[0].smoothed[name].posterior for name in engine.problem.solution}
+    for smoothed in progress(_stretched(cases, smoother) if stretch else [cases], "smoothing"):
         for margin in _MARGINS:
-            tables = [
-                table.robust(_pilot(table, True)) if robust else table for table in tabulate(smoothed, margin)
-            ]
+            found = _derivatives(smoothed, margin, robust)
             for flexible in (True, False):
-                law = pilot_law(tables, flexible)
-                error = solve_error(engine, cases[: JUDGED_PAIRS // 2], [law], least)
+                laws = [_Fit(table, Proposal(_pilot(table, flexible))).law for table in found.tables]
+                law = _joined([*laws, constants_of(found.known)])
+                error = solve_error(present, cases[: JUDGED_PAIRS // 2], [law], least)
                 if best is None or error < _CLEARLY_BETTER * least:
-                    best, least = Evidence(tables, law, posteriors, margin), error
+                    best, least = found, error
         assert best
-        if least < _GOOD_ENOUGH or (least < 1 and best.posteriors is not posteriors):
+        if least < _GOOD_ENOUGH or (least < 1 and best.cases is not smoothed):
             break
     assert best
     return best
 
 
-def _stretched(cases: Sequence[Case], smoother: Smoother) -> Iterator[Sequence[Case]]:
+def _stretched(cases: Sequence[TrainingCase], smoother: Smoother) -> Iterator[Sequence[TrainingCase]]:
     """The cases as they are, then with the solution smoothed over longer lengths."""
     yield cases
     if smoother.length is not None:
@@ -79,7 +100,7 @@ def _stretched(cases: Sequence[Case], smoother: Smoother) -> Iterator[Sequence[C
     problem = cases[0].sites[0].problem
     for stretch in _STRETCHES[1:]:
         fields: dict[str, list[Smoothed]] = {}
-        for name in problem.solution:
+        for name in problem.measured:
             fields[name] = []
             for pool in [cases] if smoother.pooled else [[case] for case in cases]:
                 lengths = np.minimum(stretch * pool[0].smoothed[name].posterior.lengths, 1e30)
@@ -90,10 +111,6 @@ def _stretched(cases: Sequence[Case], smoother: Smoother) -> Iterator[Sequence[C
             replace(c, smoothed={**c.smoothed, **{n: f[i] for n, f in fields.items()}})
             for i, c in enumerate(cases)
         ]
-
-
-def pilot_law(tables: Sequence[Table], flexible: bool) -> Law:
-    return _joined([_Fit(table, Proposal(_pilot(table, flexible))).law for table in tables])
 
 
 def _pilot(table: Table, flexible: bool) -> Law:
@@ -136,22 +153,23 @@ def _joined(laws: Sequence[Law]) -> Law:
 
 
 def learn(
-    engine: Engine,
-    cases: Sequence[Case],
-    tables: Sequence[Table],
+    present: Discretisation,
+    cases: Sequence[TrainingCase],
+    derivatives: Derivatives,
     propose: Callable[[Table, Problem], list[Proposal]],
 ) -> Learned:
     """Cross-validate the learner's proposals over whole pairs, for one unknown function after another."""
+    problem, tables, constants = present.problem, derivatives.tables, constants_of(derivatives.known)
 
     def judged(table: Table, proposal: Proposal) -> tuple[_Fit, list[Law]]:
         fit = _Fit(table, proposal)
         return fit, fit.held_out() or [fit.law]
 
     def error_of(fits: Sequence[tuple[_Fit, list[Law]]], to_beat: float) -> float:
-        laws = [_joined(fold) for fold in zip(*(folds for _, folds in fits))]
-        return solve_error(engine, cases[:JUDGED_PAIRS], laws, to_beat)
+        laws = [_joined([*fold, constants]) for fold in zip(*(folds for _, folds in fits))]
+        return solve_error(present, cases[:JUDGED_PAIRS], laws or [constants], to_beat)
 
-    options = [propose(table, engine.problem) for table in tables]
+    options = [propose(table, problem) for table in tables]
     best = [judged(table, proposals[0]) for table, proposals in zip(tables, options)]
     least = error_of(best, np.inf)
     for k in [*range(len(tables)), *range(len(tables) - 1)]:
@@ -161,10 +179,9 @@ def learn(
                 if (error := error_of(trial, least)) < _CLEARLY_BETTER * least:
                     best, least = trial, error
     fits = [fit for fit, _ in best]
-    factor = block_diag(*(fit.ridge.factor for fit in fits))
-    return Learned(
-        _joined([fit.law for fit in fits]),
-        factor,
-        [fit.proposal for fit in fits],
-        least if len(cases) > 1 else None,
-    )
+    law = _joined([*(fit.law for fit in fits), constants])
+    if is_coupled(problem):
+        law, factor = fitted_pointwise(problem, lines(derivatives.cases, derivatives.margin), [law])
+    else:
+        factor = block_diag(*(fit.ridge.factor for fit in fits))
+    return Learned(law, factor, [fit.proposal for fit in fits], least if len(cases) > 1 else None)

@@ -1,70 +1,252 @@
-"""Refinement of what step (ii) learned, with a second start where the first leads nowhere."""
+"""The joint fit: choose the law on some of the pairs while the penalty tightens, then fit it to all of them.
 
-from collections.abc import Sequence
-from dataclasses import replace
+Each round linearises the objective, fits the weights, searches the menu in the linear regression that this
+gives, and takes the likeliest choice that the objective itself bears out.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
-from kpde.fitting.collocation.learning import JUDGED_PAIRS, Evidence, Learned, pilot_law
-from kpde.fitting.collocation.loop import Refined, refine, rough_start
-from kpde.fitting.collocation.validation import roughness, solve_error
-from kpde.learners import Learner, Table
-from kpde.learners.selection import Choice, Menu
-from kpde.smoothing.cases import Case
-from kpde.solvers.collocation import Engine, windows
+from kpde.fitting.collocation.objective import Joint, Linearised, States, outer, respond, smoothed_state
+from kpde.fitting.collocation.weighing import Weighed, is_near, loosely, tightly
+from kpde.law import Law, Term
+from kpde.learners.groups import Item
+from kpde.learners.menu import Choice, Key, Menu, features_of
+from kpde.learners.selection import Search, Selection
+from kpde.model.fitted import Rival
+from kpde.numerics.linalg import rms, spaced
+from kpde.numerics.minimiser import Minimum, minimise
+from kpde.numerics.noise import Noise
+from kpde.numerics.regression import Ridge
+from kpde.problem import Problem
+from kpde.progress import progress
+from kpde.smoothing.cases import TrainingCase
+from kpde.solvers.collocation import Discretisation, Solution
+from kpde.solvers.collocation.resolution import for_training
 
-_ACCURATE = 1e-5
-_UNEXPLAINED = 0.02
-_TIMES_THE_NOISE = 1.6
+_ROUNDS = 24
+_LOOSE_ROUNDS = 8
+_SEARCH_VALUES = (2000, 6000)
+"""The readings on which the law is chosen, without noise and with it."""
+_RIVALS = 4
+
+Offers = Callable[[Choice, Law], Menu]
+"""The menu, given the present choice and law."""
+Bounds = Callable[[Law], np.ndarray]
 
 
-def refine_learned(
-    engine: Engine,
-    cases: Sequence[Case],
-    tables: list[Table],
-    learner: Learner,
-    learned: Learned,
-    evidence: Evidence,
-) -> tuple[Refined, float | None]:
-    """The refined law, and its error on held-out pairs if there are any.
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The refined law.
 
-    Solutions may be so sensitive that they are nearly linear in θ only close to the right law. If the
-    error stays well above the noise, a rough start is tried, on short windows where the problem marches.
-    A coefficient that has crossed zero seldom returns, so a degenerate law is tried again from a linear one.
+    Attributes:
+        factor: A square root of θ's covariance.
+        held_out: The law without each fold of pairs.
+        set_aside: For each pair, which of its readings were wild.
+        discrepancy: The relative size of the misfit's smooth part.
+        solved: Whether the states are solutions of the law.
     """
 
-    def menu(choice: Choice) -> Menu:
-        return [
-            item
-            for table, start in zip(tables, learned.proposals)
-            for item in learner.menu(table, engine.problem, start, own_choice(choice, table))
-        ]
-
-    def error_of(refined: Refined) -> float:
-        return solve_error(engine, cases[:JUDGED_PAIRS], refined.held_out or [refined.law])
-
-    choice = {key: value for proposal in learned.proposals for key, value in proposal.choice.items()}
-    best = refine(engine, cases, learned.law, evidence.pilot, choice, menu)
-    error = error_of(best)
-    if best.degenerate and error > _ACCURATE:
-        linear = pilot_law(evidence.tables, flexible=False)
-        second = refine(engine, cases, linear, linear, choice, menu)
-        if second.choice and (lower := error_of(second)) < error:
-            best, error = second, lower
-    noise = float(np.mean([roughness(case) for case in cases[:JUDGED_PAIRS]]))
-    if error > max(_UNEXPLAINED, _TIMES_THE_NOISE * noise):
-        local, pieces = engine, cases
-        if windows.marches(engine.problem):
-            local = Engine(windows.continued(engine.problem), engine.solver, engine.levels)
-            pieces = windows.shortened(local.problem, cases)
-        if start := rough_start(local, pieces, learned.law, choice, menu):
-            law, chosen = start
-            second = refine(engine, cases, law, best.law, chosen, menu)
-            if (lower := error_of(second)) < error:
-                best, error = replace(second, choice=second.choice or chosen), lower
-    return best, error if best.held_out else None
+    law: Law
+    factor: np.ndarray
+    held_out: list[Law]
+    choice: Choice
+    rivals: tuple[Rival, ...]
+    discretisation: Discretisation
+    states: States
+    noise: dict[str, Noise]
+    set_aside: list[np.ndarray]
+    discrepancy: float
+    solved: bool
 
 
-def own_choice(choice: Choice, table: Table) -> Choice:
-    """The part of a choice that concerns this table's unknown function."""
-    return {key: setting for key, setting in choice.items() if key[0] == table.unknown}
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """Where the fit stands. `level` is the relative noise, and `tight` is None before the first round."""
+
+    cases: Sequence[TrainingCase]
+    states: States
+    level: float
+    tight: bool | None = None
+
+    @property
+    def law(self) -> Law:
+        return self.states[0].system.law
+
+    def weighed(self, features: Law, may_loosen: bool) -> tuple["_Point", Weighed]:
+        """Linearise under the next penalty. It is tight for good once exact solutions come near the data."""
+        was_loose = may_loosen and self.tight is False
+        responses = respond(self.cases, self.states, features, was_loose, reweigh=True)
+        if self.tight or not may_loosen or is_near(responses):
+            weighed = tightly([replace(r, by_defect=None) for r in responses], features, self.level)
+        else:
+            responses = responses if was_loose else respond(self.cases, self.states, features, True, True)
+            weighed = loosely(responses, features)
+        states = tuple(replace(r.state, tangent=r.tangent) for r in responses)
+        return _Point(self.cases, states, weighed.level, weighed.linear.weights.tight), weighed
+
+
+def refine(
+    present: Discretisation,
+    cases: Sequence[TrainingCase],
+    law: Law,
+    choice: Choice,
+    offers: Offers,
+    bounds: Bounds,
+) -> Refined:
+    """Refine `law`, whose features are `choice`, with the states setting out from the smoothed data."""
+    level = rms(np.concatenate([case.roughness / case.sizes for case in cases]))
+    few = _few(cases, level)
+    point, error = _Point(few, tuple(smoothed_state(present, case, law) for case in few), level), 0.0
+    principal = _principal(present.problem, choice)
+    settled, seen, rivals = False, [], list[tuple[Law, float]]()
+    for count in progress(range(_ROUNDS), "choosing the model"):
+        menu = offers(choice, point.law)
+        point, weighed = point.weighed(features_of(menu), count < _LOOSE_ROUNDS and not settled)
+        # A loose penalty can do without any term, even the one that gives the equation its order.
+        search = Search(menu, weighed.regression(error), () if point.tight else principal)
+        ranked = search.run(choice)
+        point, taken, left = _advanced(point, weighed, search, ranked, bounds)
+        seen.append(set(choice))
+        choice = taken.choice if taken else choice
+        rivals = _rivals(search, ranked, weighed) if taken is ranked[0] else []
+        settled = set(choice) in seen[-3:] and left > 0.7
+        if not point.tight:
+            continue
+        level = weighed.level * min(left, 1.0) ** 0.5
+        tolerance = present.solver.tolerance or float(np.clip(0.02 * level, 1e-10, 1e-3))
+        before, (present, error) = present, for_training(present, point.states, tolerance)
+        point = replace(point, states=tuple(_carried(present, state) for state in point.states), level=level)
+        if present is before and (settled or (set(choice) == seen[-1] and weighed.level < error)):
+            break
+    known = dict(zip(point.cases, point.states))
+    states = tuple(known.get(case) or smoothed_state(present, case, point.law) for case in cases)
+    return _finished(_Point(cases, states, point.level), present, choice, rivals, bounds)
+
+
+def _principal(problem: Problem, choice: Choice) -> list[Key]:
+    """The chosen terms, but for those that are known to hold none of the highest derivatives."""
+    highest = {
+        name
+        for name, slot in problem.slots.items()
+        if any(0 < k == top for k, top in zip(slot.orders, problem.orders.get(slot.field, ())))
+    }
+
+    def holds(key: Item) -> bool:
+        labels = problem.unknowns[key.unknown]
+        return sum(key.powers) == 1 and bool(highest & set(labels[key.powers.index(1)].names()))
+
+    return [key for key in choice if not isinstance(key, Item) or holds(key)]
+
+
+def _few(cases: Sequence[TrainingCase], level: float) -> list[TrainingCase]:
+    most = _SEARCH_VALUES[level > 1e-3]
+    count = sum(total <= most for total in accumulate(len(case.readings) for case in cases))
+    return [cases[i] for i in spaced(len(cases), int(np.clip(count, 6, 96)))]
+
+
+def _carried(present: Discretisation, state: Solution) -> Solution:
+    if state.system.collocation.resolution == present.resolution:
+        return state
+    system = replace(present.system(state.system.inputs.case, state.system.law), latent=state.system.latent)
+    return Solution(system, system.carried(state), False)
+
+
+def _minimised(joint: Joint, states: States, noise: float, bounds: Bounds, steps: int) -> Minimum[States]:
+    """The law's prior goes with a `noise` that is this multiple of the objective's."""
+    law = joint.law
+    return minimise(
+        joint, states, law.theta, law.prior / noise, bounds(law), gain=1e-3, slack=0.3, steps=steps
+    )
+
+
+def _advanced(
+    point: _Point, weighed: Weighed, search: Search, ranked: Sequence[Selection], bounds: Bounds
+) -> tuple[_Point, Selection | None, float]:
+    """The point under the first choice that fits as forecast, that choice, and the share of the misfit left.
+
+    Failing that, the present terms are fitted better, so that the next forecast is a better one.
+    """
+    linear, before = weighed.linear, weighed.squares
+    for selection in [s for s in ranked if s.choice][:2]:
+        law, ridge = search.fit(selection)
+        law = law.with_theta(np.clip(law.theta, *bounds(law)))
+        joint, forecast = Joint(point.cases, law, linear.weights), ridge.squares
+        allowed = forecast + 0.8 * abs(before - forecast) + 0.01 * before
+        with np.errstate(all="ignore"):
+            states = linear.corrected(linear.under(law, ridge.theta), law.theta)
+            cost = joint.cost(states, law.theta)
+        curved = any(isinstance(part.block, Term) and part.block.inner for part in law.parts)
+        if curved or not cost < 2 * forecast + 0.01 * before or not cost < allowed:
+            found = _minimised(joint, states, selection.noise, bounds, 5)
+            states, cost = found.states, found.cost
+        if cost < allowed:
+            return replace(point, states=states), selection, cost / (before or 1.0)
+    found = _minimised(Joint(point.cases, point.law, linear.weights), point.states, 1.0, bounds, 8)
+    return replace(point, states=found.states), None, found.cost / (before or 1.0)
+
+
+def _rivals(search: Search, ranked: Sequence[Selection], weighed: Weighed) -> list[tuple[Law, float]]:
+    """The runners-up and their probabilities. Readings that share their errors count for less."""
+    count = sum(len(pair.sigma) for pair in weighed.linear.pairs)
+    worth = Noise(1.0, 0.0, weighed.correlation).worth(count)
+    leaders = [selection for selection in ranked if selection.choice][: _RIVALS + 1]
+    odds = np.exp([worth * (leaders[0].cost - selection.cost) for selection in leaders])
+    weights = odds / (odds.sum() or 1.0)
+    return [
+        (search.fit(s)[0], float(weight)) for s, weight in zip(leaders[1:], weights[1:]) if weight > 0.005
+    ]
+
+
+def _finished(
+    point: _Point,
+    present: Discretisation,
+    choice: Choice,
+    rivals: Sequence[tuple[Law, float]],
+    bounds: Bounds,
+) -> Refined:
+    """Fit the chosen law to all pairs, and each rival by one step from it."""
+    for _ in progress(range(3), "refining"):
+        point, weighed = point.weighed(point.law, False)
+        linear, law = weighed.linear, point.law
+        regression = weighed.regression(0.0)
+        with np.errstate(all="ignore"):
+            start = linear.corrected(point.states, law.theta)
+        joint = Joint(point.cases, law, linear.weights)
+        found = minimise(joint, start, law.theta, law.prior, bounds(law), gain=1e-3, slack=0.3, steps=8)
+        point = replace(point, states=found.states)
+        if found.cost > 0.7 * weighed.squares:
+            break
+    law, smooth = point.law, min(weighed.correlation, 0.99)
+    # Correlated residuals hold less information than their number suggests.
+    widening = np.sqrt(
+        found.cost / max(regression.count - len(law.theta) / 2, 1) * (1 + smooth) / (1 - smooth)
+    )
+    # The folds' laws are the linearised fits, moved to where the steps really ended.
+    prior = np.minimum(law.prior, 1e100)
+    shift = law.theta - Ridge(regression.rows, prior, 1.0).theta
+    held_out = [law.with_theta(theta + shift) for theta in regression.held_out(prior, 1.0)]
+    misses = np.concatenate([p.response.miss / p.response.case.sizes for p in linear.pairs])
+    return Refined(
+        law,
+        found.factor() * widening,
+        held_out,
+        choice,
+        tuple(_rival(point, weighed, other, weight, widening) for other, weight in rivals),
+        present,
+        point.states,
+        weighed.noise,
+        [~np.isfinite(sigma) for sigma in linear.weights.deviations],
+        weighed.level * smooth,
+        bool(np.isfinite(found.cost) and found.cost < 4 * max(weighed.squares, len(misses))),
+    )
+
+
+def _rival(point: _Point, weighed: Weighed, law: Law, weight: float, widening: float) -> Rival:
+    responses = respond(point.cases, point.states, law, False)
+    rows = replace(weighed, linear=Linearised(responses, law, weighed.linear.weights)).regression(0.0).rows
+    ridge = Ridge(rows, np.minimum(law.prior, 1e100), 1.0)
+    return Rival(law.with_theta(ridge.theta + law.theta - outer(law)), ridge.factor * widening, weight)

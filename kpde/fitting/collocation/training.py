@@ -1,133 +1,186 @@
-"""From pairs to a fitted law: steps (i) and (ii), then refinement."""
+"""The collocation route: steps (i) and (ii), then states and law together."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kpde.errors import InputError
 from kpde.fitting.base import Training
-from kpde.fitting.collocation.learning import Evidence, gather, learn
+from kpde.fitting.collocation.constants import bounds_of, constants_menu
+from kpde.fitting.collocation.learning import (
+    JUDGED_PAIRS,
+    Derivatives,
+    Learned,
+    best_derivatives,
+    learn,
+)
 from kpde.fitting.collocation.paper import as_in_paper
-from kpde.fitting.collocation.refining import own_choice, refine_learned
+from kpde.fitting.collocation.refining import Refined, refine
+from kpde.fitting.collocation.validation import solve_error
 from kpde.fitting.memory import check_memory
-from kpde.learners.table import tabulate
+from kpde.law import Law
+from kpde.learners.menu import Choice, Menu, own_choice
+from kpde.learners.table import Table, tabulate
 from kpde.model.fitted import Fitted
-from kpde.numerics.linalg import rms
-from kpde.pairs.data import Pair, Pairs
-from kpde.pairs.geometry import Domain
+from kpde.numerics.linalg import rms, spaced
+from kpde.pairs.data import Pair, Prediction, Samples
+from kpde.pairs.geometry import Domain, asked_points, embedded, observed
 from kpde.problem import Problem
-from kpde.smoothing.cases import Case, training_cases
-from kpde.solvers.collocation import Engine, windows
-from kpde.solvers.collocation.resolution import match_data
+from kpde.smoothing.cases import TrainingCase, training_cases
+from kpde.solvers.collocation import Discretisation
+from kpde.solvers.collocation.resolution import for_data
 from kpde.solvers.collocation.spaces import space_name
-from kpde.trust.diagnostics import argument_sample
+from kpde.trust.texts import UNSOLVED
+
+_TRAINING_STEPS = 12
+"""A candidate law whose solve needs more Gauss–Newton steps than this is not worth the wait."""
 
 
 def fit_collocated(training: Training) -> Fitted:
     paper = training.protocol == "paper"
     training = as_in_paper(training) if paper else training
-    problem, pairs, domains = training.problem, training.pairs, list(training.domains)
-    learner, smoother, solver, refining = (
-        training.learner,
-        training.smoother,
-        training.solver,
-        training.refine,
-    )
-    check_memory(problem, pairs, refining)
-    length = windows.length_scale(pairs, list(problem.fields)) if windows.marches(problem) else np.inf
-    local = problem
-    if any(windows.is_long(domain, length) for domain in domains):
-        local, (pairs, domains) = windows.continued(problem), _windowed(problem, pairs, domains, length)
-    cases = training_cases(local, pairs, domains, smoother)
-    levels = {name: _level(cases, name) for name in problem.solution}
-    engine = Engine(local, replace(solver, max_steps=min(solver.max_steps, 12)) if paper else solver, levels)
-    match_data(engine, max(cases, key=lambda case: min(field.size for field in case.smoothed.values())))
-    tables = tabulate(cases)
-    evidence = gather(engine, cases, smoother, robust=not paper)
-    learned = learn(engine, cases, evidence.tables, learner.propose_as_in_paper if paper else learner.propose)
-    if paper:
-        solver = replace(solver, points=list(engine.resolution))
-    refined, error = None, learned.error
-    if refining:
-        refined, error = refine_learned(engine, cases, tables, learner, learned, evidence)
+    problem, learner, solver = training.problem, training.learner, training.solver
+    refining = training.refine or bool(problem.hidden)  # Step (ii) knows nothing of a hidden field.
+    check_memory(problem, training.pairs, refining)
 
-    chosen = {"pairs" if local is problem else "windows": len(cases)} | _smoothing(cases[0], evidence)
-    for table, start in zip(tables, learned.proposals):
-        own = own_choice(refined.choice, table) if refined and refined.choice else None
-        chosen[table.unknown] = start.hyperparameters if own is None else learner.describe(table, start, own)
-    chosen["solver"] = {"space": space_name(solver, domains[0]), "points": list(engine.resolution)}
-    if refined:
-        chosen["refinement"] = {"noise": dict(zip(problem.solution, refined.noise.tolist()))}
-    return Fitted(
+    cases = training_cases(problem, training.pairs, training.domains, training.smoother)
+    levels = {
+        name: _level(cases, name if name in problem.measured else problem.measured[0])
+        for name in problem.solution
+    }
+    present = Discretisation.first(
+        problem, replace(solver, max_steps=min(solver.max_steps, _TRAINING_STEPS)), levels
+    )
+    largest = max(cases, key=lambda case: min(field.size for field in case.smoothed.values()))
+    present = for_data(present, largest, {name: largest.smoothed[name] for name in problem.measured})
+    # A learner that chooses its terms anew in the joint fit needs only a fair start.
+    derivatives = best_derivatives(
+        present, cases, training.smoother, robust=not paper, stretch=not (refining and learner.refines)
+    )
+    learned = learn(present, cases, derivatives, learner.propose_as_in_paper if paper else learner.propose)
+    tables = tabulate(cases, known=learned.law)
+    fitted = Fitted(
         problem,
-        smoother,
-        solver,
-        law=(refined or learned).law,
-        factor=(refined or learned).factor,
-        refined=bool(refined),
-        discrepancy=refined.discrepancy if refined else error or 0.0,
-        arguments={table.unknown: argument_sample(table) for table in tables},
+        training.smoother,
+        replace(solver, points=list(present.resolution)) if paper else solver,
+        law=learned.law,
+        factor=learned.factor,
+        discrepancy=learned.error or 0.0,
+        arguments={table.unknown: _sample(table.arguments) for table in tables},
         levels=levels,
-        resolution=engine.resolution,
-        length=_record_length(problem, cases, length),
-        held_out_error=error,
+        resolution=present.resolution,
+        held_out_error=learned.error,
+        hyperparameters=_settings(derivatives, learned, present),
+        notes=() if refining else tuple(proposal.note for proposal in learned.proposals if proposal.note),
+    )
+    return _refined(fitted, training, cases, present, tables, learned) if refining else fitted
+
+
+def _refined(
+    fitted: Fitted,
+    training: Training,
+    cases: Sequence[TrainingCase],
+    present: Discretisation,
+    tables: Sequence[Table],
+    learned: Learned,
+) -> Fitted:
+    problem, learner, starts = training.problem, training.learner, list(zip(tables, learned.proposals))
+
+    def offers(choice: Choice, law: Law) -> Menu:
+        menus = (
+            learner.menu(table, problem, start, own_choice(choice, table.unknown)) for table, start in starts
+        )
+        return [*(item for menu in menus for item in menu), *constants_menu(law)]
+
+    choice = {key: value for proposal in learned.proposals for key, value in proposal.choice.items()}
+    refined = refine(present, cases, learned.law, choice, offers, partial(bounds_of, problem))
+    present, chosen = refined.discretisation, dict(fitted.hyperparameters)
+    for table, start in starts:
+        if own := own_choice(refined.choice, table.unknown):
+            chosen[table.unknown] = learner.describe(table, start, own)
+    chosen["solver"] = chosen["solver"] | {"points": list(present.resolution)}
+    sizes = {name: fitted.levels[name][1] for name in refined.noise}
+    chosen["refinement"] = {
+        "noise": {n: float(refined.noise[n].deviations(np.array(s))) / s for n, s in sizes.items()}
+    }
+    calls = [call for state in refined.states for residual in state.state[1] for call in residual.calls]
+    return replace(
+        fitted,
+        law=refined.law,
+        factor=refined.factor,
+        refined=True,
+        discrepancy=refined.discrepancy,
+        arguments={
+            n: _sample(np.hstack([c.arguments for c in calls if c.name == n])) for n in problem.unknowns
+        },
+        resolution=present.resolution,
+        held_out_error=solve_error(present, cases[:JUDGED_PAIRS], refined.held_out)
+        if refined.held_out
+        else None,
         hyperparameters=chosen,
-        notes=tuple(p.note for p in learned.proposals if p.note and not refined),
+        warnings=() if refined.solved else (UNSOLVED,),
+        rivals=refined.rivals,
+        noise=refined.noise,
+        states=_states(training, refined),
+        set_aside=tuple(map(partial(_marks, problem), training.pairs, training.domains, refined.set_aside)),
     )
 
 
-def _windowed(
-    problem: Problem, pairs: Pairs, domains: list[Domain], length: float
-) -> tuple[Pairs, list[Domain]]:
-    """The windows in which every field is observed."""
-
-    def usable(pair: Pair, domain: Domain) -> bool:
-        for samples in pair.fields.values():
-            seen = np.isfinite(samples.values)
-            if samples.points.columns:
-                t = samples.points.columns[0][seen]
-                if np.count_nonzero((t >= domain.lower[0]) & (t <= domain.upper[0])) < 6:
-                    return False
-        return True
-
-    pieces = [
-        piece
-        for pair, domain in zip(pairs, domains)
-        for piece in windows.cut(pair, domain, length)
-        if usable(*piece)
-    ]
-    if not pieces:
-        raise InputError(
-            f"{pairs.source}: no stretch of the record has both solution and forcing. Fill in the gaps."
-        )
-    return Pairs(tuple(pair for pair, _ in pieces), pairs.source), [domain for _, domain in pieces]
-
-
-def _level(cases: Sequence[Case], name: str) -> tuple[float, float]:
-    """A field's size, and its mean where the data stays far from zero."""
+def _level(cases: Sequence[TrainingCase], name: str) -> tuple[float, float]:
+    """A field's mean where the data stays far from zero, and its size."""
     values = np.concatenate([case.observed[name].values for case in cases])
     return float(values.mean()) if abs(values.mean()) > 2 * values.std() else 0.0, rms(values) or 1.0
 
 
-def _record_length(problem: Problem, cases: Sequence[Case], length: float) -> float | None:
-    """The length scale by which a longer record than those seen in training is to be cut."""
-    if not windows.marches(problem):
-        return None
-    smoothed = min(float(cases[0].smoothed[name].posterior.lengths[0]) for name in problem.solution)
-    longest = max(float(case.domain.widths[0]) for case in cases)
-    return length if np.isfinite(length) else max(min(smoothed, longest), longest / windows.WINDOW)
+def _sample(arguments: np.ndarray) -> np.ndarray:
+    """A few hundred of the columns, with the extremes of each row among them."""
+    return arguments[
+        :, [*spaced(arguments.shape[1], 200), *arguments.argmin(axis=1), *arguments.argmax(axis=1)]
+    ]
 
 
-def _smoothing(case: Case, evidence: Evidence) -> dict[str, Any]:
-    """Step (i)'s choices, for the first pair where they are not pooled."""
-    posteriors = {name: field.posterior for name, field in case.smoothed.items()} | evidence.posteriors
-    fields = {
-        name: {
-            "length": posterior.lengths[np.isfinite(posterior.lengths)].tolist(),
-            "nugget": posterior.nugget,
+def _states(training: Training, refined: Refined) -> Prediction:
+    problem = training.problem
+    values = tuple(
+        {
+            name: state.at(name, asked_points(problem, name, pair.fields[name].points))
+            for name in problem.solution
         }
-        for name, posterior in posteriors.items()
+        for pair, state in zip(training.pairs, refined.states)
+    )
+    return Prediction(values, (refined.solved,) * len(values))
+
+
+def _marks(problem: Problem, pair: Pair, domain: Domain, wild: np.ndarray) -> dict[str, np.ndarray]:
+    """A mask over a case's readings, as masks over the values of the pair's own fields."""
+    marks = {}
+    for name in problem.measured:
+        given = pair.fields[name]
+        places = np.where(np.isfinite(given.values), np.arange(given.values.size), np.nan)
+        laid = embedded(problem, name, Samples(given.points, places))
+        used = observed(laid, domain.holds(laid.points)).values.astype(int)
+        marks[name], wild = np.isin(places, used[wild[: len(used)]]), wild[len(used) :]
+    return marks
+
+
+def _settings(derivatives: Derivatives, learned: Learned, present: Discretisation) -> dict[str, Any]:
+    """What steps (i) and (ii) chose. The smoothing is the first pair's, where it is not pooled."""
+    first = derivatives.cases[0]
+    posteriors = {
+        n: field.posterior for n, field in first.smoothed.items() if n not in present.problem.hidden
     }
-    return {"smoother": fields | {"margin": evidence.margin}}
+    smoothing = {
+        n: {"length": p.lengths[np.isfinite(p.lengths)].tolist(), "nugget": p.nugget}
+        for n, p in posteriors.items()
+    }
+    return {
+        "pairs": len(derivatives.cases),
+        "smoother": smoothing | {"margin": derivatives.margin},
+        **{
+            table.unknown: start.hyperparameters
+            for table, start in zip(derivatives.tables, learned.proposals)
+        },
+        "solver": {"space": space_name(present.solver, first.domain), "points": list(present.resolution)},
+    }

@@ -1,6 +1,8 @@
 """Collocation in a kernel's space, over the whole domain at once."""
 
-from kpde.solvers.collocation.engine import Engine
-from kpde.solvers.collocation.system import Solution
+from kpde.solvers.collocation.discretisation import Discretisation
+from kpde.solvers.collocation.gauss_newton import iterate
+from kpde.solvers.collocation.system import Solution, System
+from kpde.solvers.collocation.tangent import Tangent
 
-__all__ = ["Engine", "Solution"]
+__all__ = ["Discretisation", "Solution", "System", "Tangent", "iterate"]

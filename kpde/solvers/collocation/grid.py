@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import roots_legendre
@@ -18,9 +17,6 @@ from kpde.problem import Problem
 from kpde.solvers.collocation.spaces import Resolution, space_name, trial_basis
 from kpde.solvers.settings import Solver
 from kpde.spaces.tensor import TensorBasis
-
-if TYPE_CHECKING:
-    from kpde.solvers.collocation.factor import Factor
 
 _MAX_CLOUD_ROWS = 3500
 _MAX_RIM_SPOKES = 500
@@ -45,7 +41,7 @@ class Operator:
         return rms(self.matrix) * self.basis.size**0.5
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
-        if self.points.grid and len(self.points.columns) > 1 and self.matrix.size > 100_000:
+        if self.points.grid and len(self.points.columns) > 1 and self.points.size * self.basis.size > 100_000:
             return self.basis.apply(coefficients[self.columns], self.points, self.orders)
         return self.matrix @ coefficients[self.columns]
 
@@ -92,7 +88,6 @@ class Collocation:
         ]
         self.periodic = self._periodic_rows()
         self.height = self.rows[-1].span.stop + len(self.periodic)
-        self.recent_factors: list[Factor] = []
 
     def operator(self, name: str, points: Points, orders: tuple[int, ...]) -> Operator:
         return Operator(self.bases[name], self.columns[name], points, orders)

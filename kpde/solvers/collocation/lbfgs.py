@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
-from kpde.solvers.collocation.factor import jacobian
 from kpde.solvers.collocation.system import Solution, System
+from kpde.solvers.collocation.tangent import jacobian
 
 _STEPS_PER_ROUND = 80
 
@@ -21,17 +21,15 @@ def lbfgs(system: System, start: np.ndarray) -> Solution:
         residual, parts = system.residuals(current)
         if not np.isfinite(residual).all():
             break
-        factor = system.factorise(parts, weights)
-        step, weights = factor.solve(residual, current), factor.weights
+        tangent = system.tangents.at(parts, weights)
+        step, weights = tangent.step(tangent.defect(residual, current)), tangent.weights
         size = collocation.norm(step, abs(current) + abs(step))
         if not size > 1e-8:
-            return Solution(system, current, bool(size <= 1e-8), factor)
-        assert factor.qr
-        moved = _round(
-            system, current, factor.qr.r / np.linalg.norm(factor.qr.r @ step), weights, factor.nugget
-        )
+            return Solution(system, current, bool(size <= 1e-8), tangent)
+        metric = tangent.metric / np.linalg.norm(tangent.metric @ step)
+        moved = _round(system, current, metric, weights, collocation.solver.penalty)
         if collocation.norm(moved - current, abs(moved)) < 1e-12:
-            return Solution(system, moved, size < 1e-5, factor)
+            return Solution(system, moved, size < 1e-5, tangent)
         current = moved
     return Solution(system, current, False)
 

@@ -1,148 +1,149 @@
-"""Growing the solver's resolution until the solution stops changing."""
+"""Growing the resolution until the solution stops changing, and measuring the error that is left."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
 from scipy.fft import dctn
 
-from kpde.law import Law
 from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import Domain, scattered
 from kpde.smoothing.cases import Case, Source
-from kpde.solvers.collocation.engine import Engine
-from kpde.solvers.collocation.spaces import Resolution, space_name, tails
+from kpde.solvers.collocation.discretisation import Discretisation
+from kpde.solvers.collocation.gauss_newton import iterate
+from kpde.solvers.collocation.spaces import tails
 from kpde.solvers.collocation.system import Solution
 from kpde.spaces.basis import cosine_rule
 
-_TRAINING_UNKNOWNS = {1: 320, 2: 700, 3: 1500}
-_PREDICTION_UNKNOWNS = {1: 800, 2: 1100, 3: 2400}
-_CLOUD_UNKNOWNS = 2400
+_UNKNOWNS = {1: (800, 320), 2: (1100, 800), 3: (2400, 1500)}
+"""By the number of axes, the most unknowns that growth may reach in prediction and in training."""
+_CLOUD_UNKNOWNS = (2400, 600)
 _DATA_TOLERANCE = 5e-4
 
 
-def _limit(engine: Engine, domain: Domain, training: bool) -> int:
-    """The most unknowns that growth may reach."""
-    fields = len(engine.problem.solution)
-    if domain.cloud is not None:
-        return min(_CLOUD_UNKNOWNS // (4 if training else 1), int(1.3 * fields * len(domain.cloud)))
-    return int((_TRAINING_UNKNOWNS if training else _PREDICTION_UNKNOWNS)[len(domain.widths)] * fields**0.6)
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """A solution with its relative `error`, and the discretisation on which to solve the next case.
+
+    `gauge` is the error over its indicator, as two solves at different resolutions have measured it. The
+    indicator is the size of the last Chebyshev coefficients. A kernel's have no such tail, so there it is 1.
+    """
+
+    discretisation: Discretisation
+    solution: Solution
+    error: float
+    gauge: float | None = None
 
 
 def finer(
-    engine: Engine, domain: Domain, errors: np.ndarray, tolerance: float, training: bool
-) -> Resolution | None:
-    """The next resolution, given each axis's error; None if no axis needs it or the limit is reached."""
-    if engine.solver.points is not None or not errors.max() > tolerance:
+    present: Discretisation, domain: Domain, errors: np.ndarray, tolerance: float, training: bool
+) -> Discretisation | None:
+    """The next discretisation, given each axis's error; None if no axis needs it or the limit is reached."""
+    if present.solver.points is not None or not errors.max() > tolerance:
         return None
-    wanted = errors > max(tolerance, 0.1 * errors.max())
-    rates = (1.5, 1.2) if len(errors) == 1 else (1.25, 1.1)
-    for axes in (wanted, errors == errors.max()):
-        for rate in rates:
-            grown = tuple(ceil(n * rate) if grow else n for n, grow in zip(engine.resolution, axes))
-            if engine.unknowns(domain, grown) <= _limit(engine, domain, training):
+    fields = len(present.problem.solution)
+    limit = _UNKNOWNS[len(errors)][training] * fields**0.6
+    if domain.cloud is not None:
+        limit = min(_CLOUD_UNKNOWNS[training], 1.3 * fields * len(domain.cloud))
+    for axes in (errors > max(tolerance, 0.1 * errors.max()), errors == errors.max()):
+        for rate in (1.5, 1.2) if len(errors) == 1 else (1.25, 1.1):
+            grown = present.at(tuple(ceil(n * rate) if on else n for n, on in zip(present.resolution, axes)))
+            if grown.unknowns(domain) <= limit:
                 return grown
     return None
 
 
-def resolve(
-    engine: Engine,
-    case: Case,
-    law: Law,
-    tolerance: float,
-    training: bool = False,
-    start: Solution | None = None,
-    patient: bool = True,
-) -> tuple[Solution, float]:
-    """Solve, raising the engine's resolution as needed. Also returns an estimate of the relative error.
-
-    A `patient` call retries a failed solve from other starts and at higher resolutions.
-    """
-    solution = engine.solve(case, law, start, persist=patient)
-    if space_name(engine.solver, case.domain) != "chebyshev":
-        return _by_comparison(engine, solution, tolerance, training)
-    initial, failures = engine.resolution, int(not solution.converged)
-    while True:
-        errors = _errors(engine, solution) if solution.converged else np.ones(len(initial))
-        grown = finer(engine, case.domain, errors, tolerance, training)
-        if not grown or failures >= (3 if patient else 1):
+def resolve(known: Resolved, tolerance: float, training: bool = False) -> Resolved:
+    """Solve a converged case again at ever higher resolutions, for as long as it needs them."""
+    if known.solution.system.collocation.space != "chebyshev":
+        return _by_comparison(known, tolerance, training)
+    present, solution, gauge = known.discretisation, known.solution, known.gauge
+    case, errors, coarser = solution.system.inputs.case, _indicators(solution), None
+    while grown := finer(present, case.domain, errors, tolerance, training):
+        if not (better := _again(solution, grown, tolerance)).converged:
             break
-        previous, engine.resolution = engine.resolution, grown
-        better = engine.solve(case, law, solution if solution.converged else start, persist=patient)
-        if solution.converged and not better.converged:
-            engine.resolution = previous
+        present, coarser, solution, errors = grown, solution, better, _indicators(better)
+    if coarser is None and gauge is None and errors.max() > tolerance:
+        fewer = present.at(tuple(max(int(0.8 * n), 2) for n in present.resolution))
+        coarser = _again(solution, fewer, tolerance)
+    if coarser and coarser.converged:
+        # Richardson's estimate, with the error taken to fall as its indicator does, and by a third at least.
+        fall = min(errors.max() / (_indicators(coarser).max() or 1.0), 2 / 3)
+        gauge = _change(coarser, solution) * fall / (1 - fall) / (errors.max() or 1.0)
+    return Resolved(present, solution, max((gauge or 1.0) * float(errors.max()), solution.unmet()), gauge)
+
+
+def _by_comparison(known: Resolved, tolerance: float, training: bool) -> Resolved:
+    """Compare successive solutions, for the first case alone. Rounding ends a kernel's convergence early."""
+    if known.gauge is not None:
+        return replace(known, error=known.gauge)
+    best, least, last, domain = known, np.inf, known, known.solution.system.inputs.case.domain
+    while grown := finer(last.discretisation, domain, np.ones(len(domain.widths)), 0, training):
+        previous, last = last, Resolved(grown, _again(last.solution, grown, tolerance), 0.0)
+        change = _change(previous.solution, last.solution)
+        if last.solution.converged and change < least:
+            best, least = (previous if change < tolerance else last), change
+        if not last.solution.converged or least < tolerance or (change > 3 * least and least < 1e-3):
             break
-        solution, failures = better, failures + (not better.converged)
-    if not solution.converged:
-        engine.resolution = initial
-    return solution, max(float(errors.max()), solution.unmet())
+    error = least if np.isfinite(least) else 0.0
+    return replace(best, error=error, gauge=error)
 
 
-def _by_comparison(
-    engine: Engine, solution: Solution, tolerance: float, training: bool
-) -> tuple[Solution, float]:
-    """A kernel's coefficients have no tail to read, so compare successive solutions, once for each engine."""
-    if engine.settled_error is not None:
-        return solution, engine.settled_error
-    case, law = solution.system.inputs.case, solution.system.law
-    cloud = case.domain.cloud
-    points = solution.system.inputs.points[0] if cloud is None else scattered(cloud[spaced(len(cloud), 2000)])
-    best, least = solution, np.inf
-    while grown := finer(engine, case.domain, np.ones(len(engine.resolution)), 0, training):
-        engine.resolution = grown
-        previous, solution = (
-            solution,
-            engine.solve(case, law, solution if solution.converged else None, persist=False),
-        )
-        values = [(previous.at(name, points), solution.at(name, points)) for name in engine.problem.solution]
-        change = max(rms(new - old) / (rms(new) + 1e-300) for old, new in values)
-        if solution.converged and change < least:
-            best, least = (previous if change < tolerance else solution), change
-        if least < tolerance or (change > 3 * least and least < 1e-3):
-            break
-    engine.resolution = best.system.collocation.resolution
-    if best.converged:
-        engine.settled_error, engine.settled_tolerance = (least if np.isfinite(least) else 0.0), tolerance
-    return best, engine.settled_error or 0.0
+def _again(solution: Solution, other: Discretisation, tolerance: float) -> Solution:
+    system = other.system(solution.system.inputs.case, solution.system.law)
+    return iterate(replace(system, latent=solution.system.latent), solution, tolerance / 100)
 
 
-def resolve_all(engine: Engine, solutions: Sequence[Solution], tolerance: float) -> float:
-    """Set the training resolution from a few of the solutions, and return their typical error."""
-    probes = [solutions[i] for i in spaced(len(solutions), 3)]
-    if engine.settled_error is not None and tolerance < min(
-        engine.settled_error, 0.1 * engine.settled_tolerance
-    ):
-        engine.settled_error = None
-    errors = [
-        resolve(engine, s.system.inputs.case, s.system.law, tolerance, True, s, patient=False)[1]
-        for s in probes
-    ]
-    return rms(np.array(errors))
+def _change(old: Solution, new: Solution) -> float:
+    """The largest relative difference of a field."""
+    domain, counts = new.system.inputs.case.domain, new.system.collocation.resolution
+    points = Points(tuple(np.linspace(*ends) for ends in zip(domain.lower, domain.upper, counts)))
+    if domain.cloud is not None:
+        points = scattered(domain.cloud[spaced(len(domain.cloud), 2000)])
+    values = [(old.at(name, points), new.at(name, points)) for name in new.system.collocation.bases]
+    floor = 1e-3 * max(rms(after) for _, after in values) + 1e-300
+    return max(rms(after - before) / (rms(after) + floor) for before, after in values)
 
 
-def match_data(engine: Engine, case: Case) -> None:
-    """Raise the resolution until polynomials of that degree follow a case's smoothed data fairly well."""
+def for_training(
+    present: Discretisation, solutions: Sequence[Solution], tolerance: float
+) -> tuple[Discretisation, float]:
+    """The discretisation that a few of these near solutions need, and their typical error on it."""
+    errors, gauge = [], None
+    for i in spaced(len(solutions), 3):
+        if (solution := _again(solutions[i], present, tolerance)).converged:
+            resolved = resolve(Resolved(present, solution, 0.0, gauge), tolerance, training=True)
+            present, gauge = resolved.discretisation, resolved.gauge
+            errors.append(resolved.error)
+    return present, rms(np.array(errors))
+
+
+def for_data(present: Discretisation, case: Case, fields: Mapping[str, Source]) -> Discretisation:
+    """A discretisation whose polynomials follow these fields and the case's forcing fairly well."""
     while case.domain.cloud is None:
-        sizes = [n + 2 for n in engine.resolution]
-        errors = [_sampled_tails(case.smoothed[name], case.domain, sizes) for name in case.observed]
-        worst = np.max([*errors, _aliasing(engine, case)], axis=0)
-        if not (grown := finer(engine, case.domain, worst, _DATA_TOLERANCE, training=True)):
-            return
-        engine.resolution = grown
+        sizes = [n + 2 for n in present.resolution]
+        errors = [_sampled_tails(field, case.domain, sizes) for field in fields.values()]
+        worst = np.max([*errors, _aliasing(present.resolution, case)], axis=0)
+        if not (grown := finer(present, case.domain, worst, _DATA_TOLERANCE, training=True)):
+            break
+        present = grown
+    return present
 
 
-def _errors(engine: Engine, solution: Solution) -> np.ndarray:
-    return np.maximum(solution.tails(), _aliasing(engine, solution.system.inputs.case))
+def _indicators(solution: Solution) -> np.ndarray:
+    system = solution.system
+    return np.maximum(solution.tails(), _aliasing(system.collocation.resolution, system.inputs.case))
 
 
-def _aliasing(engine: Engine, case: Case) -> np.ndarray:
+def _aliasing(resolution: Sequence[int], case: Case) -> np.ndarray:
     """The forcing's size near twice the resolution, which Gauss points mistake for its slowest modes.
 
     No tail of the solution shows that error.
     """
-    sizes = [2 * n - 2 for n in engine.resolution]
-    errors = [_sampled_tails(case.sources[0][name], case.domain, sizes) for name in engine.problem.forcing]
+    sizes, forcing = [2 * n - 2 for n in resolution], case.sites[0].problem.forcing
+    errors = [_sampled_tails(case.sources[0][name], case.domain, sizes) for name in forcing]
     return np.max([np.zeros(len(sizes)), *errors], axis=0)
 
 

@@ -1,123 +1,70 @@
 """The collocation solver, behind the solvers' interface."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from kpde.numerics.linalg import rms
-from kpde.pairs.data import Pair, Pairs, Points
+from kpde.pairs.data import Pair
 from kpde.pairs.geometry import asked_points
-from kpde.progress import progress
 from kpde.smoothing.cases import Case, question_cases
 from kpde.solvers.base import Answer, Question, Setup
-from kpde.solvers.collocation import Engine, Solution, windows
-from kpde.solvers.collocation.marching import Marcher
-from kpde.solvers.collocation.resolution import resolve
+from kpde.solvers.collocation.discretisation import Discretisation
+from kpde.solvers.collocation.gauss_newton import continuation, iterate
+from kpde.solvers.collocation.resolution import Resolved, finer, resolve
+from kpde.solvers.collocation.system import Solution
 
 _MEANINGLESS = 0.2
 """A solve whose own error estimate is above this has failed, even if its iteration converged."""
 
-Pieces = Iterable[tuple[Solution, float]]
-
 
 def solve_collocated(setup: Setup, question: Question) -> Iterator[Answer]:
-    solve = _marched if windows.marches(setup.problem) else _whole
-    for pair, pieces in zip(question.pairs, solve(setup, question)):
-        yield _Sheet(setup, pair).filled(pieces)
+    """Each pair sets out from the resolution and the tangent at which the last one succeeded."""
+    first = Discretisation.first(setup.problem, setup.solver, setup.levels, setup.resolution)
+    cases = question_cases(setup.problem, question.pairs, question.domains, setup.smoother, question.formulas)
+    last = None
+    for pair, case in zip(question.pairs, cases):
+        resolved = _solved(setup, case, last.discretisation if last else first, last)
+        with np.errstate(all="ignore"):
+            answer = _answer(setup, pair, resolved)
+        last = resolved if answer.converged else last
+        yield answer
 
 
-def _whole(setup: Setup, question: Question) -> Iterator[Pieces]:
-    engine = Engine(setup.problem, setup.solver, setup.levels, setup.resolution)
-    for case in question_cases(
-        setup.problem, question.pairs, question.domains, setup.smoother, question.formulas
-    ):
-        yield [resolve(engine, case, setup.law, setup.tolerance)]
+def _solved(setup: Setup, case: Case, present: Discretisation, last: Resolved | None) -> Resolved:
+    """Newton's method may go astray from rest, and a coarse system may lack the equation's solution."""
+    like, gauge = (last.solution.tangent, last.gauge) if last else (None, None)
+    for _ in range(3):
+        system = present.system(case, setup.law)
+        solution = iterate(system, None, np.clip(setup.tolerance / 100, 1e-11, 1e-7), like)
+        if not solution.converged and setup.solver.method != "lbfgs":
+            solution = followed if (followed := continuation(system)).converged else solution
+        if solution.converged:
+            return resolve(Resolved(present, solution, 0.0, gauge), setup.tolerance)
+        if not (grown := finer(present, case.domain, np.ones(len(present.resolution)), 0, False)):
+            break
+        present = grown
+    return Resolved(present, solution, 1.0)
 
 
-def _marched(setup: Setup, question: Question) -> Iterator[Pieces]:
-    pairs, domains, formulas = question.pairs, question.domains, question.formulas
-    sampled = [name for name in setup.problem.forcing if name not in formulas]
-    length = min(setup.length or np.inf, windows.length_scale(pairs, sampled))
-    cuts = [windows.cut(pair, domain, length) for pair, domain in zip(pairs, domains)]
-    pieces = Pairs(tuple(piece for cut in cuts for piece, _ in cut), pairs.source)
-    starts = [k == 0 for cut in cuts for k in range(len(cut))]
-    boxes = [box for cut in cuts for _, box in cut]
-    cases: Iterator[Case] = iter(
-        question_cases(setup.problem, pieces, boxes, setup.smoother, formulas, starts)
-    )
-    marcher = Marcher(setup)
-    for pair, cut in zip(pairs, cuts):
-        yield progress(marcher.march([next(cases) for _ in cut], pair), "marching")
+def _answer(setup: Setup, pair: Pair, resolved: Resolved) -> Answer:
+    solution, error = resolved.solution, resolved.error
+    spread = _spread(setup, solution)
+    values, variance = {}, {}
+    for name in setup.problem.solution:
+        points = asked_points(setup.problem, name, pair.fields[name].points)
+        values[name] = np.clip(np.nan_to_num(solution.at(name, points)), -1e100, 1e100)
+        total = np.full(points.size, (error * rms(values[name])) ** 2)
+        for k in range(0, spread.shape[1], 32):
+            total += np.sum(solution.evaluate(spread[:, k : k + 32], name, points) ** 2, axis=1)
+        variance[name] = np.nan_to_num(total)
+    arguments = solution.arguments() if solution.converged else {}
+    return Answer(values, variance, solution.converged and error < _MEANINGLESS, error, (), arguments)
 
 
-class _Sheet:
-    """One pair's answer, put together from the solutions on its pieces."""
-
-    def __init__(self, setup: Setup, pair: Pair) -> None:
-        self._law, self._directions = setup.law, setup.directions
-        problem = setup.problem
-        self._points = {
-            name: asked_points(problem, name, pair.fields[name].points) for name in problem.solution
-        }
-        offsets = {name: offset for name, (offset, _) in setup.levels.items()}
-        self.values = {name: np.full(p.size, offsets.get(name, 0.0)) for name, p in self._points.items()}
-        self.std = {name: np.zeros(points.size) for name, points in self._points.items()}
-
-    def filled(self, pieces: Pieces) -> Answer:
-        previous, converged, worst = None, True, 0.0
-        reach: dict[str, list[np.ndarray]] = {}
-        for solution, error in pieces:
-            converged &= solution.converged and error < _MEANINGLESS
-            with np.errstate(all="ignore"):
-                spread = self._spread(solution, previous)
-                self._write(solution, spread, error)
-            if solution.converged:
-                worst = max(worst, error)
-                for name, arguments in _arguments(solution):
-                    reach.setdefault(name, []).append(arguments)
-            previous = (solution, spread[:, : self._directions.shape[1]])
-        variance = {name: std**2 for name, std in self.std.items()}
-        return Answer(
-            self.values, variance, converged, worst, (), {n: np.hstack(a) for n, a in reach.items()}
-        )
-
-    def _spread(self, solution: Solution, previous: tuple[Solution, np.ndarray] | None) -> np.ndarray:
-        """The coefficients' response to each direction of θ, then to each of the uncertain inputs."""
-        collocation, inputs = solution.system.collocation, solution.system.inputs
-        if not (solution.converged and solution.factor):
-            return np.zeros((collocation.size, self._directions.shape[1]))
-        change = np.zeros((collocation.height, 0))
-        if self._directions.size:
-            change = solution.law_change(self._law) @ self._directions
-        for site, rows, points in zip(inputs.case.sites, collocation.rows, inputs.points):
-            if previous and site.takes_data and change.size:
-                (slot,) = site.variables.values()
-                change[rows.span] -= previous[0].evaluate(previous[1], slot.field, points, slot.orders)
-        return solution.factor.responses(np.hstack([change, solution.input_change()]))
-
-    def _write(self, solution: Solution, spread: np.ndarray, error: float) -> None:
-        domain = solution.system.inputs.case.domain
-        for name, points in self._points.items():
-            rows = slice(None)
-            if len(points.columns) == 1:
-                slack = 1e-9 * domain.widths[0]
-                rows = slice(
-                    *np.searchsorted(points.columns[0], [domain.lower[0] - slack, domain.upper[0] + slack])
-                )
-                points = Points((points.columns[0][rows],))
-            if points.size:
-                values = np.clip(np.nan_to_num(solution.at(name, points)), -1e100, 1e100)
-                runs = (spread[:, k : k + 32] for k in range(0, spread.shape[1], 32))
-                variance = sum(np.sum(solution.evaluate(run, name, points) ** 2, axis=1) for run in runs)
-                self.values[name][rows] = values
-                self.std[name][rows] = np.nan_to_num(np.sqrt(variance + (error * rms(values)) ** 2))
-
-
-def _arguments(solution: Solution) -> Iterator[tuple[str, np.ndarray]]:
-    """The rim of the domain is left out, since derivatives may be unbounded at its corners."""
-    inputs = solution.system.inputs
-    domain = inputs.case.domain
-    for points, residual in zip(inputs.points, solution.state[1]):
-        for call in residual.calls:
-            inner = np.all(abs((points.array - domain.lower) / domain.widths - 0.5) < 0.45, axis=1)
-            yield call.name, np.array(call.arguments)[:, inner if inner.any() else ~inner]
+def _spread(setup: Setup, solution: Solution) -> np.ndarray:
+    """The coefficients' response to each direction of θ, then to each of the uncertain inputs."""
+    if not (solution.converged and solution.tangent):
+        return np.zeros((len(solution.coefficients), 0))
+    changes = [solution.law_change(setup.law) @ setup.directions] if setup.directions.size else []
+    return solution.tangent.responses(np.hstack([*changes, solution.input_change()]))

@@ -1,6 +1,7 @@
 """One pair's discrete equations, and their solution with its sensitivities."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from kpde.law import Law
 from kpde.law.law import spans
 from kpde.law.sites import Residual
+from kpde.numerics.linalg import Householder, rms
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import shifted
 from kpde.smoothing.cases import Case
-from kpde.solvers.collocation.factor import Factor, row_weights
 from kpde.solvers.collocation.grid import Collocation
 from kpde.solvers.collocation.spaces import tails
+from kpde.solvers.collocation.tangent import Tangent, Tangents, jacobian, row_weights
+from kpde.spaces.tensor import kron_apply
 
 _NEGLIGIBLE = 1e-11
 _DATA_SLACK = 3.0
@@ -65,9 +68,14 @@ class Inputs:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The residuals of one case under one law. `latent` is c, and None stands for zero."""
+    """The residuals of one case under one law. `latent` is c, and None stands for zero.
+
+    Each solution field is at rest at its entry in `offsets`.
+    """
 
     inputs: Inputs
+    tangents: Tangents
+    offsets: Mapping[str, float]
     law: Law
     latent: np.ndarray | None = None
 
@@ -99,28 +107,58 @@ class System:
             [*(part.value for part in parts), self.collocation.periodic @ coefficients]
         ), parts
 
-    def factorise(self, residuals: list[Residual], weights: np.ndarray | None = None) -> Factor:
-        """A factor of the Jacobian: one made for an earlier forcing where that is the same matrix."""
-        collocation, recent = self.collocation, self.collocation.recent_factors
-        factor = next((known for known in recent if known.matches(collocation, residuals)), None)
-        if factor:
-            recent.remove(factor)
-        else:
-            factor = Factor(
-                collocation, residuals, row_weights(collocation, residuals) if weights is None else weights
-            )
-        recent[:] = [factor, *recent[:2]]
-        return factor
+    def projected(self, field: Callable[[str, Points], np.ndarray]) -> np.ndarray:
+        """The coefficients of the trial functions nearest to `field`."""
+        collocation, domain = self.collocation, self.inputs.case.domain
+        coefficients = np.zeros(collocation.size)
+        for name, basis in collocation.bases.items():
+            if collocation.space == "chebyshev":
+                nodes = collocation.nodes(collocation.problem.orders[name])
+                inverses = [np.linalg.inv(factor) for factor in basis.factors(nodes)]
+                found = kron_apply(inverses, field(name, shifted(nodes, domain.lower))) / basis.scale
+            else:
+                on_box = domain.cloud is None
+                nodes = collocation.nodes([4] * len(basis.shape)) if on_box else collocation.rows[0].points
+                matrix = basis.matrix(nodes)
+                ridge = 1e-8 * rms(matrix) * np.eye(basis.size)
+                values = np.pad(field(name, shifted(nodes, domain.lower)), (0, basis.size))
+                found = Householder(np.vstack([matrix, ridge])).solve(values)
+            coefficients[collocation.columns[name]] = found
+        return coefficients
+
+    def carried(self, solution: "Solution") -> np.ndarray:
+        """The coefficients here of a solution at any resolution."""
+        same = solution.system.collocation is self.collocation
+        return solution.coefficients if same else self.projected(solution.at)
+
+    def rest(self) -> np.ndarray:
+        if not any(self.offsets.values()):
+            return np.zeros(self.collocation.size)
+        return self.projected(lambda name, points: np.full(points.size, self.offsets[name]))
+
+    def lifted(self) -> np.ndarray:
+        """The smoothest function that meets the conditions, linearised at rest."""
+        collocation, rest = self.collocation, self.rest()
+        residual, parts = self.residuals(rest)
+        top = collocation.rows[len(collocation.problem.equations) - 1].span.stop
+        weights = np.nan_to_num(row_weights(collocation, parts))
+        matrix, miss = jacobian(collocation, parts, weights)[top:], (weights * residual)[top:]
+        if not matrix.size or not np.isfinite(matrix).all() or not np.isfinite(miss).all():
+            return rest
+        return rest - np.linalg.lstsq(matrix, miss, rcond=1e-8)[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The last iterate of a solve. It can be evaluated at any point of the domain."""
+    """The last iterate of a solve. It can be evaluated at any point of the domain.
+
+    `tangent` made the last step, and may be a few steps old.
+    """
 
     system: System
     coefficients: np.ndarray
     converged: bool
-    factor: Factor | None = None
+    tangent: Tangent | None = None
 
     def at(self, name: str, points: Points, orders: tuple[int, ...] | None = None) -> np.ndarray:
         return self.evaluate(self.coefficients, name, points, orders)
@@ -136,19 +174,29 @@ class Solution:
     def state(self) -> tuple[np.ndarray, list[Residual]]:
         return self.system.residuals(self.coefficients)
 
-    @cached_property
-    def exact_factor(self) -> Factor:
-        """The Jacobian at the solution: the solve's own factor, unless that is too many steps old."""
-        if self.factor and self.factor.matches(self.system.collocation, self.state[1], 1e-7):
-            return self.factor
-        return self.system.factorise(self.state[1], self.factor.weights if self.factor else None)
+    def linearised(self, weights: np.ndarray | None = None) -> Tangent:
+        """The tangent at these very coefficients."""
+        return self.system.tangents.at(self.state[1], weights)
 
-    def factorised(self) -> "Solution":
-        """A copy that may cache its Jacobian without this solution keeping that memory."""
-        return replace(self)
+    def readings(self, name: str, points: Points) -> np.ndarray:
+        """The matrix that takes the coefficients to a field's values at the points."""
+        collocation, local = self.system.collocation, shifted(points, -self.system.inputs.case.domain.lower)
+        matrix = np.zeros((points.size, collocation.size))
+        matrix[:, collocation.columns[name]] = collocation.bases[name].matrix(local)
+        return matrix
+
+    def arguments(self) -> dict[str, np.ndarray]:
+        """Where each unknown function is evaluated, but for the rim, whose corners may be singular."""
+        inputs, found = self.system.inputs, dict[str, list[np.ndarray]]()
+        domain = inputs.case.domain
+        for points, residual in zip(inputs.points, self.state[1]):
+            inner = np.all(abs((points.array - domain.lower) / domain.widths - 0.5) < 0.45, axis=1)
+            for call in residual.calls:
+                found.setdefault(call.name, []).append(np.array(call.arguments)[:, inner | ~inner.any()])
+        return {name: np.hstack(arguments) for name, arguments in found.items()}
 
     def law_change(self, law: Law) -> np.ndarray:
-        """∂residual/∂θ for the features of `law`. Its `exact_factor.responses` are −G ψ."""
+        """∂residual/∂θ for the features of `law`. A tangent's `responses` to it are −G ψ."""
         collocation = self.system.collocation
         change = np.zeros((collocation.height, len(law.theta)), order="F")
         for rows, residual in zip(collocation.rows, self.state[1]):
@@ -157,7 +205,7 @@ class Solution:
         return change
 
     def input_change(self) -> np.ndarray:
-        """∂residual/∂c. Its `exact_factor.responses` are ∂coefficients/∂c = G R."""
+        """∂residual/∂c. A tangent's `responses` to it are ∂coefficients/∂c = G R."""
         collocation, inputs = self.system.collocation, self.system.inputs
         change = np.zeros((collocation.height, inputs.rank), order="F")
         for rows, residual, spreads in zip(collocation.rows, self.state[1], inputs.spreads):
@@ -167,10 +215,10 @@ class Solution:
 
     def unmet(self) -> float:
         """The share of the equations that a Chebyshev solution leaves unmet, as when there is none."""
-        if self.system.collocation.space != "chebyshev" or not self.factor or self.factor.qr is None:
+        if self.system.collocation.space != "chebyshev" or not self.tangent or self.tangent.is_square:
             return 0.0
         at_zero = self.system.residuals(np.zeros_like(self.coefficients))[0]
-        left, whole = (np.linalg.norm(self.factor.weights * r) for r in (self.state[0], at_zero))
+        left, whole = (np.linalg.norm(self.tangent.weights * r) for r in (self.state[0], at_zero))
         return float(left / whole) if 0 < whole < np.inf else 0.0
 
     def tails(self) -> np.ndarray:

@@ -1,0 +1,265 @@
+"""States and law together, for the minimiser. Over each pair's coefficients c and inputs z, and over θ:
+
+    Σ ‖(readings − H c) / σ‖² + ‖z‖² + ‖defect(c, z, θ) / slack‖²
+
+The inputs are the smoothed forcing and `= data` values, as mean + R z. The defect is the weighted residual
+of the equations and conditions. Linearised, c follows from z, θ and the defect −e that it is to leave:
+readings − H c = miss − A δθ − B z − G e. Eliminating z and e is then a whitening of the readings.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kpde.law import Law, Term
+from kpde.numerics.linalg import robust_svd, triangle
+from kpde.smoothing.cases import TrainingCase
+from kpde.solvers.collocation import Discretisation, Solution, Tangent
+
+States = tuple[Solution, ...]
+"""One for each pair. Each holds its law, its z, and the tangent by which its defect is measured."""
+
+_UNSEEN = 0.01
+"""An input whose whole effect is below this share of one reading's noise is left at its mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """For each pair, its readings' deviations, which are infinite where one is set aside, and its slack.
+
+    Under a `tight` penalty the slack is too small for the readings to see, and a step aims at no defect.
+    """
+
+    deviations: Sequence[np.ndarray]
+    slacks: Sequence[float]
+    tight: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """The objective for the features of `law`."""
+
+    cases: Sequence[TrainingCase]
+    law: Law
+    weights: Weights
+
+    def cost(self, states: States, theta: np.ndarray) -> float:
+        total, weights = 0.0, self.weights
+        for case, state, sigma, slack in zip(
+            self.cases, self._under(states, theta), weights.deviations, weights.slacks
+        ):
+            assert state.tangent
+            defect = state.tangent.defect(state.state[0], state.coefficients)
+            z = _latent(state)
+            total += (
+                np.sum(((case.readings - read(state, case)) / sigma) ** 2)
+                + z @ z
+                + defect @ defect / slack**2
+            )
+        return float(total)
+
+    def linearise(self, states: States, theta: np.ndarray) -> "Linearised":
+        states = self._under(states, theta)
+        law = states[0].system.law
+        return Linearised(respond(self.cases, states, law, not self.weights.tight), law, self.weights)
+
+    def _under(self, states: States, theta: np.ndarray) -> States:
+        if np.array_equal(states[0].system.law.theta, theta):
+            return states
+        law = self.law.with_theta(theta)
+        return tuple(replace(state, system=replace(state.system, law=law)) for state in states)
+
+
+def smoothed_state(present: Discretisation, case: TrainingCase, law: Law) -> Solution:
+    system, orders = present.system(case, law), [0] * len(present.resolution)
+    return Solution(
+        system, system.projected(lambda name, points: case.smoothed[name].at(points, orders)), False
+    )
+
+
+def read(state: Solution, case: TrainingCase, coefficients: np.ndarray | None = None) -> np.ndarray:
+    """H c, for the state's own coefficients or for columns of others."""
+    columns = state.coefficients if coefficients is None else coefficients
+    return np.concatenate(
+        [state.evaluate(columns, name, seen.points) for name, seen in case.observed.items()]
+    )
+
+
+def _latent(state: Solution) -> np.ndarray:
+    return np.zeros(state.system.inputs.rank) if state.system.latent is None else state.system.latent
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """One pair's readings as a linear function, about its `state`.
+
+    Attributes:
+        miss: The readings less the exact solution, with the inputs at their means.
+        present: What the law's present terms and constants add to the solution.
+        by_law: A, for the features that were asked for.
+        by_inputs: B.
+        by_defect: G, if it was asked for.
+    """
+
+    case: TrainingCase
+    state: Solution
+    tangent: Tangent
+    miss: np.ndarray
+    present: np.ndarray
+    by_law: np.ndarray
+    by_inputs: np.ndarray
+    by_defect: np.ndarray | None
+
+
+def respond(
+    cases: Sequence[TrainingCase], states: States, features: Law, loose: bool, reweigh: bool = False
+) -> list[Response]:
+    """Linearise each pair. Unless `reweigh`, its rows keep the weights on which the objective depends."""
+    responses, shared, seen = [], tuple[object, ...](), np.empty(0)
+    for case, state in zip(cases, states):
+        law, tangent = (
+            state.system.law,
+            state.linearised(None if reweigh or not state.tangent else state.tangent.weights),
+        )
+        own = state.law_change(law)
+        changes = [
+            own @ outer(law),
+            own if features is law else state.law_change(features),
+            state.input_change(),
+        ]
+        defects = np.column_stack(
+            [tangent.defect(state.state[0], state.coefficients), tangent.defect(np.column_stack(changes))]
+        )
+        # With few readings and many columns it is quicker to form G, which a linear law's pairs share.
+        if loose or len(case.readings) < min(len(defects), 2 * defects.shape[1]):
+            if shared != (key := (tangent, *(samples.points for samples in case.observed.values()))):
+                readings = np.vstack([state.readings(name, s.points) for name, s in case.observed.items()])
+                shared, seen = key, tangent.seen_through(readings)
+            moved = seen @ defects
+        else:
+            moved = read(state, case, tangent.step(defects))
+        moved = np.nan_to_num(moved, posinf=0.0, neginf=0.0)
+        by_law, by_inputs = np.split(moved[:, 2:], [len(features.theta)], axis=1)
+        miss = case.readings - read(state, case) - moved[:, 0] + by_inputs @ _latent(state)
+        by_defect = np.nan_to_num(seen, posinf=0.0, neginf=0.0) if loose else None
+        responses.append(Response(case, state, tangent, miss, moved[:, 1], by_law, by_inputs, by_defect))
+    return responses
+
+
+def outer(law: Law) -> np.ndarray:
+    """θ without the inner constants of formulas, so that ∂P/∂θ times it is P."""
+    theta = law.theta.copy()
+    for part, span in zip(law.parts, law.spans):
+        if isinstance(part.block, Term):
+            theta[span.start + 1 : span.stop] = 0
+    return theta
+
+
+class Whitening:
+    """A pair's miss is B z + G e + noise, with the covariance Σ^½ (I + U S² Uᵀ) Σ^½."""
+
+    def __init__(self, response: Response, sigma: np.ndarray, slack: float) -> None:
+        self.response, self.sigma, self._slack = response, sigma, slack
+        columns = response.by_inputs
+        if response.by_defect is not None:
+            columns = np.hstack([columns, slack * response.by_defect])
+        columns = columns / sigma[:, None]
+        self._width, self._seen = columns.shape[1], np.linalg.norm(columns, axis=0) > _UNSEEN
+        self.left, self.singular, self._right = robust_svd(columns[:, self._seen])
+
+    def __call__(self, columns: np.ndarray) -> np.ndarray:
+        scaled = (columns.T / self.sigma).T
+        return scaled - (self.left * (1 - 1 / np.hypot(1, self.singular))) @ (self.left.T @ scaled)
+
+    def explained(self, miss: np.ndarray) -> tuple[np.ndarray, np.ndarray | float, np.ndarray]:
+        """The likeliest z and e, and the noise that they leave."""
+        along, both = self.left.T @ (miss / self.sigma), np.zeros(self._width)
+        both[self._seen] = self._right.T @ (self.singular / (1 + self.singular**2) * along)
+        z, e = np.split(both, [self.response.by_inputs.shape[1]])
+        if self.response.by_defect is None:
+            return z, 0.0, miss - self.response.by_inputs @ z
+        e = self._slack * e
+        return z, e, miss - self.response.by_inputs @ z - self.response.by_defect @ e
+
+    def moved(self, law: Law, change: np.ndarray, miss: np.ndarray, share: float = 1.0) -> Solution:
+        """The state under `law`, which changes the residual by `change` and leaves this `miss`.
+
+        It goes only this `share` of the way that the states would go with the law as it is.
+        """
+        response, state = self.response, self.response.state
+        defect = response.tangent.defect(state.state[0], state.coefficients)
+        z, e, _ = self.explained(miss)
+        e = e + defect
+        if share < 1:
+            z0, e0, _ = self.explained(response.miss)
+            z, e = z + (1 - share) * (_latent(state) - z0), e - (1 - share) * (e0 + defect)
+        e = e + response.tangent.defect(change + state.input_change() @ (z - _latent(state)))
+        system = replace(state.system, law=law, latent=z)
+        return Solution(system, state.coefficients + response.tangent.step(e), False, response.tangent)
+
+
+class Linearised:
+    """The objective at one point, with the states eliminated. Its columns are the features of `features`."""
+
+    def __init__(self, responses: Sequence[Response], features: Law, weights: Weights) -> None:
+        self.features, self.weights = features, weights
+        self.pairs = [Whitening(*pair) for pair in zip(responses, weights.deviations, weights.slacks)]
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        rows = (pair(np.column_stack([pair.response.by_law, pair.response.miss])) for pair in self.pairs)
+        return triangle(np.vstack(list(rows)))
+
+    @cached_property
+    def _settling(self) -> float:
+        """What a step in the states alone would gain."""
+        states = tuple(pair.response.state for pair in self.pairs)
+        cases = [pair.response.case for pair in self.pairs]
+        cost = Joint(cases, self.features, self.weights).cost(states, self.features.theta)
+        return cost - float(np.sum(self._rows[:, -1] ** 2))
+
+    def rows(self, damping: float) -> np.ndarray:
+        """Damping shortens the states' own step, which forgoes a part of its gain."""
+        forgone = np.zeros(self._rows.shape[1])
+        forgone[-1] = damping / (1 + damping) * max(self._settling, 0) ** 0.5 if damping else 0.0
+        return np.vstack([self._rows, forgone])
+
+    def states(self, change: np.ndarray, damping: float) -> States:
+        law = self.features.with_theta(self.features.theta + change)
+        return tuple(
+            pair.moved(
+                law,
+                pair.response.state.law_change(self.features) @ change,
+                pair.response.miss - pair.response.by_law @ change,
+                1 / (1 + damping),
+            )
+            for pair in self.pairs
+        )
+
+    def under(self, law: Law, theta: np.ndarray) -> States:
+        """The states that go with another `law`, whose parameters on these features are `theta`."""
+        states = []
+        for pair in self.pairs:
+            response, state = pair.response, pair.response.state
+            change = replace(state.system, law=law).residuals(state.coefficients)[0] - state.state[0]
+            states.append(pair.moved(law, change, response.miss + response.present - response.by_law @ theta))
+        return tuple(states)
+
+    def corrected(self, states: States, theta: np.ndarray) -> States:
+        moved = []
+        for pair, state in zip(self.pairs, states):
+            response, tangent = pair.response, pair.response.tangent
+            exact = state.coefficients + tangent.step(tangent.defect(state.state[0], state.coefficients))
+            miss = (
+                response.case.readings
+                - read(state, response.case, exact)
+                + response.by_inputs @ _latent(state)
+            )
+            z, e, _ = pair.explained(miss)
+            shift = e + tangent.defect(response.state.input_change() @ (z - _latent(state)))
+            moved.append(
+                Solution(replace(state.system, latent=z), exact + tangent.step(shift), False, tangent)
+            )
+        return tuple(moved)
