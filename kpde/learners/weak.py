@@ -205,15 +205,22 @@ class WeakForm:
 
     def rows(self, relation: Relation, law: Law, menu: Law, widths: Sequence[int]) -> list[Rows]:
         """The relation linearised about `law` in the parameters of `menu`, for each of these `WIDTHS`."""
+        holes = holes_of(self.problem, relation)
+        own = Law(tuple(part for part in menu.parts if part.unknown in holes))
+        felt = [part.unknown in holes for part in menu.parts for _ in part.theta]
         with np.errstate(all="ignore"):
-            found = [p.rows(law, menu, widths) for p in self._patches if p.site.relation == relation]
+            found = [p.rows(law, own, widths) for p in self._patches if p.site.relation == relation]
+
+        def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+            rows = np.zeros((sum(map(len, parts)), len(felt) + 1))
+            rows[:, [*felt, True]] = np.vstack(parts)
+            return rows
+
         return [
             Rows(
-                np.vstack([r.signal for r in own]),
-                np.vstack([r.noise for r in own]),
-                sum(r.count for r in own),
+                joined([r.signal for r in rows]), joined([r.noise for r in rows]), sum(r.count for r in rows)
             )
-            for own in zip(*found)
+            for rows in zip(*found)
         ]
 
     def tables(self, law: Law) -> list[Table]:

@@ -25,6 +25,8 @@ _RUNG = 2**0.5
 _EXACT = 1e-8
 """What is left out may always have this size, relative to the field's spread."""
 _LADDER_VALUES = 150_000
+_STREAM = 0x6B706465
+"""Keeps the draws apart from those of a small seed, with which the noise of test data is often made."""
 
 
 class _Fit:
@@ -89,7 +91,7 @@ class Surface:
     def echo(self, seed: Sequence[int]) -> "Surface":
         """What the same smoothing makes of a fresh draw of the noise alone."""
         shape = [fit.matrix.shape[0] for fit in self.fits]
-        draw = self.noise * np.random.default_rng(seed).standard_normal(shape)
+        draw = self.noise * np.random.default_rng([_STREAM, *seed]).standard_normal(shape)
         return replace(self, coefficients=_solved(self.fits, draw))
 
 
@@ -107,10 +109,10 @@ def smooth_surface(
         columns[a], values = columns[a][once], values.take(once, axis=a)
     ladders = [_ladder(x, np.moveaxis(values, a, 0), periods[a]) for a, x in enumerate(columns)]
     rungs = [rung for ladder in ladders for rung in ladder]
-    variance = min(rungs, key=lambda rung: rung[1] * (1 + rung[2]), default=(0, 0.0, 0.0))[1]
+    _, variance, unsure = min(rungs, key=lambda rung: rung[1] * (1 + rung[2]), default=(0, 0.0, 0.0))
     fits = []
     for x, ladder, period in zip(columns, ladders, periods):
-        enough = max(variance, _EXACT**2 * values.var())
+        enough = max(variance * (1 + unsure), _EXACT**2 * values.var())
         fewest = min((size for size, left, doubt in ladder if left <= enough * (1 + doubt)), default=len(x))
         fits.append(_Fit(x, min(round(fewest * _RUNG), len(x)), period))
     spread = max(float(values.std()), 1e-3 * rms(values))

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh
 
+from kpde.fitting.fields.readings import DOUBT, SYSTEMATIC
 from kpde.fitting.fields.terms import Menu, bounds_of, first_guesses, monomial_menu, regress
 from kpde.law import Law
 from kpde.learners import Auto, Learner, Table
@@ -14,14 +14,14 @@ from kpde.learners.beam import Ranked, Subset
 from kpde.learners.weak import WIDTHS, Rows, WeakForm, WeakTable, holes_of
 from kpde.model.fitted import Rival
 from kpde.numerics.linalg import triangle
-from kpde.numerics.minimiser import minimise
+from kpde.numerics.minimiser import Fixed, minimise
 from kpde.numerics.regression import Ridge, best_amplitude
 from kpde.problem.structure import Relation
 
 _FLOOR = 1e-8
 """The share of a line's squares that the recording's own numerical error may have."""
-_SYSTEMATIC = 24
-"""An error that is not noise is worth this many independent rows."""
+_NOISIEST = 0.25
+_TURNS = 3
 RIVALS = 4
 
 
@@ -63,14 +63,16 @@ def quick_answer(form: WeakForm, learner: Learner) -> Quick:
         # A constant may stand anywhere, so the rows are linearised where a plain law puts it.
         plain = _settled(form, monomial_menu(problem, tables, constants, 1).law, 1)[0]
         constants = Law(plain.parts[len(tables) :])
-        menu = Menu(Law((*menu.law.parts[: len(tables)], *constants.parts)), menu.prices)
-    fits = [_best_width(form, group, menu, constants) for group in _coupled(form)]
+        menu = replace(menu, law=Law((*menu.law.parts[: len(tables)], *constants.parts)))
+    fits = [_Choice(form, group, menu, constants) for group in _coupled(form)]
     width = int(np.median([fit.width for fit in fits]))
 
     def estimate(picks: Sequence[Ranked]) -> Estimate:
         subset = tuple(sorted(j for pick in picks for j in pick.columns))
         theta = np.sum([fit.theta(pick) for fit, pick in zip(fits, picks)], axis=0)
-        factor = regress(np.vstack([fit.whitened for fit in fits]), menu.columns(subset), menu.law.prior)[1]
+        factor = regress(
+            np.vstack([fit.whitened / fit.shrink for fit in fits]), menu.columns(subset), menu.law.prior
+        )[1]
         return Estimate(menu.chosen(subset, np.clip(theta, *bounds_of(problem, menu.law))), factor, subset)
 
     leaders = [fit.ranked[0] for fit in fits]
@@ -88,9 +90,7 @@ def quick_answer(form: WeakForm, learner: Learner) -> Quick:
     simpler = [
         estimate([next(r for r in fit.ranked if len(r.columns) <= size) for fit in fits]) for size in sizes
     ]
-    misfit, noise, error = (
-        np.max([(fit.ranked[0].share, fit.noise, fit.error) for fit in fits], axis=0) ** 0.5
-    )
+    misfit, noise, error = np.max([(fit.misfit, fit.noise, fit.error) for fit in fits], axis=0)
     return Quick(best, simpler, menu, tables, width, float(misfit), float(noise), float(error))
 
 
@@ -113,59 +113,52 @@ def _coupled(form: WeakForm) -> list[list[Relation]]:
 
 
 class _Choice:
-    """The search on one group of relations at one width."""
+    """The search on one group of relations, with the bumps of all widths together.
 
-    def __init__(self, found: Sequence[Rows], menu: Menu, width: int) -> None:
-        self.width, self._menu, self._count = width, menu, sum(rows.count for rows in found)
-        lift = np.eye(len(menu.prices) + 1)
+    Wide bumps have the least noise, and narrow ones tell the terms apart. Each kind is weighted by the misfit
+    that the last law leaves in it.
+    """
+
+    def __init__(self, form: WeakForm, group: Sequence[Relation], menu: Menu, constants: Law) -> None:
+        self._menu, lift = menu, np.eye(len(menu.prices) + 1)
         lift[:-1, -1] = menu.law.theta
-        scales = [
-            (rows.count / self._count) ** 0.5 / (np.linalg.norm(rows.signal @ lift[:, -1]) or 1.0)
-            for rows in found
-        ]
-        self._signal = triangle(np.vstack([rows.signal * scale for rows, scale in zip(found, scales)])) @ lift
-        self._noise = triangle(np.vstack([rows.noise * scale for rows, scale in zip(found, scales)])) @ lift
-        self.ranked, worth = [Ranked(0.0, (), 1.0)], min(self._count, 4 * _SYSTEMATIC)
-        for _ in range(2):
-            self.ranked = menu.ranked(self._signal, worth, _FLOOR, self.ranked[0].columns)
-            share = max(self.ranked[0].share, 1e-16)
-            self.noise = float(np.sum((self._noise @ np.r_[self.theta(self.ranked[0]), -1]) ** 2))
-            # Noise in the columns shrinks θ by about its share, and a false term can make up for that.
-            worth = 1 / (1 / self._count + max(1 - 1.5 * self.noise / share, 0) / _SYSTEMATIC + share / 4)
-        self.error = share / worth
-        self.whitened = self._signal / self.error**0.5
+        kinds = []
+        for relation in group:
+            for width, rows in enumerate(form.rows(relation, constants, menu.law, range(len(WIDTHS)))):
+                signal, noise = triangle(rows.signal) @ lift, triangle(rows.noise) @ lift
+                size = np.linalg.norm(signal[:, -1]) or 1.0
+                kinds.append((width, Rows(signal / size, noise / size, rows.count)))
+        widest = [rows for width, rows in kinds if not width]
+        self.whitened = np.vstack([rows.signal for rows in widest])
+        self.ranked = menu.ranked(self.whitened, min(sum(r.count for r in widest), 4 * SYSTEMATIC), _FLOOR)
+        for _ in range(_TURNS):
+            self._turn(kinds)
+
+    def _turn(self, kinds: Sequence[tuple[int, Rows]]) -> None:
+        widths, miss = np.array([width for width, _ in kinds]), np.r_[self.theta(self.ranked[0]), -1]
+        shares = np.array([np.sum((rows.signal @ miss) ** 2) for _, rows in kinds]) + 1e-16
+        noises = np.array([np.sum((rows.noise @ miss) ** 2) for _, rows in kinds])
+        beyond = np.maximum(1 - DOUBT * noises / shares, 0) ** 2
+        worths = 1 / (1 / np.array([rows.count for _, rows in kinds]) + beyond / SYSTEMATIC)
+        # Noise in the columns shrinks θ by about its share, and only so much of that can be undone.
+        worths *= (shares < _NOISIEST) | (widths == 0)
+        self.width = int(widths[np.argmin(shares / np.maximum(worths, 1e-9) + shares**2)])
+        self.misfit, self.noise = (float(np.max(a[widths == self.width])) ** 0.5 for a in (shares, noises))
+        self.error = float(np.sum(worths / shares)) ** -0.5
+        weights = np.sqrt(worths / (shares + _FLOOR))
+        signal = triangle(np.vstack([w * rows.signal for w, (_, rows) in zip(weights, kinds)]))
+        noise = np.vstack([w * rows.noise for w, (_, rows) in zip(weights, kinds)])
+        # Take the noise's own part out of each column's product with the misfit.
+        sizes = np.linalg.norm(signal[:, :-1], axis=0) + 1e-300
+        pull = noise[:, :-1].T @ (noise @ miss) / sizes
+        signal[:, -1] += np.linalg.lstsq((signal[:, :-1] / sizes).T, pull, rcond=1e-7)[0]
+        self.whitened = signal
+        self.ranked = self._menu.ranked(signal, worths.sum(), _FLOOR, self.ranked[0].columns)
+        self.shrink = float(np.sum(weights**2) ** 0.5 * self.error)
 
     def theta(self, pick: Ranked) -> np.ndarray:
-        """Least squares, without the noise's own inner products, as far as half the signal's."""
-        columns = [j for j in self._menu.columns(pick.columns) if self._signal[:, j].any()]
-        theta, factor = regress(self._signal, columns, np.full(len(self._menu.prices), np.inf))
-        if columns:
-            noise, miss = self._noise[:, columns] @ factor, self._noise @ np.r_[theta, -1]
-            shares, turn = eigh(noise.T @ noise)
-            gain = np.where(shares < 0.5, 1 / (1 - np.minimum(shares, 0.5)), 0)
-            theta[columns] += factor @ turn @ (gain * (turn.T @ (noise.T @ miss)))
-        return theta
-
-
-def _best_width(form: WeakForm, group: Sequence[Relation], menu: Menu, constants: Law) -> _Choice:
-    """Narrow bumps give more rows, and wide ones less noise in each."""
-    widths = range(len(WIDTHS))
-    found = zip(*(form.rows(relation, constants, menu.law, widths) for relation in group))
-    return min(
-        (_Choice(rows, menu, width) for width, rows in enumerate(found)), key=lambda choice: choice.error
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class _Linear:
-    matrix: np.ndarray
-
-    def rows(self, damping: float) -> np.ndarray:
-        return self.matrix
-
-    def states(self, change: np.ndarray, damping: float) -> None: ...
-
-    def corrected(self, states: None, theta: np.ndarray) -> None: ...
+        columns = [j for j in self._menu.columns(pick.columns) if self.whitened[:, j].any()]
+        return regress(self.whitened, columns, np.full(len(self._menu.prices), np.inf))[0]
 
 
 class _Integrals:
@@ -187,8 +180,8 @@ class _Integrals:
     def cost(self, states: None, theta: np.ndarray) -> float:
         return float(sum(np.sum((s * r.signal) ** 2) for s, r in zip(self.scales, self.rows(theta, Law()))))
 
-    def linearise(self, states: None, theta: np.ndarray) -> _Linear:
-        return _Linear(triangle(np.vstack([s * r.signal for s, r in zip(self.scales, self.rows(theta))])))
+    def linearise(self, states: None, theta: np.ndarray) -> Fixed:
+        return Fixed(triangle(np.vstack([s * r.signal for s, r in zip(self.scales, self.rows(theta))])))
 
 
 def _settled(form: WeakForm, law: Law, width: int) -> tuple[Law, np.ndarray]:

@@ -20,8 +20,12 @@ Fields = Sequence[Mapping[str, np.ndarray]]
 
 FINEST = 1e-6
 """The stepper's relative error is never held below this."""
-_COARSEST = 2e-3
+_COARSEST = 4e-3
 _PASSES = 4
+SYSTEMATIC = 24
+"""An error that is not noise is worth this many independent readings."""
+DOUBT = 1.5
+"""A misfit counts as noise up to this many times the variance that the smoothing found."""
 
 
 def spikes(misses: np.ndarray) -> np.ndarray:
@@ -61,9 +65,15 @@ def smoothed(
 
 @dataclass(frozen=True, eq=False)
 class Weighing:
-    """`values` is the model's solution at the pairs' points, or at first the readings themselves."""
+    """`values` is the model's solution at the pairs' points, or at first the readings themselves.
+
+    `white` is each field's noise as the smoothing found it, which owes nothing to the law. The misfit's
+    variance is `excess` times what that explains.
+    """
 
     pairs: Pairs
+    white: dict[str, float]
+    excess: dict[str, float]
     noise: dict[str, Noise]
     spreads: dict[str, float]
     aside: Fields
@@ -77,9 +87,9 @@ class Weighing:
             name: Noise(max(rms(np.array([s.noise for s in own])), 10 * FINEST * spreads[name]))
             for name, own in surfaces.items()
         }
-        return cls(
-            pairs, noise, spreads, aside, [{n: p.fields[n].values for n in problem.solution} for p in pairs]
-        )
+        white = {name: own.constant for name, own in noise.items()}
+        values = [{name: pair.fields[name].values for name in problem.solution} for pair in pairs]
+        return cls(pairs, white, dict.fromkeys(white, 1.0), noise, spreads, aside, values)
 
     @cached_property
     def sizes(self) -> list[dict[str, int]]:
@@ -105,8 +115,19 @@ class Weighing:
 
     @cached_property
     def worth(self) -> float:
-        """The number of independent readings."""
-        return max(sum(count * self.noise[name].worth(count) for name, count in self.counts.items()), 2)
+        """The number of independent readings. However many there are, they repeat the law's own error."""
+        count = max(sum(count * self.noise[name].worth(count) for name, count in self.counts.items()), 2)
+        return min(
+            count, SYSTEMATIC / max(max(noise.correlation for noise in self.noise.values()) ** 2, 1e-12)
+        )
+
+    @cached_property
+    def trust(self) -> dict[str, float]:
+        """What multiplies the weights at a window's start, where the law has had no time to err."""
+        return {
+            name: (self.excess[name] / noise.worth(self.counts[name])) ** 0.5
+            for name, noise in self.noise.items()
+        }
 
     @cached_property
     def weights(self) -> Fields:
@@ -128,8 +149,8 @@ class Weighing:
 
     @property
     def tolerance(self) -> float:
-        """The stepper's error that the noise hides, even when averaged over all the readings."""
-        return float(np.clip(3 * self.level / self.worth**0.5, FINEST, _COARSEST))
+        """The stepper's error that is too small to move the fit."""
+        return float(np.clip(self.level / 50, FINEST, _COARSEST))
 
     def after(self, values: Fields, unknowns: float, error: float) -> "Weighing":
         """The weighing for this solution, which has so many fitted unknowns and this relative error."""
@@ -143,13 +164,16 @@ class Weighing:
         ]
         new = replace(self, aside=aside, values=values)
         freedom, noise = max(1 - unknowns / max(sum(new.counts.values()), 1), 0.3), dict(self.noise)
+        excess = dict(self.excess)
         for name in (name for name in noise if new.counts[name]):
             fitted, missed = (
                 np.concatenate([a[name][u[name]] for a, u in zip(side, new.used)])
                 for side in (values, misses)
             )
-            noise[name] = estimate_noise(fitted, missed, max(error, FINEST) * self.spreads[name], freedom)
-        return replace(new, noise=noise)
+            least = max(error, FINEST) * self.spreads[name]
+            noise[name] = estimate_noise(fitted, missed, least, freedom)
+            excess[name] = max(rms(missed) ** 2 / (DOUBT * self.white[name] ** 2 + least**2), 1.0)
+        return replace(new, noise=noise, excess=excess)
 
     def _scale(self, name: str, values: np.ndarray) -> np.ndarray:
         return 1 / self.noise[name].deviations(values)

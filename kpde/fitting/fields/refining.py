@@ -14,12 +14,12 @@ from kpde.fitting.fields.windows import Shot, Window, plan, solution
 from kpde.learners.beam import Subset
 from kpde.numerics.minimiser import minimise
 
-_ROUNDS = 8
-_GAIN = 1e-3
+_ROUNDS = 12
+_GAIN = 1e-2
 """Gauss–Newton steps end when one gains less than this share of the cost. The next would gain its square."""
 _DEARER = 12
 """A law whose solve takes this many times the work of the last one's is no solution of the same record."""
-_TRIES = 3
+_TRIES = 4
 """The subsets that are tried through the stepper, when its linearisation favours them."""
 
 
@@ -34,7 +34,7 @@ class Solved:
 
     @property
     def objective(self) -> Shooting:
-        return Shooting(self.shots, self.estimate.law, self.weighing.readings, self.weighing.weights)
+        return Shooting(self.shots, self.estimate.law, self.weighing)
 
     def reweighed(self, fitted: bool = True) -> "Solved":
         with np.errstate(all="ignore"):
@@ -61,39 +61,40 @@ def first_solved(
 
 
 def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
-    solved = _minimised(training, solved)
+    solved = _minimised(training, solved) or solved
+    # While the law is far from the data, any odd term explains some of the misfit. Plain ones go first.
+    plain = True
     for _ in range(_ROUNDS):
         before, solved = solved.weighing, solved.reweighed()
         if solved.weighing.differs_from(before):
-            solved = _minimised(training, solved)
+            solved = _minimised(training, solved) or solved
         elif solved.estimate.subset is None or not all(map(is_dense, solved.shots)):
             return solved
         else:
-            solved, changed = _chosen_again(training, solved, menu)
-            if not changed:
+            plain &= max(solved.weighing.excess.values()) > 1
+            solved, changed = _chosen_again(training, solved, menu, plain)
+            if not (changed or plain):
                 break
+            plain &= changed
     return solved.reweighed()
 
 
-def _minimised(training: Training, solved: Solved) -> Solved:
-    """Steps that suited the first law may not suit the last, so they are planned again after a long way."""
+def _minimised(training: Training, solved: Solved) -> Solved | None:
+    """The fit, or None if it ends at a law that cannot be solved.
+
+    Steps that suited the first law may not suit the last, so they are planned again after a long way.
+    """
     for _ in range(3):
-        law = solved.estimate.law
-        found = minimise(
-            solved.objective,
-            solved.modes,
-            law.theta,
-            law.prior,
-            bounds_of(training.problem, law),
-            gain=_GAIN,
-            steps=12,
-        )
+        law, bounds = solved.estimate.law, bounds_of(training.problem, solved.estimate.law)
+        # Few readings are cheap to fit, and their fit is far from linear.
+        gain = _GAIN * min(solved.weighing.worth / 1e4, 1)
+        found = minimise(solved.objective, solved.modes, law.theta, law.prior, bounds, gain=gain, steps=12)
         estimate = replace(solved.estimate, law=law.with_theta(found.theta), factor=found.factor())
         solved = replace(solved, estimate=estimate, modes=found.states)
-        if np.all(abs(found.theta - law.theta) <= 0.3 * abs(law.theta)):
+        if np.all(abs(found.theta - law.theta) <= 0.3 * abs(law.theta) + 1e-4 * law.prior):
             break
         if not (again := _replanned(training, solved)):
-            break
+            return None
         solved = again
     return solved
 
@@ -106,7 +107,7 @@ def _replanned(training: Training, solved: Solved) -> Solved | None:
     return replace(solved, shots=shots) if shots else None
 
 
-def _chosen_again(training: Training, solved: Solved, menu: Menu) -> tuple[Solved, bool]:
+def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -> tuple[Solved, bool]:
     """Search the whole menu on the linearised fit, and check what that favours by a fit of its own."""
     present, law, count = solved.estimate.subset or (), solved.estimate.law, solved.weighing.worth
     theta = np.zeros(len(menu.prices))
@@ -117,32 +118,40 @@ def _chosen_again(training: Training, solved: Solved, menu: Menu) -> tuple[Solve
     if not np.isfinite(rows).all():
         return solved, False
     rows[:, -1] += rows[:, :-1] @ theta
+    rows[:, :-1] *= menu.plain | (theta != 0) | (not plain)
 
-    def option(subset: Subset) -> tuple[Estimate, np.ndarray]:
+    def option(subset: Subset) -> Solved:
         found, factor = regress(rows, menu.columns(subset), menu.law.prior)
         found = np.clip(found, *bounds_of(training.problem, menu.law))
-        return Estimate(menu.chosen(subset, found), factor, subset), found
+        estimate = Estimate(menu.chosen(subset, found), factor, subset)
+        return replace(solved, estimate=estimate, modes=linear.states(found - theta, 0.0))
 
     def price(state: Solved) -> float:
-        subset, own = list(state.estimate.subset or ()), state.estimate.law
         with np.errstate(all="ignore"):
-            cost = state.objective.cost(state.modes, own.theta)
-        return count / 2 * np.log(cost) + menu.prices[subset].sum() + len(subset) * np.log(count) / 2
+            cost = state.objective.cost(state.modes, state.estimate.law.theta)
+        return menu.cost(state.estimate.subset or (), np.nan_to_num(cost, nan=np.inf), count)
 
-    ranked, failed = menu.ranked(rows, count, 0.0, present), set()
-    for rank in ranked[:_TRIES]:
-        if rank.columns == present:
+    ranked, near = menu.ranked(rows, count, 0.0, present), menu.neighbours(rows, count, present)
+    costs = {rank.columns: rank.cost for rank in near} | {
+        rank.columns: menu.cost(rank.columns, rank.share, count) for rank in ranked
+    }
+    # Far from the data the linearisation misleads, and then only a change of one term can be believed.
+    order = dict.fromkeys(rank.columns for rank in [ranked[0], *near])
+    own, trials, to_beat = costs[present], [], price(solved)
+    for subset in [subset for subset in order if costs[subset] < own][:_TRIES]:
+        trial = _replanned(training, option(subset)) if subset == ranked[0].columns else None
+        if not trial or price(trial) > to_beat:
+            careful = replace(solved, estimate=Estimate(menu.chosen(subset, theta), np.zeros((0, 0)), subset))
+            trial = careful if set(subset) >= set(present) else trial or _replanned(training, option(subset))
+        trial = trial and _minimised(training, trial)
+        forecast, costs[subset] = costs[subset], own + price(trial) - to_beat if trial else np.inf
+        trials += [(costs[subset], trial)] if trial and costs[subset] < own else []
+        if costs[subset] < own + 0.7 * (forecast - own):
             break
-        estimate, found = option(rank.columns)
-        trial = _replanned(
-            training, replace(solved, estimate=estimate, modes=linear.states(found - theta, 0.0))
-        )
-        if trial and price(trial := _minimised(training, trial)) < price(solved):
-            return trial, True
-        failed.add(rank.columns)
-    own = next((rank.cost for rank in ranked if rank.columns == present), ranked[0].cost)
-    others = [rank for rank in ranked if rank.columns != present and rank.columns not in failed][:RIVALS]
-    rivals = weighed([(rank.cost - own, option(rank.columns)[0]) for rank in others])
-    return replace(
-        solved, estimate=replace(solved.estimate, factor=option(present)[0].factor, rivals=rivals)
-    ), False
+    if trials:
+        return min(trials, key=lambda trial: trial[0])[1], True
+    # What the linearisation favours has failed or has not been tried, and is no rival on that evidence.
+    others = sorted((cost - own, subset) for subset, cost in costs.items() if cost > own)[:RIVALS]
+    rivals, last = weighed([(cost, option(subset).estimate) for cost, subset in others]), option(present)
+    last = last if price(last) < to_beat else replace(solved, estimate=replace(last.estimate, law=law))
+    return replace(last, estimate=replace(last.estimate, rivals=rivals)), False

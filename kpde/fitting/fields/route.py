@@ -67,7 +67,14 @@ def _options(training: Training, form: WeakForm, quick: Quick) -> list[Estimate]
     learner = training.learner
     if not isinstance(learner, Auto):
         return [proposed(form, learner, quick)[0]]
-    return [quick.best, *quick.simpler]
+    law = quick.best.law
+    # A coarse record may exaggerate a growth until the solution ceases. Refinement can grow it back.
+    gentler = (
+        [replace(quick.best, law=law.with_theta(law.theta / 4))]
+        if training.refine and not law.constants
+        else []
+    )
+    return [quick.best, *gentler, *quick.simpler]
 
 
 def _fitted(

@@ -6,18 +6,18 @@ Slopes are carried through the steps and folded into one small Gram matrix for e
 nothing of the size of samples × unknowns is ever held. Each window's c is then eliminated by itself.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
+from kpde.fitting.fields.readings import Weighing
 from kpde.fitting.fields.windows import Look, Shot
 from kpde.law import Law
 from kpde.solvers.stepping.base import Tangent
 
 Modes = list[np.ndarray]
-Fields = Sequence[Mapping[str, np.ndarray]]
 Step = tuple[np.ndarray, Tangent, bool]
 
 DENSE_WORK = 400_000
@@ -28,12 +28,9 @@ _DEPTH = 3
 
 @dataclass(frozen=True, eq=False)
 class Shooting:
-    """`weights` are the readings' inverse deviations, and zero where there is none or it is set aside."""
-
     shots: Sequence[Shot]
     law: Law
-    readings: Fields
-    weights: Fields
+    weighing: Weighing
 
     def cost(self, states: Modes, theta: np.ndarray) -> float:
         law, total = self.law.with_theta(theta), 0.0
@@ -53,10 +50,13 @@ class Shooting:
         )
 
     def _weights(self, shot: Shot, look: Look) -> np.ndarray:
-        return self.weights[shot.window.pair][look.name][look.places]
+        weights = self.weighing.weights[shot.window.pair][look.name][look.places]
+        return weights * self.weighing.trust.get(look.name, 1.0) if look in shot.window.looks[0] else weights
 
     def _misses(self, shot: Shot, look: Look, values: np.ndarray) -> np.ndarray:
-        return (self.readings[shot.window.pair][look.name][look.places] - values) * self._weights(shot, look)
+        return (self.weighing.readings[shot.window.pair][look.name][look.places] - values) * self._weights(
+            shot, look
+        )
 
     def _sweep(
         self, shot: Shot, state: np.ndarray, changes: np.ndarray, steps: Iterable[Step], driven: bool

@@ -74,15 +74,15 @@ class Start:
                 float(np.mean(echo**2)) * surface.dilution, _FINEST**2 * np.sum(varying**2), 1e-200
             )
             last = np.vstack([last, np.argwhere(powers[part] > _CLEAR * noise[part])]).max(axis=0)
+        periodic = evolution.problem.periodic
+        rough = any(k >= n - _BAND and a not in periodic for a, k, n in zip(evolution.space, last, counts))
         reach = _BEYOND * last + _BAND / 2
         box = tuple(slice(int(n)) for n in reach)
         scales = {part: 2 * np.sqrt(np.maximum(powers[part], noise[part]))[box] for part in free}
         for part in free:
             scales[part].flat[0] += 2 * abs(seen[part].flat[0])
         seen = {part: modes[box] for part, modes in seen.items()}
-        return cls(
-            evolution, record, time, seen, scales, noise, bool(np.any(last >= np.array(counts) - _BAND))
-        )
+        return cls(evolution, record, time, seen, scales, noise, rough)
 
     @cached_property
     def spans(self) -> dict[Component, slice]:

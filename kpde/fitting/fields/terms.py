@@ -22,10 +22,14 @@ _SPARE = 10
 
 @dataclass(frozen=True, eq=False)
 class Menu:
-    """Every term as a column of `law`, at its price in log evidence. Named constants are always kept."""
+    """Every term as a column of `law`, at its price in log evidence. Named constants are always kept.
+
+    `plain` marks the terms that are linear, or quadratic with at most one derivative in them.
+    """
 
     law: Law
     prices: np.ndarray
+    plain: np.ndarray
 
     @cached_property
     def kept(self) -> list[int]:
@@ -39,6 +43,27 @@ class Menu:
         prior = np.zeros(len(theta))
         prior[self.columns(subset)] = self.law.prior[self.columns(subset)]
         return self.law.with_theta(theta).with_prior(prior).pruned()
+
+    def cost(self, subset: Sequence[int], squares: float, count: float) -> float:
+        """Minus the log evidence, up to a constant, as the beam search reckons it."""
+        fees = self.prices[list(subset)].sum() + len(subset) * np.log(count) / 2
+        return float(count / 2 * np.log(max(squares, 1e-300)) + fees)
+
+    def neighbours(self, rows: np.ndarray, count: float, subset: Subset) -> list[Ranked]:
+        """The subset itself and those with one term more or less, the likeliest first."""
+        found, whole = [], np.sum(rows[:, -1] ** 2) or 1.0
+        for change in [set(), *({j} for j in range(len(self.prices)) if j not in self.kept)]:
+            other = tuple(sorted(set(subset) ^ change))
+            theta = regress(rows, self.columns(other), self.law.prior)[0]
+            share = float(np.sum((rows @ np.r_[theta, -1]) ** 2) / whole)
+            found.append(Ranked(self.cost(other, share, count), other, share))
+        return sorted(found, key=lambda rank: rank.cost)
+
+    def _base(self, count: float) -> Subset:
+        """The cheapest terms, to be pruned: some explain the data only together, as u and u³ may."""
+        return tuple(
+            np.argsort(self.prices, kind="stable")[: int(min(count / 3, 16 * len(self.law.parts)))].tolist()
+        )
 
     def ranked(self, rows: np.ndarray, count: float, floor: float = 0.0, start: Subset = ()) -> list[Ranked]:
         """The likeliest subsets for the rows [A y]. A column of zeros is not on offer."""
@@ -54,7 +79,9 @@ class Menu:
             count,
             self.prices[offered],
             floor=floor / left,
-            starts=[tuple(offered.index(j) for j in start if j in offered)],
+            starts=[
+                tuple(offered.index(j) for j in own if j in offered) for own in (start, self._base(count))
+            ],
             most=len(start) + _SPARE,
         )
         return [replace(r, columns=tuple(offered[j] for j in r.columns), share=r.share * left) for r in found]
@@ -85,7 +112,7 @@ def bounds_of(problem: Problem, law: Law) -> np.ndarray:
 
 def monomial_menu(problem: Problem, tables: Sequence[Table], constants: Law, degree: int) -> Menu:
     """Monomials up to cubic ones, and up to `degree` in the arguments that hold no derivative."""
-    parts, prices = [], []
+    parts, prices, marks = [], [], []
     for table in tables:
         every = range(len(table.labels))
         plain = [a for a in table.moving if set(table.labels[a].names()) <= {*problem.fields, *problem.axes}]
@@ -96,11 +123,15 @@ def monomial_menu(problem: Problem, tables: Sequence[Table], constants: Law, deg
         block = Product(table.powers, np.array(powers))
         sizes = np.array([rms(column) or 1.0 for column in block.features(list(table.arguments)).T])
         parts.append(Part(table.unknown, block, np.zeros(block.size), _WIDE * table.size / sizes))
-        # Each degree is about as likely as the next, and its terms share that chance.
+        # Terms of a kind share its chance, which falls with the degree, and faster among derivatives.
         degrees = block.index.sum(axis=1)
-        prices.append(np.log([np.count_nonzero(degrees <= d) for d in degrees]) + degrees / 2)
+        slopes = degrees - block.index[:, [*plain, *table.still]].sum(axis=1)
+        shared = np.log([np.count_nonzero((degrees <= d) & (slopes <= s)) for d, s in zip(degrees, slopes)])
+        prices.append(shared + np.maximum(degrees - 1, 0) * (1 + slopes))
+        marks.append((degrees < 3) & (slopes < 2))
     own = [part for part in constants.parts if isinstance(part.block, Constant)]
-    return Menu(Law((*parts, *own)), np.concatenate([*prices, np.zeros(len(own))]))
+    free = np.zeros(len(own))
+    return Menu(Law((*parts, *own)), np.concatenate([*prices, free]), np.concatenate([*marks, free == 0]))
 
 
 def regress(rows: np.ndarray, columns: Sequence[int], prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from kpde.fitting.fields.starts import Placed, Start
 from kpde.law import Law
 from kpde.learners.weak import Record
 from kpde.pairs.data import Pair, Points
-from kpde.solvers.stepping.control import Path, Scheme, resolve
+from kpde.solvers.stepping.control import Path, Scheme, marches
 from kpde.solvers.stepping.evolution import Evolution, Sources
 from kpde.solvers.stepping.growth import runs_away
 from kpde.solvers.stepping.mesh import Mesh, Probe
@@ -123,7 +123,7 @@ def plan(
     points: int | Sequence[int] | None,
     most: float = np.inf,
 ) -> list[Shot] | None:
-    """The coarsest solves that a finer one confirms, or None if the law cannot be solved.
+    """The first solves whose own signs of error are small enough, or None if the law cannot be solved.
 
     No window may take more than the work `most`.
     """
@@ -150,10 +150,16 @@ def plan(
         if runs_away(scheme, law, start(scheme.mesh), window.times[0]):
             return None
         budget = min(_EFFORT * max(len(window.times), 25) * scheme.price, most)
-        found = resolve(scheme, law, start, window.times, tolerance, budget, points is not None)
-        if not found.error < max(_UNSOLVED, 2 * tolerance):
+        best, least = None, max(_UNSOLVED, 2 * tolerance)
+        for path, roughness in marches(scheme, law, start, window.times, tolerance, budget, bool(points)):
+            # The steps' errors partly cancel or decay, and their sum overstates what they leave.
+            if path.complete and (error := max(roughness, path.drift / 3)) < least:
+                best, least = path, error
+            if least <= tolerance:
+                break
+        if best is None:
             return None
-        shots.append(Shot(window, found.coarse if found.error <= tolerance else found.fine, found.error))
+        shots.append(Shot(window, best, least))
     return shots
 
 

@@ -22,8 +22,8 @@ _LARGEST = {True: 300_000, False: 20_000}
 """The most coefficients in a state, with Fourier modes and with splines."""
 _LOOSE = 1e-4
 """The accuracy in time that is enough to see whether a mesh will do."""
-_THRIFT = 15
-"""Once the error is below that, a further march needs this many times the last one's work to be left."""
+_THRIFT = 20
+"""Once the error is below that, no march follows one that took more of the budget than one part in this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,8 @@ class Scheme:
 class Path:
     """The states at the `times` that were reached, and the `steps` that lead from each to the next.
 
-    `drift` sums the estimated errors of the steps, relative to the fields' `sizes`.
+    `drift` sums the estimated errors of the steps, relative to the fields' `sizes`. The states come from
+    steps of half the size, whose errors sum to `fine_drift`.
     """
 
     scheme: Scheme
@@ -63,6 +64,7 @@ class Path:
     sizes: dict[str, float]
     steps: list[list[float]] = field(default_factory=list)
     drift: float = 0.0
+    fine_drift: float = 0.0
     work: float = 0.0
     lasted: float = 0.0
 
@@ -122,7 +124,8 @@ def march(
                 )
             if error <= tolerance:
                 state, done, path.sizes = halves, done + share, sizes
-                path.drift += error / 2**stepper.order
+                path.drift += error
+                path.fine_drift += error / 2**stepper.order
                 path.lasted += size
                 steps.append(size)
             ratio = tolerance / max(error, 1e-300) if np.isfinite(error) else 0.0
@@ -137,6 +140,37 @@ def _spread(values: np.ndarray) -> float:
     return max(float(values.std()), 1e-3 * rms(values))
 
 
+Start = Callable[[Mesh], np.ndarray]
+
+
+def marches(
+    scheme: Scheme, law: Law, start: Start, times: np.ndarray, tolerance: float, budget: float, fixed: bool
+) -> Iterator[tuple[Path, float]]:
+    """Paths on ever finer meshes with ever smaller steps, each with the relative roughness of its mesh.
+
+    They end when the work is spent. A `fixed` mesh stays as it is.
+    """
+    mesh = scheme.mesh if fixed else _for_start(scheme.mesh, start, max(tolerance, _LOOSE))
+    local, lasted, failures = max(tolerance, _LOOSE) / 4, np.inf, 0
+    while True:
+        scheme = scheme if mesh is scheme.mesh else Scheme(mesh, scheme.sources)
+        path = march(scheme, law, start(mesh), times, local, budget)
+        sample, sizes = np.nan_to_num([path.states[k] for k in spaced(len(path.states), 64)]), path.sizes
+        if not path.complete:
+            # A mesh that is far too coarse may end a solution, and the states before say what it lacks.
+            sizes = {name: 1e-3 * _spread(sample[:, mesh.spans[name, 0]]) for name in mesh.lines}
+        finer, excess = mesh.refined(sample, sizes, tolerance)
+        yield path, excess * tolerance
+        # A solution that a finer mesh does not prolong ceases by its own nature.
+        failures += not path.complete and path.lasted < 1.05 * lasted
+        budget, lasted = budget - path.work, path.lasted
+        if budget < 2 * path.work or failures == 3 or finer.size > _LARGEST[mesh.spectral]:
+            return
+        if local < max(1e-14, fixed * tolerance / 30):
+            return
+        mesh, local = (mesh if fixed else finer), local / (10 if excess < 30 or fixed else 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Resolved:
     """The best path, the one before it, and their relative distance, which is the estimate of the error."""
@@ -147,50 +181,21 @@ class Resolved:
 
 
 def resolve(
-    scheme: Scheme,
-    law: Law,
-    start: Callable[[Mesh], np.ndarray],
-    times: np.ndarray,
-    tolerance: float,
-    budget: float,
-    fixed: bool = False,
+    scheme: Scheme, law: Law, start: Start, times: np.ndarray, tolerance: float, budget: float, fixed: bool
 ) -> Resolved:
-    """March on ever finer meshes with ever smaller steps, until two paths agree or the work is spent.
-
-    A `fixed` mesh stays as it is, and its roughness then counts as error.
-    """
-    mesh = scheme.mesh if fixed else _for_start(scheme.mesh, start, max(tolerance, _LOOSE))
-    local, paths, error, failures = max(tolerance, _LOOSE) / 4, list[Path](), np.inf, 0
-    while True:
-        scheme = scheme if mesh is scheme.mesh else Scheme(mesh, scheme.sources)
-        path = march(scheme, law, start(mesh), times, local, budget)
-        budget -= path.work
-        sample = np.nan_to_num([path.states[k] for k in spaced(len(path.states), 64)])
-        # A mesh that is far too coarse may end a solution, and the states before that say what it lacks.
-        sizes = (
-            path.sizes
-            if path.complete
-            else {n: 1e-3 * _spread(sample[:, mesh.spans[n, 0]]) for n in mesh.lines}
-        )
-        finer, excess = mesh.refined(sample, sizes, tolerance)
+    """March until two paths agree. The roughness of a `fixed` mesh counts as error."""
+    paths, error = list[Path](), np.inf
+    for path, roughness in marches(scheme, law, start, times, tolerance, budget, fixed):
         if path.complete and paths and paths[-1].complete:
-            error = _distance(paths[-1], path) + path.drift + fixed * excess * tolerance
-        # A solution that a finer mesh does not prolong ceases by its own nature.
-        failures += not path.complete and (not paths or path.lasted < 1.05 * paths[-1].lasted)
+            error = _distance(paths[-1], path) + path.fine_drift + fixed * roughness
         if not paths or len(path.states) >= len(paths[-1].states):
             paths = [*paths[-1:], path]
-        spent = (
-            budget < (2 if error > _LOOSE else _THRIFT) * path.work
-            or failures == 3
-            or finer.size > _LARGEST[mesh.spectral]
-        )
-        if error <= tolerance or spent or local < 1e-14 or (fixed and local < tolerance / 30):
-            return Resolved(paths[-1], paths[0], error)
-        mesh = mesh if fixed else finer
-        local /= 10 if excess < 30 or fixed else 2
+        if error <= tolerance or (error < _LOOSE and budget < _THRIFT * path.work):
+            break
+    return Resolved(paths[-1], paths[0], error)
 
 
-def _for_start(mesh: Mesh, start: Callable[[Mesh], np.ndarray], tolerance: float) -> Mesh:
+def _for_start(mesh: Mesh, start: Start, tolerance: float) -> Mesh:
     """No march is spent on a mesh that cannot even hold the start."""
     for _ in range(5):
         state = np.nan_to_num(start(mesh))

@@ -11,6 +11,7 @@ from scipy import fft
 
 from kpde.law import Law
 from kpde.law.sites import Residual
+from kpde.problem.expression import Value
 from kpde.solvers.stepping.base import Drive, Tangent
 from kpde.solvers.stepping.evolution import Evolution, Sources, Station
 from kpde.solvers.stepping.formula import Written
@@ -18,6 +19,8 @@ from kpde.solvers.stepping.mesh import Mesh
 
 Rate = Callable[[np.ndarray, int], np.ndarray]
 """N for some modes, at the start (0), the middle (1) or the end (2) of a step."""
+Slopes = tuple[list[dict[str, Value]], list[np.ndarray]]
+"""For each equation, the slopes that L lacks, and the drive."""
 
 
 def suits(evolution: Evolution, law: Law) -> bool:
@@ -95,6 +98,7 @@ class Exponential:
         self._operator, inject = self._linear_part(evolution)
         self._inject = _Symbol(inject)
         self._weights: dict[float, list[_Symbol]] = {}
+        self._last: tuple[np.ndarray, Slopes] = np.empty(0), ([], [])
 
     def _linear_part(self, evolution: Evolution) -> tuple[np.ndarray, np.ndarray]:
         """L, and the matrix that turns the rest of the residuals into N."""
@@ -177,6 +181,13 @@ class Exponential:
 
         return self._states(_advance(self._modes(state[None]), rate, self._weights_for(size)))[0]
 
+    def _slopes(self, modes: np.ndarray, rate: np.ndarray, time: float, drive: Drive) -> Slopes:
+        residuals, slopes = self._residuals(modes, time, rate), []
+        for residual, written, middles in zip(residuals, self._written, self._middles):
+            taken = {name: written.linear.get(name, 0.0) + middles.get(name, 0.0) for name in written.needs}
+            slopes.append({name: residual.slopes.get(name, 0.0) - part for name, part in taken.items()})
+        return slopes, [drive(residual).T for residual in residuals]
+
     def linear_step(
         self, state: np.ndarray, time: float, size: float, drive: Drive
     ) -> tuple[np.ndarray, Tangent]:
@@ -189,25 +200,18 @@ class Exponential:
         weights = self._weights_for(size)
         end = _advance(self._modes(state[None]), recorded, weights)
         middle = [(a + b) / 2 for a, b in zip(stages[1], stages[2])]
-        slopes, pushes = [], []
-        for stage, (modes, rate) in enumerate((stages[0], middle, (end, stages[3][1]))):
-            residuals = self._residuals(modes, time + stage * size / 2, rate)
-            slopes.append(
-                [
-                    {
-                        n: r.slopes.get(n, 0.0) - written.linear.get(n, 0.0) - middles.get(n, 0.0)
-                        for n in written.needs
-                    }
-                    for r, written, middles in zip(residuals, self._written, self._middles)
-                ]
-            )
-            pushes.append([drive(residual).T for residual in residuals])
+        last, ended = self._last
+        if last is not state:
+            ended = self._slopes(*stages[0], time, drive)
+        inner = self._slopes(middle[0], middle[1], time + size / 2, drive)
+        self._last = self._states(end)[0], self._slopes(end, stages[3][1], time + size, drive)
+        met = ended, inner, self._last[1]
 
         def push(changes: np.ndarray, driven: bool) -> np.ndarray:
             def rate(modes: np.ndarray, stage: int) -> np.ndarray:
                 values = self._values(modes, self._slots, self._needs)
                 rests = np.zeros((len(self._written), len(changes), self._stations[0].size))
-                for rest, own, force in zip(rests, slopes[stage], pushes[stage]):
+                for rest, own, force in zip(rests, *met[stage]):
                     for name, slope in own.items():
                         rest += slope * values[name]
                     if driven:
@@ -225,14 +229,14 @@ class Exponential:
                     0 * modes,
                 )
                 for name in self._needs:
-                    total = np.sum([own.get(name, 0.0) * r for own, r in zip(slopes[2 - stage], rests)], 0)
+                    total = np.sum([own.get(name, 0.0) * r for own, r in zip(met[2 - stage][0], rests)], 0)
                     place, symbol = self._slots[name]
                     result[place] += symbol.conj() * self._forward(total.reshape(-1, *self._shape))
                 return result
 
             return self._states(_advance(self._modes(changes), rate, [w.adjoint() for w in weights]))
 
-        return self._states(end)[0], Tangent(push, pull)
+        return self._last[0], Tangent(push, pull)
 
 
 def _advance(modes: np.ndarray, rate: Rate, weights: Sequence[_Symbol]) -> np.ndarray:

@@ -165,7 +165,9 @@ def _variance(
     spread = read(path, frames, carried(changes)) if len(changes) else dict.fromkeys(values, 0.0)
     rough = read(path, frames, iter(path.states))
     return {
-        name: spread[name] + (own - rough[name]) ** 2 + (resolved.fine.drift * resolved.fine.sizes[name]) ** 2
+        name: spread[name]
+        + (own - rough[name]) ** 2
+        + (resolved.fine.fine_drift * resolved.fine.sizes[name]) ** 2
         for name, own in values.items()
     }
 
