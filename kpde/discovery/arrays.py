@@ -42,6 +42,11 @@ def survey_arrays(variables: Variables, wishes: Wishes, options: Options) -> Sur
     lengths = {time: _line(time, arrays, variables) or max(arrays[time].shape)} if time else {}
     if space is None:
         space = _space(lines, lengths, arrays, variables) if options.rate is None else []
+        forced = wishes.inputs or any(plain(label) in ("f", "forcing", "force") for label in labels)
+        # Nothing drives a steady field here, so the last axis is the time, as in MATLAB's sol.x.
+        if time is None and space and not forced and (space[-1].endswith(".x") or not means_space(space[-1])):
+            time = space.pop()
+            lengths = {time: lines[time]}
     lengths = {label: lines.get(label, arrays[label].size) for label in space} | lengths
     survey = Survey(time, space, [], {}, evolves=bool(time) or not space)
     if not lengths:
@@ -54,6 +59,13 @@ def survey_arrays(variables: Variables, wishes: Wishes, options: Options) -> Sur
     ]
     if time and (count := _run_count(time, lengths[time], arrays)) > 1:
         usable = [label for label in usable if count in arrays[label].shape]
+    if not usable and not wishes.fields and free:
+        largest = max(free, key=lambda label: arrays[label].size)
+        sizes = " and ".join(f"{length} values of '{axis}'" for axis, length in lengths.items())
+        raise InputError(
+            f"'{largest}' has the shape {arrays[largest].shape}, which does not fit the {sizes}. Save axes "
+            f"of its lengths, or name others, with time last, in {options.setting('axes')}."
+        )
     hinted = [n for n in free if n not in usable and plain(n) in ("f", "forcing") and places[n]]
     fields, inputs = roles(free, usable + hinted, wishes, options)
     fields = [label for label in fields if label in usable or wishes.fields]
@@ -70,7 +82,7 @@ def survey_arrays(variables: Variables, wishes: Wishes, options: Options) -> Sur
 
 def _candidates(variables: Variables) -> dict[str, np.ndarray]:
     """The arrays that could be axes or fields. Runs that were gathered stand for their members."""
-    gathered = tuple(f".{n.rpartition('.')[2]}" for n, d in variables.dimensions.items() if d[:1] == (RUNS,))
+    gathered = tuple(f".{name.rpartition('.')[2]}" for name in variables.dimensions)
     arrays = {}
     for label, array in variables.arrays.items():
         member = (

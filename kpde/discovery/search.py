@@ -146,10 +146,10 @@ def _pairs(
 def _check(survey: Survey, options: Options) -> None:
     most = _MOST_IN_SPACE if survey.space else MAX_FIELDS
     if len(survey.solution) > most:
+        spread = f", or set {options.setting('columns')}=runs if each is a run" * (not survey.space)
         raise InputError(
             f"{len(survey.solution)} labels seem to be fields ({', '.join(survey.solution[:8])}, ...), "
-            f"and the limit here is {most}. Choose with {options.setting('fields')}, or set "
-            f"{options.setting('columns')} to x or to runs if they are one field."
+            f"and the limit here is {most}. Choose with {options.setting('fields')}{spread}."
         )
     if not survey.evolves and len(survey.forcing) != len(survey.solution):
         raise InputError(

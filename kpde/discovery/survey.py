@@ -1,6 +1,7 @@
 """What the labels of a file are taken to mean."""
 
 import keyword
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -62,16 +63,24 @@ def picked(wished: Sequence[str], labels: Sequence[str], setting: str) -> list[s
 
 
 def roles(
-    labels: Sequence[str], usable: Sequence[str], wishes: Wishes, options: Options
+    labels: Sequence[str],
+    usable: Sequence[str],
+    wishes: Wishes,
+    options: Options,
+    switches: Sequence[str] = (),
 ) -> tuple[list[str], list[str]]:
-    """The solution's labels and the forcing's: as wished, or else by their names among the `usable`."""
+    """The solution's labels and the forcing's: as wished, or else by their names among the `usable`.
+
+    The `switches` take two values only, which no solution of a differential equation does.
+    """
     if wishes.inputs is not None:
         inputs = picked(wishes.inputs, labels, options.setting("inputs"))
     else:
         words = _INPUTS | (
             {"f"} if any(identifier(label).rstrip("0123456789") == "u" for label in usable) else set()
         )
-        inputs = [label for label in usable if plain(label) in words and len(usable) > 1]
+        inputs = [label for label in usable if plain(label) in words or label in switches]
+        inputs = inputs if len(inputs) < len(usable) else []
     fields = usable if wishes.fields is None else picked(wishes.fields, labels, options.setting("fields"))
     if wishes.inputs is None and wishes.fields is not None:
         inputs = [label for label in inputs if label not in fields]
@@ -108,6 +117,8 @@ def names_of(survey: Survey, options: Options) -> dict[str, str]:
         names.setdefault(label, next(free))
 
     own = {label: _spelled(label, fields) for label in fields}
+    for label in [label for label in fields if list(own.values()).count(own[label]) > 1]:
+        own[label] = _spelled(re.sub(r"[()\[\]]", " ", label), fields)  # V(in) and V(out)
     for label in sorted(survey.space, key=lambda label: plain(label) not in "xyzr"):
         letters = [identifier(label).lower(), *"xyzrsqp"]
         take(label, [a for a in letters if len(a) == 1 and a.isalpha() and a not in own.values()])

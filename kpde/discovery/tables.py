@@ -1,6 +1,8 @@
 """The axes, runs and fields of a table."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,12 +17,22 @@ from kpde.discovery.survey import (
     roles,
 )
 from kpde.errors import InputError
-from kpde.pairs.cells import holds_numbers, holds_times, number_columns, typed_columns, with_whole_dates
-from kpde.pairs.content import RUNS, Table, as_text, unnamed
+from kpde.pairs.calendars import date_parts, with_whole_dates
+from kpde.pairs.cells import holds_numbers, holds_times, number_columns, some_cells, typed_columns
+from kpde.pairs.content import RUNS, Table, as_text, texts, unnamed
 from kpde.pairs.options import Options
-from kpde.pairs.rows import counts_rows
+from kpde.pairs.rows import counts_rows, filled_down
 from kpde.pairs.times import elapsed, is_dated, is_stamp
-from kpde.pairs.wide import Family, families, is_counted, keys_of, lengthened, pivoted, with_corner
+from kpde.pairs.wide import (
+    Family,
+    families,
+    is_counted,
+    keys_of,
+    lengthened,
+    pivoted,
+    with_corner,
+    with_one_clock,
+)
 from kpde.pairs.words import TIME_WORDS, means_doubt, means_run, means_space, plain, timeliness
 
 Columns = Mapping[str, np.ndarray]
@@ -42,9 +54,11 @@ _VARIABLES = {
 
 
 def survey_table(table: Table, wishes: Wishes, options: Options) -> Survey:
+    calendar = [] if wishes.axes or options.names else list(date_parts(table).values())
     table = with_whole_dates(table)
-    table = table[options.span("rows", len(table))]
-    table, spread, settings = _long(_tidied(table), options)
+    table = _filled(table[options.span("rows", len(table))], calendar)
+    _refuse_unclear(table, wishes, options)
+    table, spread, settings = _long(_tidied(with_one_clock(table)), options)
     for label in (label for label in table.header if table.header.count(label) > 1):
         raise InputError(f"two columns are headed '{label}'. Rename or delete one.")
     numeric = [label for label, column in zip(table.header, table.columns) if holds_numbers(column)]
@@ -80,7 +94,11 @@ def survey_table(table: Table, wishes: Wishes, options: Options) -> Survey:
         taken.add(unnamed(0))
     run = _codes(table.column(survey.runs)) if survey.runs else np.zeros(len(table))
     usable = [n for n in varying if n not in taken and _is_field(n, columns[n], clock, run)]
-    survey.solution, inputs = roles(table.header, usable, wishes, options)
+    usable = [n for n in usable if not (spread and plain(n) in ("mean", "average", "avg"))]
+    if time is not None:  # A count of the rows is no field, whatever its label.
+        usable = [n for n in usable if not np.all(np.diff(columns[n]) == 1)] or usable
+    switches = [n for n in usable if len(np.unique(columns[n][np.isfinite(columns[n])])) == 2]
+    survey.solution, inputs = roles(table.header, usable, wishes, options, switches)
     if time is None and options.rate is None:
         survey.evolves = not survey.space or (len(survey.space) == 1 and not inputs)
         if survey.evolves and survey.space:
@@ -95,6 +113,41 @@ def survey_table(table: Table, wishes: Wishes, options: Options) -> Survey:
     if unused := [n for n in table.header if n not in used and n not in dated and n != unnamed(0)]:
         survey.notes.append(f"Not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}.")
     return survey
+
+
+def _filled(table: Table, left_out: Sequence[str]) -> Table:
+    """The table without columns that no row reaches, and with a name of a run on each of its rows."""
+    kept = [
+        (label, texts(filled_down(column)) if means_run(label) else column)
+        for label, column in zip(table.header, table.columns)
+        if label not in left_out and (column.dtype != object or any(cell is not None for cell in column))
+    ]
+    return replace(table, header=[label for label, _ in kept], columns=[column for _, column in kept])
+
+
+def _refuse_unclear(table: Table, wishes: Wishes, options: Options) -> None:
+    """Refuse what would otherwise be fitted as something else: times or numbers as text, or a bare matrix."""
+    if wishes.fields or wishes.axes or options.rate:
+        return
+    text = [n for n, c in zip(table.header, table.columns) if not (holds_numbers(c) or holds_times(c))]
+    untimed = not any(timeliness(label) > 1 for label in table.header if label not in text)
+    for label in text:
+        cells = some_cells(table.columns[table.header.index(label)])
+        changing = len(set(cells)) > 0.8 * len(cells) > 2 and all(re.search(r"\d", cell) for cell in cells)
+        if changing and (not table.headed or (untimed and timeliness(label) > 1)):
+            raise InputError(
+                f"the column '{label}' has cells such as '{cells[0][:40]}', which are neither numbers nor "
+                "dates. Keep one number, or a date such as 2024-01-29 13:00, in each cell."
+            )
+    if not table.headed and not text and len(table.header) > _MOST_NUMBERED and options.columns is None:
+        labels = dict(zip(table.header[1:], table.header[1:]))
+        matrix = np.array(list(number_columns(table, labels, options).values()))
+        if np.nanmean(np.diff(matrix, 2, axis=0) ** 2) < 0.5 * np.nanmean(np.diff(matrix, axis=0) ** 2):
+            raise InputError(
+                f"its {len(table.header)} columns have no names, and vary smoothly from one to the next. "
+                "If they are one field, put the positions in a first row and the times in a first column, "
+                f"or save np.savez(file, x=x, t=t, u=u). If not, set {options.setting('columns')}=fields."
+            )
 
 
 def _tidied(table: Table) -> Table:
@@ -133,6 +186,8 @@ def _long(table: Table, options: Options) -> tuple[Table, list[str], dict[str, o
             or key
             or ("t" if is_stamp(table.header[min(family.values())]) else stem)
         )
+        if not timed and not hint and not any(holds_numbers(table.column(n)) for n in plainly):
+            hint = "t"  # The rows have names only, so the columns are the one axis.
         if timed or means_space(hint) or not (timeliness(hint) or any(map(means_space, plainly))):
             meanings = {key: "x"} if means_space(hint) or not key or options.columns else {}
         else:

@@ -8,16 +8,19 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.errors import InputError
-from kpde.pairs.content import Table, as_text, real_parts, texts
+from kpde.pairs.content import Table, as_text, real_parts
 from kpde.pairs.options import Options
-from kpde.pairs.times import CLOCK, DATE, compact_dates, is_dated, is_stamp, read_stamps
-from kpde.pairs.words import plain, timeliness
+from kpde.pairs.times import compact_dates, is_dated, is_stamp, read_stamps
 
 _REAL = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 COMPLEX = re.compile(rf"\s*\(?[-+]?{_REAL} ?(\+-|[-+]) ?{_REAL}[ij]\)?\s*|\s*-?{_REAL}j\s*", re.IGNORECASE)
 _ABSENT = ("", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "missing", "-", "--", "---", ".", "?")
 _MISSING = dict.fromkeys(_ABSENT, "nan")
-_MARKS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_MARKS = {"true": "1", "yes": "1", "on": "1", "false": "0", "no": "0", "off": "0"}
+MEASURE = re.compile(
+    r"\s*([-+−]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)(\s?%|\s?°[CF]?|\s[^\W\d_]{1,4}(?:/\w{1,3})?)\s*"
+)
+_COUNTED = re.compile(r"\s*((?:day|week|month|year|hour) )(\d+)\s*", re.IGNORECASE)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "\u200b": None})
 # For each decimal mark, a number whose thousands are grouped.
@@ -47,7 +50,7 @@ def holds_times(column: np.ndarray) -> bool:
 
 
 def holds_numbers(column: np.ndarray) -> bool:
-    cells = some_cells(column)
+    cells = _without_unit(some_cells(column))
     numbers = [cell for cell in cells if any(np.isfinite(_number(cell, mark, {})) for mark in ".,")]
     return 2 * len(numbers) > len(cells) and not holds_times(column)
 
@@ -55,11 +58,14 @@ def holds_numbers(column: np.ndarray) -> bool:
 def number_columns(table: Table, labels: Mapping[str, str], options: Options) -> dict[str, np.ndarray]:
     """The column of each name in `labels`, with NaN for missing values."""
     cells = {name: table.column(label) for name, label in labels.items()}
-    spelled = {name: as_text(c) for name, c in cells.items() if c.dtype == object or is_dated(c)}
+    spelled = {
+        name: _without_unit(as_text(c)) for name, c in cells.items() if c.dtype == object or is_dated(c)
+    }
     decimal = options.decimal or _decimal(table, list(spelled.values()), options)
     columns = {}
     for name, column in cells.items():
-        words = _MISSING | _MARKS if name == "boundary" else _MISSING
+        switch = name == "boundary" or {cell.lower() for cell in some_cells(column)} <= _MARKS.keys()
+        words = _MISSING | _MARKS if switch else _MISSING
         if name not in spelled:
             numbers = column.astype(float)
         elif decimal != "." or (numbers := _plain_numbers(spelled[name])) is None:  # type: ignore[assignment]
@@ -105,33 +111,6 @@ def with_complex(table: Table) -> Table:
     return replace(table, header=header, columns=columns)
 
 
-def with_whole_dates(table: Table) -> Table:
-    """The table with a date that is spread over several columns in one."""
-    header, columns = list(table.header), list(table.columns)
-    named = {plain(label): column for label, column in zip(header, columns)}
-    if {"year", "month"} <= named.keys() and not any(timeliness(label) == 3 for label in header):
-        defaults = {"year": "", "month": "", "day": "1", "hour": "0", "minute": "0", "second": "0"}
-        parts = [
-            as_text(named[key]) if key in named else [usual] * len(table) for key, usual in defaults.items()
-        ]
-        spelled = [
-            "{}-{:0>2}-{:0>2} {:0>2}:{:0>2}:{:0>2}".format(*map(str.strip, part)) for part in zip(*parts)
-        ]
-        return replace(table, header=[*header, "date"], columns=[*columns, texts(spelled)])
-    firsts = [cell for column in columns[:50] for cell in some_cells(column)[:1] or [""]]
-    clocks = [at for at, cell in enumerate(firsts) if CLOCK.fullmatch(cell) and timeliness(header[at])]
-    days = [at for at, cell in enumerate(firsts) if DATE.fullmatch(cell) and ":" not in _day(cell)]
-    if len(clocks) == len(days) == 1:
-        pairs = zip(as_text(columns[days[0]]), as_text(columns[clocks[0]]))
-        columns[days[0]] = columns[clocks[0]] = texts([f"{_day(d)} {c.strip()}".strip() for d, c in pairs])
-    return replace(table, columns=columns)
-
-
-def _day(cell: str) -> str:
-    """A date without the midnight that spreadsheets add to it."""
-    return re.sub(r"[T ]00:00:00(\.0+)?$", "", cell.strip())
-
-
 def _bad_cell(table: Table, label: str, bad: np.ndarray, kind: str) -> InputError:
     at = int(bad.argmax())
     cell = as_text(table.column(label)[at : at + 1])[0]
@@ -139,6 +118,17 @@ def _bad_cell(table: Table, label: str, bad: np.ndarray, kind: str) -> InputErro
         f"line {table.lines[at]} has '{cell.strip()[:40]}' under '{label}', which is not {kind}. "
         "Correct it, or leave the cell empty if it was not observed."
     )
+
+
+def _without_unit(cells: list[str]) -> list[str]:
+    """Cells such as `12%`, `3.5 mV` or `Day 4` as bare numbers, if all that are filled have the one unit."""
+    first = next((cell for cell in cells if not is_missing(cell)), "")
+    for pattern, number, unit in ((MEASURE, 1, 2), (_COUNTED, 2, 1)):
+        if pattern.fullmatch(first):
+            parts = [pattern.fullmatch(cell) for cell in cells]
+            if len({part and part[unit].strip() for part, c in zip(parts, cells) if not is_missing(c)}) == 1:
+                return [part[number] if part else cell for part, cell in zip(parts, cells)]
+    return cells
 
 
 def _plain_numbers(cells: list[str]) -> np.ndarray | None:

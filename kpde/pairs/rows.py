@@ -8,7 +8,8 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.cells import holds_numbers, holds_times, number_columns, typed_columns, with_whole_dates
+from kpde.pairs.calendars import with_whole_dates
+from kpde.pairs.cells import holds_numbers, holds_times, number_columns, typed_columns
 from kpde.pairs.content import RUNS, Table, as_text, unnamed
 from kpde.pairs.data import Pairs
 from kpde.pairs.names import match_names, require_names
@@ -128,12 +129,23 @@ def _split(groups: Groups, parts: list[dict[str, np.ndarray]], problem: Problem)
     return runs
 
 
+def filled_down(column: np.ndarray) -> list[str]:
+    """A column's text. Where each label stands only once, above empty cells, those have it too."""
+    cells = [cell.strip() for cell in as_text(column)]
+    labels = list(filter(None, cells))
+    if not cells[0] or len(set(labels)) < len(labels) or 2 * len(labels) > len(cells):
+        return cells
+    for row in range(1, len(cells)):
+        cells[row] = cells[row] or cells[row - 1]
+    return cells
+
+
 def _groups(table: Table, sample: str | None, options: Options) -> Groups:
     """The rows of each pair."""
     if sample is None:
         return {None: np.arange(len(table))}
     groups: dict[str, list[int]] = {}
-    for row, cell in enumerate(as_text(table.column(sample))):
+    for row, cell in enumerate(filled_down(table.column(sample))):
         groups.setdefault(" ".join(normalize("NFC", cell).split()), []).append(row)
     if "" in groups:
         raise InputError(f"line {table.lines[groups[''][0]]} has nothing under '{sample}'. Name its pair.")

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?:\s*([ap])\.?m\.?)?", re.IGNORECASE)
 DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?:\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}(?:[-/]\d\d?|-?Q[1-4])|\d\d?/\d{4}|\d{8}(?=[T_]\d)"
+    r"(?:\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}(?:[-/]\d\d?|-?Q[1-4]|-?W\d\d)|\d\d?/\d{4}|\d{8}(?=[T_]\d)"
     rf"|(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]{{0,2}}\d\d?\w*(?:,?[-/ ]\d{{2,4}})?)"
     r"(?:,?[T _]+\d[\d:.]*(?:,\d+)?[-+\w:./]*(?: [-+\w:./]+){0,2})?",  # the time of day, and its zone
     re.IGNORECASE,
@@ -162,14 +163,18 @@ def _dates(cells: list[str], label: str, options: Options) -> np.ndarray:
 
 def _reordered(cell: str, order: tuple[int, int, int]) -> str:
     """A cell with its year, month and day in that order, or nothing if they cannot be."""
-    if not (date := _NUMERIC_DATE.search(cell)):
+    if not (found := _NUMERIC_DATE.search(cell)):
         return cell
-    year, month, day = (date.group(1, 3, 4)[at] for at in order)
+    year, month, day = (found.group(1, 3, 4)[at] for at in order)
     if len(year) == 2:
         year = ("20" if int(year) < 69 else "19") + year
     if len(year) != 4 or len(day) > 2 or int(month) > 12:
         return ""
-    return f"{year}-{month:0>2}-{day:0>2} {cell[date.end() :].strip()}".strip()
+    return f"{year}-{month:0>2}-{day:0>2} {cell[found.end() :].strip()}".strip()
+
+
+def _monday(week: re.Match[str]) -> str:
+    return str(date.fromisocalendar(max(int(week[1]), 1), 1, 1) + timedelta(weeks=int(week[2]) - 1))
 
 
 def _parsed(cells: list[str]) -> np.ndarray:
@@ -180,6 +185,7 @@ def _parsed(cells: list[str]) -> np.ndarray:
 
     cells = [_ZONE.sub(zone, re.sub(r"(?<=:\d\d),(?=\d)", ".", cell)) for cell in cells]
     cells = [re.sub(rf"^({_MONTH})-(\d\d)$", r"1-\1-\2", cell, flags=re.IGNORECASE) for cell in cells]
+    cells = [re.sub(r"^(\d{4})-?W(\d\d)$", _monday, cell) for cell in cells]
     with warnings.catch_warnings(action="ignore"):
         dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
         if dates.isna().sum() > cells.count(""):

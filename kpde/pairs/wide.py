@@ -14,7 +14,7 @@ from kpde.pairs.content import RUNS, Table, as_text, texts, unnamed
 from kpde.pairs.names import label_for, time_label
 from kpde.pairs.options import Options
 from kpde.pairs.times import is_stamp
-from kpde.pairs.words import bare, means_run, means_space, timeliness
+from kpde.pairs.words import bare, means_run, means_space, timeliness, words
 from kpde.problem import Problem
 from kpde.problem.declarations import MAX_FIELDS
 
@@ -40,6 +40,8 @@ def families(table: Table, taken: Collection[str] = ()) -> dict[str, Family]:
         stem, place = _parsed(label)
         if not place and counts[label] > 1:
             stem, place = label, ((RUNS, str(table.header[: at + 1].count(label))),)
+        if stem and place in found.get(stem, {}) and counts[label] == 1:
+            continue  # such as u1_sd beside u1
         if place and found.setdefault(stem, {}).setdefault(place, at) != at:
             raise InputError(f"two columns are headed '{label}'. Correct or delete one.")
     return found
@@ -108,6 +110,39 @@ def pivoted(table: Table, key: str) -> Table:
     return replace(table, header=header + names, columns=columns + spread)
 
 
+def with_one_clock(table: Table) -> Table:
+    """A table in which each field follows a time column of its own, with those columns one below another."""
+    clocks = [at for at, label in enumerate(table.header) if timeliness(label) > 1]
+    blocks = [range(at + 1, end) for at, end in zip(clocks, [*clocks[1:], len(table.header)])]
+    if len(clocks) < 2 or not all(blocks):
+        return table
+    stems = [_parsed(table.header[at])[0] for block in blocks for at in block]
+    # Each label is the same, but for a number or the name of its field. Others are one time in other units.
+    kinds = {
+        (
+            tuple(w for w in words(label) if not w.isdigit() and w not in words(table.header[at + 1])),
+            label.removeprefix(bare(label)).strip(),
+        )
+        for at in clocks
+        for label in [re.sub(r"\.\d+$", "", table.header[at])]
+    }
+    if len(kinds) > 1 or len(set(stems)) < len(stems):
+        return table
+    limits.check_size(len(clocks) * len(table) * len(table.header), limits.ARRAY_VALUES, "values")
+    cells = [texts(as_text(column)) for column in table.columns]
+    header = table.header[: clocks[0] + 1]
+    columns = [np.tile(column, len(clocks)) for column in cells[: clocks[0]]]
+    columns.append(np.concatenate([cells[at] for at in clocks]))
+    for block in blocks:
+        header += [table.header[at] for at in block]
+        own = np.repeat([other is block for other in blocks], len(table))
+        columns += [np.where(own, np.tile(cells[at], len(clocks)), "") for at in block]
+    notes = (*table.notes, "Each field has the times in the column before it.")
+    return replace(
+        table, header=header, columns=columns, lines=np.tile(table.lines, len(clocks)), notes=notes
+    )
+
+
 def with_corner(table: Table) -> tuple[Table, str | None]:
     r"""The table with a first label such as `t\x` cut to `t`, and the axis that it names for the columns."""
     corner = re.fullmatch(r"(.+?)\s*[\\/]\s*(.+)", table.header[0])
@@ -120,7 +155,7 @@ def with_corner(table: Table) -> tuple[Table, str | None]:
 
 def long_form(table: Table, problem: Problem, options: Options) -> Table:
     """The table with a column for each field, if the fields that it lacks are spread over many."""
-    table, across = with_corner(table)
+    table, across = with_corner(with_one_clock(table))
     targets = {name: options.names.get(name) or name for name in (*problem.axes, *problem.fields)}
     counts, stem_counts = Counter(table.header), Counter(map(bare, table.header))
     single = [

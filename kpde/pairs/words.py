@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 _UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
-_HABIT = re.compile(r"([a-z])(?:\1|_?sol|_star)", re.IGNORECASE)  # tt, usol, x_star
+_HABIT = re.compile(r"([a-z])(?:(?<=[t-z])\1|_?sol|_star)", re.IGNORECASE)  # tt, usol, x_star
 _PARTS = {"real": "re", "imag": "im"}
 
 _CLOCK = "t time times timestamp datetime date dates stamp tspan elapsed zeit datum temps tiempo tempo fecha"
@@ -46,9 +46,11 @@ def words(label: str) -> list[str]:
 def timeliness(label: str) -> int:
     """How surely a label means time, from 0 to 3. A capital T is more often a temperature."""
     found = words(label)
+    if found[-1] in ("bnds", "bounds") or (found == ["tout"] and "tout" not in label):
+        return 0
     if found[0] == "t" and not re.search(r"(?<![A-Za-z])t", label):
         return int(len(found) == 1 and not re.search(r"[(\[].*[KCF]", label))
-    if found[0] in _CLOCK.split() or found in (["ts"], ["tvec"]):
+    if found[0] in _CLOCK.split() or found in (["ts"], ["tvec"], ["tout"]):
         return 3
     return 2 if found[0] in TIME_WORDS else int(found[-1] in ("time", "date", "timestamp"))
 
@@ -65,4 +67,5 @@ def means_run(label: str) -> bool:
 def means_doubt(label: str) -> bool:
     """Whether a label is that of another column's error bars."""
     found = words(label)
-    return len(found) > 1 and not {found[0], found[-1]}.isdisjoint(_DOUBT.split())
+    doubts = _DOUBT.split() if len(found) > 1 else _DOUBT.split()[:5]  # Alone, the others may be fields.
+    return not {found[0], found[-1]}.isdisjoint(doubts)

@@ -15,6 +15,7 @@ from kpde.pairs import limits
 from kpde.pairs.content import RUNS, Table, as_text, texts
 from kpde.pairs.io.extras import require
 from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is_value, trimmed
+from kpde.pairs.io.sideways import turned
 from kpde.pairs.io.text import read_delimited, table_of
 from kpde.pairs.options import Options
 from kpde.pairs.words import plain
@@ -90,6 +91,8 @@ def _table(rows: list[list[str]], expected: Collection[str]) -> Table:
     margin = min(next(at for at, cell in enumerate(row) if cell.strip()) for row in probes)
     rows, probes = ([row[margin:] for row in part] for part in (rows, probes))
     rows = [[] if row and COMMENT.match(row[0]) and not any(map(is_value, row)) else row for row in rows]
+    if len(rows) <= HEADER_LINES and (upright := turned(rows)):
+        return table_of(upright[0], enumerate(upright[1:], 2), "\t")
     header, start = find_header(
         [Heading(trimmed(row)) for row in rows[:HEADER_LINES]], probes, expected, "\t"
     )

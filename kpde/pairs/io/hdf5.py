@@ -11,6 +11,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.content import RUNS, Variables, stacked_runs
+from kpde.pairs.words import timeliness
 
 _DEPTH = 6
 _MOST_ITEMS = 200_000
@@ -71,6 +72,9 @@ class _Reader:
         if len(numbered) > 1 and len({re.sub(r"\d+", "", key) for key in numbered}) == 1:
             numbered.sort(key=lambda key: [int(number) for number in re.findall(r"\d+", key)])
             runs = [_within(members[key], (*path, key)) for key in numbered]
+            for key, run in zip(numbered, runs):
+                stated = {n: np.asarray(v) for n, v in group[key].attrs.items() if timeliness(n) == 3}
+                run |= {name: value for name, value in stated.items() if value.dtype.kind in "iuf"}
             arrays = self._stacked(runs, path) | arrays
         return arrays
 
@@ -117,7 +121,11 @@ class _Reader:
         self, runs: list[dict[str, np.ndarray | None]], path: tuple[str, ...]
     ) -> dict[str, np.ndarray | None]:
         stacks = {".".join(filter(None, (*path, key))): array for key, array in stacked_runs(runs).items()}
-        self.dimensions |= {n: (RUNS, *[""] * (a.ndim - 1)) for n, a in stacks.items() if a is not None}
+        # With one time each, and no two the same, they are snapshots of one run.
+        clocks = [n for n, a in stacks.items() if a is not None and a.ndim == 1 and timeliness(n) == 3]
+        along = next((n for n in clocks if len(np.unique(stacks[n])) == len(runs)), RUNS)  # type: ignore[arg-type]
+        along = along if len(clocks) == sum(timeliness(name) == 3 for name in stacks) else RUNS
+        self.dimensions |= {n: (along, *[""] * (a.ndim - 1)) for n, a in stacks.items() if a is not None}
         return stacks
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from kpde.pairs.cells import COMPLEX, is_missing
+from kpde.pairs.cells import COMPLEX, MEASURE, is_missing
 from kpde.pairs.content import unnamed
 from kpde.pairs.times import is_stamp
 from kpde.pairs.words import identifier, plain, timeliness
@@ -12,7 +12,9 @@ from kpde.pairs.words import identifier, plain, timeliness
 HEADER_LINES = 500
 COMMENT = re.compile(r"\s*(?!#N/A)(#+|%+|//|```)")
 _NUMBER = re.compile(r"\s*([-+−]?[.,]?\d[\d.,]*([eEdD][-+−]?\d+)?|nan)\s*", re.IGNORECASE)
-_UNIT = re.compile(r"|[(\[].*[)\]]|[-=_ ]+|[%°].?|[mµμunkc]?[smgVANK](/\w+)?|(?i:sec|min|volts?|deg|rad)")
+_UNIT = re.compile(
+    r"|[(\[].*[)\]]|[-=_ ]+|[%°].?|[mµμunkc]?[smgVANK](/\w+)?|(?i:sec(onds?)?|min|volts?|deg|rad)"
+)
 
 
 class Heading(NamedTuple):
@@ -23,7 +25,7 @@ class Heading(NamedTuple):
 
 
 def is_value(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or COMPLEX.fullmatch(cell)) or is_stamp(cell)
+    return any(kind.fullmatch(cell) for kind in (_NUMBER, COMPLEX, MEASURE)) or is_stamp(cell)
 
 
 def value_share(cells: Sequence[str]) -> float:
@@ -69,6 +71,8 @@ def find_header(
         fits = len(labels) == width or short or (len(labels) > width and loose)
         if labels and (matches or (fits and at < first)):
             units = all(_UNIT.fullmatch(label) for label in labels)
+            # A row of units may have a word or two that is none, but it lies right below the names.
+            units = units or (at > 0 and _gives_units(labels, top[at - 1].labels))
             plausible = fits and (worded or at == above)
             score = (plausible, matches, at < first, timed, worded, not units, not commented)
             best = max(best, (*score, at if at < first else -at))
@@ -76,9 +80,19 @@ def find_header(
         return width, first if first < len(top) else 0
     at = abs(best[-1])
     labels = top[at].labels
+    if all(_UNIT.fullmatch(label) for label in labels):  # Two columns of volts are channels, and no runs.
+        labels = [f"{n} {k}" if n and labels.count(n) > 1 else n for k, n in enumerate(labels)]
     if len(labels) == width - 1 and all(len(row) == width for row in rows) and _are_names(rows):
         labels = ["", *labels]
     return [label or unnamed(k) for k, label in enumerate(labels)], at + 1
+
+
+def _gives_units(labels: Sequence[str], names: Sequence[str]) -> bool:
+    def count(cells: Sequence[str]) -> int:
+        return sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+
+    timed = any(timeliness(name) > 1 for name in names)
+    return timed and len(labels) == len(names) and count(labels) > count(names)
 
 
 def _first_row(top: Sequence[Heading], valued: list[int], least: int) -> int:

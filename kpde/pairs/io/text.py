@@ -16,11 +16,15 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.files import decoded
 from kpde.pairs import limits
+from kpde.pairs.cells import is_missing
 from kpde.pairs.content import Table, texts
 from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is_value, trimmed, value_share
+from kpde.pairs.io.sideways import turned, with_first_row_as_axis
 
 COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, ".zip": None}
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+_STAMP_GAP = re.compile(r"(?<=[-/.]\d\d) (?=\d\d:\d\d)")
+_SUMMARY = re.compile(r"\W*(mean|average|avg|median|total|sum|min|max|s\.?d|std|stdev|sem|count)\W*", re.I)
 _EMPTY = " \t\xa0;,|\"'"
 
 
@@ -36,10 +40,13 @@ def read_delimited(file: Path, expected: Collection[str]) -> Table:
     if not filled:
         raise InputError("there are no rows of numbers. Give a header, and then a row for each point.")
     probes = filled[len(filled) // 2 :: len(filled) // 40 + 1]
-    separator = max(_SEPARATORS, key=lambda mark: sum(value_share(_split(p[:2000], mark)) for p in probes))
+    joined = [_STAMP_GAP.sub("T", probe[:2000]) for probe in probes]
+    separator = max(_SEPARATORS, key=lambda mark: sum(value_share(_split(p, mark)) for p in joined))
     cells = len(filled) * len(probes[0].split()) if separator == " " else text.count(separator) + len(filled)
     limits.check_size(cells, limits.TEXT_CELLS, "cells")
     top = [_heading(line, separator) for line in lines[:HEADER_LINES]]
+    if len(lines) <= HEADER_LINES and (rows := turned([heading.labels for heading in top])):
+        return table_of(rows[0], enumerate(rows[1:], 2), separator)
     header, start = find_header(top, [_split(probe, separator) for probe in probes], expected, separator)
     return table_of(header, _records(lines, start, separator), separator)
 
@@ -57,8 +64,10 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
         elif row[-1].strip() != labels[-1] or trimmed(row)[1:] != labels[1:] or is_value(row[0]):
             rows.append(row)  # It is not the header again, as in files that were joined.
             lines.append(line)
-    while rows and rows[-1][0].strip() != "NA" and not any(map(is_value, rows[-1])):
-        del rows[-1], lines[-1]  # a footer
+    while rows and _is_footer(rows[-1], rows[len(rows) // 2]):
+        del rows[-1], lines[-1]
+    if len(rows) > 2 and _is_preface(rows[0], trimmed(rows[1])):
+        del rows[0], lines[0]
     if not rows:
         raise InputError("there are no rows of numbers below the header. Give a row for each point.")
     limits.check_size(len(rows) * width, limits.TEXT_CELLS, "cells")
@@ -70,11 +79,26 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
                 f"line {line} has {len(trimmed(row))} cells, but the header has {width}. {remedy}{commas}."
             )
     columns = [texts(cells[1:]) for cells, _ in zip(zip_longest(labels, *rows), labels)]
-    return Table(labels, columns, np.array(lines), gaps, separator, headed=isinstance(header, list))
+    table = Table(labels, columns, np.array(lines), gaps, separator, headed=isinstance(header, list))
+    return with_first_row_as_axis(table)
+
+
+def _is_preface(row: list[str], following: list[str]) -> bool:
+    """Whether a first row gives units, and has values only in columns that the data leaves empty."""
+    beside = len(trimmed(row)) > len(following) and not any(map(is_value, row[: len(following)]))
+    return beside and is_value(following[0]) and not is_missing(row[0])
+
+
+def _is_footer(row: list[str], usual: list[str]) -> bool:
+    """Whether a last row has no values, or has a word such as `Mean` in place of its first."""
+    if _SUMMARY.fullmatch(row[0]) and is_value(usual[0]):
+        return True
+    return row[0].strip() != "NA" and not any(map(is_value, row))
 
 
 def _unpacked(file: Path) -> bytes:
-    suffix = file.suffix.lower()
+    with file.open("rb") as stream:  # Downloads are often packed, whatever their suffix.
+        suffix = ".gz" if stream.read(2) == b"\x1f\x8b" else file.suffix.lower()
     if suffix == ".zip":
         with zipfile.ZipFile(file) as archive:
             names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
