@@ -14,6 +14,7 @@ from kpde.model.judging import judged
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.hidden import without_hidden
 from kpde.paths.equations import is_initial_value
+from kpde.paths.records import is_long
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
@@ -48,15 +49,22 @@ def _route(training: Training) -> Route:
         from kpde.fitting.fields.route import fit_fields
 
         return fit_fields
-    if (
-        is_initial_value(training.problem)
-        and type(training.learner) is Auto
-        and not training.solver.collocates
-    ):
+    if _suits_elements(training):
         from kpde.fitting.trajectory.route import fit_trajectories
 
         return fit_trajectories
     return fit_collocated
+
+
+def _suits_elements(training: Training) -> bool:
+    """Short records keep to the paper's three steps if the user has chosen a learner or a solver for them."""
+    problem = training.problem
+    if not is_initial_value(problem):
+        return False
+    if is_long(training.pairs) or problem.hidden or problem.held:
+        return True
+    chosen = type(training.learner) is not Auto or training.solver.collocates or not training.refine
+    return bool(problem.constants) or not chosen
 
 
 def _distinct(pairs: Pairs) -> Pairs:

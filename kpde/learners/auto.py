@@ -68,9 +68,15 @@ class Auto(Learner):
             for a, label in enumerate(problem.unknowns[unknown])
             if set(label.names()) <= problem.axes.keys()
         ]
+        orders = [
+            max((sum(problem.slots[n].orders) for n in label.names() if n in problem.slots), default=0)
+            for label in problem.unknowns[unknown]
+        ]
         return [
             *own_candidates(self.terms, problem, unknown, arguments),
-            *candidates(unknown, arguments, degree=self.degree, families=families, axes=axes, most=most),
+            *candidates(
+                unknown, arguments, degree=self.degree, families=families, axes=axes, orders=orders, most=most
+            ),
         ]
 
     def propose(self, table: Table, problem: Problem) -> list[Proposal]:

@@ -155,9 +155,13 @@ def candidates(
     degree: int = 5,
     families: Collection[str] = FAMILIES,
     axes: Collection[int] = (),
+    orders: Sequence[int] = (),
     most: int = 1500,
 ) -> list[Candidate]:
-    """The `most` cheapest terms. In the arguments that are `axes`, a wave may have many periods."""
+    """The `most` cheapest terms. In the arguments that are `axes`, a wave may have many periods.
+
+    `orders` has each argument's order as a derivative. A rate is seldom an angle, and is never added to one.
+    """
     count = len(arguments)
     monomials = [
         Candidate(unknown, factors, (), monomial_price(factors, count))
@@ -165,7 +169,7 @@ def candidates(
         if d < 3 or comb(count + d - 1, d) < most
         for factors in combinations_with_replacement(range(count), d)
     ]
-    atoms = list(_atoms(arguments, families, axes, degree))
+    atoms = list(_atoms(arguments, families, axes, orders or [0] * count, degree))
     turns = [atom for atom in atoms if atom.form in ("sin(a)", "cos(a)", "tan(a)", "1/tan(a)")]
     groups: list[tuple[tuple[Atom, ...], float]] = [((atom,), atom.price) for atom in atoms]
     groups += [
@@ -198,11 +202,18 @@ def extensions(term: Candidate, offered: Sequence[Candidate]) -> Iterator[Candid
             len(other.factors) + len(other.atoms) == 1
             and not other.inner
             and not _cancels(other.factors, term.atoms[0])
+            and not _are_kinks(other.atoms, term.atoms)
         ):
             atoms = tuple(sorted((*term.atoms, *other.atoms), key=lambda atom: (atom.of, atom.form)))
             yield Candidate(
                 term.unknown, tuple(sorted(term.factors + other.factors)), atoms, term.price + other.price
             )
+
+
+def _are_kinks(*groups: Sequence[Atom]) -> bool:
+    """Whether each group has a kink in one and the same argument, so that their product has none."""
+    kinks = [{atom.of for atom in group if atom.form in ("sign(a)", "abs(a)")} for group in groups]
+    return bool(set.intersection(*kinks))
 
 
 def _cancels(factors: tuple[int, ...], atom: Atom) -> bool:
@@ -214,7 +225,7 @@ def _cancels(factors: tuple[int, ...], atom: Atom) -> bool:
 
 
 def _atoms(
-    arguments: Arguments, families: Collection[str], axes: Collection[int], degree: int
+    arguments: Arguments, families: Collection[str], axes: Collection[int], orders: Sequence[int], degree: int
 ) -> Iterator[Atom]:
     choice = log(len(arguments))
     ranges = {
@@ -225,6 +236,7 @@ def _atoms(
     for a, (low, high) in ranges.items():
         for family, form, price, grids in _of_one(low, high, a in axes):
             if family in families:
+                price += 3.0 * (family == "trig" and orders[a] > 0)
                 softness = SOFTNESS * max(-low, high) if form == "sign(a)" else 0.0
                 bounds = tuple(bound for _, bound in grids)
                 for inner in product(*(np.asarray(grid).tolist() for grid, _ in grids)):
@@ -240,7 +252,9 @@ def _atoms(
                 )
     for (a, first), (b, second) in combinations(ranges.items(), 2):
         pair = 2 * choice - log(2)
-        if "trig" in families and _is_angle(*first) and _is_angle(*second):
+        if orders[a] != orders[b]:
+            continue
+        if "trig" in families and not orders[a] and _is_angle(*first) and _is_angle(*second):
             for form, price in (
                 ("sin(a - b)", 3.0),
                 ("cos(a - b)", 4.0),
@@ -315,7 +329,7 @@ def _of_one(low: float, high: float, is_axis: bool) -> Iterator[tuple[str, str, 
         "rational",
         "tanh(p*a)",
         4.0,
-        [(np.array([1, 2.5, 6, 15]) / size, (0.01 / size, 1 / (SOFTNESS * size)))],
+        [(np.array([1, 2.5, 6, 15]) / size, (0.01 / size, 0.1 / (SOFTNESS * size)))],
     )
     if low < 0 < high:
         yield "kinks", "sign(a)", 3.5, []

@@ -20,8 +20,10 @@ from kpde.paths.joint import Grid, Joint, Linearised, Weights
 from kpde.paths.records import Records
 from kpde.spaces.elements import POINTS
 
-_TOP = 5
+TOP = 5
 """The penalty on rung k is 0.3 × 10ᵏ. Above this rung, the normal matrix would lose all its digits."""
+_UNSEEN = 300.0
+"""The least penalty on the equation of a field that has no readings."""
 FLOOR = 1e-8
 """The least noise, relative to a field's size. Simulated data is seldom better, and rounding shows below."""
 _MESH_ERROR = 0.1
@@ -61,7 +63,7 @@ class Estimate:
     def top(self) -> int:
         """The lowest rung at which drift over a whole record is nothing beside the noise of its mean."""
         longest = max(span.stop - span.start for span in self.grid.mesh.records)
-        return min(int(np.ceil(np.log10(20 * longest / 0.3))), _TOP)
+        return min(int(np.ceil(np.log10(20 * longest / 0.3))), TOP)
 
     @cached_property
     def joint(self) -> Joint:
@@ -88,6 +90,8 @@ class Estimate:
         capped = np.sum(drifts * kept * (kept < 1), axis=2)
         drifts *= kept == 1
         drifts[:, range(len(levels)), lines.owners] += capped
+        # An unseen field has no readings to drift towards, and its drift would stand in for the others' laws.
+        drifts[:, [k not in self.wild for k in lines.owners]] *= min(penalty / _UNSEEN, 1) ** 2
         variances = drifts.sum(axis=2) + equations.densities(residuals) / grid.mesh.widths[:, None] + 1e-300
         weights = Weights(
             {k: ~self.wild[k] / self.noise[k].deviations(v) for k, v in grid.fitted(self.states).items()},
@@ -265,16 +269,14 @@ def converge(estimate: Estimate, steps: int = 25) -> Solved:
     return solved
 
 
-def settle(estimate: Estimate, fixed: bool = False, steps: int = 25) -> Solved:
-    """Converge and, unless it is `fixed`, move to the penalty with the best evidence. A tie is tightened."""
-    best = converge(estimate, steps)
-    for step in () if fixed else (1, -1):
-        while (
-            np.isfinite(best.cost)
-            and best.estimate.rung + step >= 0
-            and (step < 0 or best.estimate.rung < best.estimate.top)
+def settle(estimate: Estimate, lowest: int = 0) -> Solved:
+    """Converge, and move to the rung from the `lowest` up with the best evidence. A tie is tightened."""
+    best = converge(estimate)
+    for step in (1, -1):
+        while np.isfinite(best.cost) and (
+            best.estimate.rung > lowest if step < 0 else best.estimate.rung < best.estimate.top
         ):
-            trial = converge(replace(best.estimate, rung=best.estimate.rung + step), steps)
+            trial = converge(replace(best.estimate, rung=best.estimate.rung + step))
             if not trial.cost < best.cost + 3 * step:
                 break
             best = trial
@@ -283,8 +285,8 @@ def settle(estimate: Estimate, fixed: bool = False, steps: int = 25) -> Solved:
     return best
 
 
-def tighten(solved: Solved) -> Solved:
-    """Climb to the top of the ladder, whatever the evidence says."""
-    while np.isfinite(solved.cost) and solved.estimate.rung < solved.estimate.top:
+def tighten(solved: Solved, rung: int) -> Solved:
+    """Climb to this rung of the ladder, or to its top, whatever the evidence says."""
+    while np.isfinite(solved.cost) and solved.estimate.rung < min(rung, solved.estimate.top):
         solved = converge(replace(solved.estimate, rung=solved.estimate.rung + 1))
     return solved

@@ -18,6 +18,8 @@ from kpde.smoothing.series import Series, curved, smooth_series, straightened
 from kpde.smoothing.signals import Signal
 from kpde.spaces.elements import Mesh
 
+LONG = 200
+"""A record with more samples than this is too long for one global basis."""
 SAMPLES_AN_ELEMENT = 4
 """The most samples of an input in one element. Its collocation points then see them all."""
 _SPARSE = 0.02
@@ -159,6 +161,10 @@ class Records:
             return curved(spline(inside, derivative), knee) * ((inside == times) | (not derivative))
 
         return mesh.interpolate(path)
+
+
+def is_long(pairs: Pairs) -> bool:
+    return any(samples.values.size > LONG for pair in pairs for samples in pair.fields.values())
 
 
 def with_inputs(edges: np.ndarray, signals: Mapping[str, Signal]) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from kpde.errors import InputError
 from kpde.paths.equations import is_initial_value
+from kpde.paths.records import is_long
 from kpde.solvers.base import Answer, Question, Setup, Solve
 
 _RESOLVED = 1e-5
@@ -13,13 +14,15 @@ _RESOLVED = 1e-5
 
 def choose_solver(setup: Setup, question: Question) -> Solve:
     """A model is solved as it was trained, since its law may make up for that solver's error."""
-    if is_initial_value(setup.problem) and not setup.solver.collocates:
+    problem = setup.problem
+    if is_initial_value(problem) and (
+        not setup.solver.collocates or is_long(question.pairs) or problem.hidden or problem.held
+    ):
         from kpde.solvers.marching.solve import solve_marching
 
         return solve_marching
     from kpde.solvers.collocation.solve import solve_collocated
 
-    problem = setup.problem
     if len(problem.axes) == 1 or setup.solver.collocates:
         return solve_collocated
     from kpde.solvers.stepping.evolution import obstacle

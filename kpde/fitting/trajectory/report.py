@@ -1,12 +1,14 @@
 """What a model keeps of a fit to records."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from kpde.fitting.base import Training
 from kpde.fitting.trajectory.search import Trial
+from kpde.fitting.trajectory.validation import held_out_error
+from kpde.learners import Proposal
 from kpde.model.fitted import Fitted, Rival
 from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Prediction
@@ -15,7 +17,14 @@ from kpde.trust import texts
 from kpde.trust.signals import coarse_inputs, recognised_jumps
 
 
-def reported(training: Training, best: Trial, others: Sequence[Trial], worth: float) -> Fitted:
+def reported(
+    training: Training,
+    best: Trial,
+    others: Sequence[Trial],
+    worth: float,
+    refined: bool,
+    proposals: Mapping[str, Proposal],
+) -> Fitted:
     problem, estimate = training.problem, best.estimate
     records, names = estimate.grid.records, list(problem.solution)
     final = estimate.solved()
@@ -27,7 +36,7 @@ def reported(training: Training, best: Trial, others: Sequence[Trial], worth: fl
         for t, w in zip(others, weights[1:])
         if w > 1e-4
     ]
-    estimate = final.estimate
+    estimate, error = final.estimate, held_out_error(final.estimate)
     doubts = [text for own in records.signals for text in coarse_inputs(own)]
     return Fitted(
         problem,
@@ -35,19 +44,20 @@ def reported(training: Training, best: Trial, others: Sequence[Trial], worth: fl
         training.solver,
         law=estimate.law,
         factor=spread * final.minimum.factor(),
-        refined=True,
-        discrepancy=_discrepancy(estimate),
+        refined=refined,
+        discrepancy=_discrepancy(estimate) if refined else error or 0.0,
+        held_out_error=error,
         arguments=_arguments(estimate),
         levels={
             name: _level(estimate.grid.mesh.values(estimate.states, k, 0)) for k, name in enumerate(names)
         },
-        hyperparameters=_choices(training, best),
-        warnings=(*dict.fromkeys(doubts), *[texts.UNSOLVED] * (estimate.rung < estimate.top)),
+        hyperparameters=_choices(training, best) | {name: p.hyperparameters for name, p in proposals.items()},
+        warnings=(*dict.fromkeys(doubts), *[texts.UNSOLVED] * (refined and estimate.rung < estimate.top)),
         rivals=tuple(sorted(rivals, key=lambda rival: -rival.weight)),
         noise={names[k]: estimate.noise[k] for k in records.readings},
-        states=_states(training, estimate),
+        states=_states(training, estimate) if refined else None,
         set_aside=_set_aside(training, estimate),
-        notes=recognised_jumps(problem, records.signals),
+        notes=(*recognised_jumps(problem, records.signals), *(p.note for p in proposals.values() if p.note)),
     )
 
 
@@ -110,6 +120,7 @@ def _choices(training: Training, best: Trial) -> dict[str, Any]:
         terms = [term for term in best.draft.terms if term.unknown == name]
         degree = max([1, *(len(term.factors) for term in terms)])
         kind = "formula" if any(term.atoms for term in terms) else "polynomial" if degree > 1 else "linear"
+        kind = "ard" if any(part.unknown == name for part in best.draft.others) else kind
         chosen[name] = {"model": kind, "degree": degree, "terms": len(terms)}
     noise = {
         names[k]: rms(estimate.noise[k].deviations(v))

@@ -11,6 +11,7 @@ from kpde.learners.auto import Auto
 from kpde.learners.formulas import Rows, search_formulas
 from kpde.learners.grammar import Candidate, extensions
 from kpde.paths.estimate import Estimate, Solved, settle
+from kpde.problem.expression import variable
 
 _ROUNDS = 6
 _WORK = 4e6
@@ -41,33 +42,35 @@ class Trial:
 
     def score(self, worth: float) -> float:
         """Minus the log of its probability, if a reading is worth this share of an independent one."""
-        return worth * self.solved.cost + self.draft.price(worth * sum(self.estimate.counts.values()))
+        count, prior = worth * sum(self.estimate.counts.values()), self.estimate.law.prior
+        score = worth * self.solved.cost + self.draft.price(count)
+        if np.isfinite(score) and (bounded := np.isfinite(prior)).any():
+            # Features under a prior pay for the degrees of freedom that the readings take from it.
+            kept = np.sum((self.solved.minimum.factor()[bounded] / prior[bounded, None]) ** 2)
+            score += (bounded.sum() - kept) * (1 + np.log(max(count, 2)) / 2)
+        return score
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """In a `tight` search the states are solutions, whatever the evidence for that."""
+    """The penalty stays on the `lowest` rung or above, whatever the evidence for that."""
 
     learner: Auto
-    tight: bool = False
+    lowest: int = 0
     shortlist: Sequence[Candidate] = ()
 
     def worth(self, estimate: Estimate) -> float:
         """The looser the states, the more of the misfit is the law's own error, which is not random."""
-        if self.tight:
-            return estimate.worth
-        return (
-            1.0
-            if estimate.rung >= estimate.top
-            else min(_LOOSEST * 4**estimate.rung / max(estimate.counts.values()), 1.0)
-        )
+        forced = estimate.worth if self.lowest >= estimate.rung > 0 else 1.0
+        loose = _LOOSEST * 4**estimate.rung / max(estimate.counts.values())
+        return forced if estimate.rung >= estimate.top else min(loose, forced)
 
     def improved(self, best: Trial) -> tuple[Trial, list[Trial]]:
         """The best law that the rounds lead to, and the others that were fitted beside it."""
         tried: set[tuple] = set()
         for _ in range(_ROUNDS):
             if (screened := best.estimate.screened()) is not best.estimate:
-                best, tried = Trial.of(best.draft, self._settled(screened)), set()
+                best, tried = Trial.of(best.draft, self.settled(screened)), set()
             worth, estimate = self.worth(best.estimate), best.estimate
             bar, trials = Trial.of(best.draft, estimate.solved()).score(worth), []
             for draft in self.proposals(best.draft, estimate):
@@ -78,14 +81,14 @@ class Search:
             if not trials or not trials[0].score(worth) < bar - 0.1 or trials[0].draft.keys in tried:
                 return best, trials
             tried.add(best.draft.keys)
-            later = Trial.of(trials[0].draft, self._settled(trials[0].estimate))
+            later = Trial.of(trials[0].draft, self.settled(trials[0].estimate))
             if not later.score(worth) < bar:
                 return best, trials[1:]
             best = later
         return best, []
 
-    def _settled(self, estimate: Estimate) -> Solved:
-        return settle(estimate, fixed=self.tight)
+    def settled(self, estimate: Estimate) -> Solved:
+        return settle(estimate, self.lowest)
 
     def proposals(self, draft: Draft, estimate: Estimate, apart: bool = False) -> Iterator[Draft]:
         """Each function's best change, all at once. Then single changes, by the gain forecast for them."""
@@ -93,7 +96,9 @@ class Search:
         for names, rows in self.regressions(draft, estimate, apart):
             present = [term for term in draft.terms if term.unknown in names]
             offered = {term.key: term.price for term in present}
-            terms = [term for term in self._offered(draft, names, rows) if not (apart and term.inner)]
+            terms = [
+                term for term in self._offered(draft, names, rows, estimate) if not (apart and term.inner)
+            ]
             offered |= {term.key: term.price for term in terms}
             options = search_formulas(rows, draft.priced(terms, names), draft.priced(present, names))
             own = tuple(sorted(term.key for term in present))
@@ -130,17 +135,23 @@ class Search:
             if np.isfinite(linear.undamped).all():
                 yield names, rows_of(estimate, linear, names, self.worth(estimate), _AMBITION[apart])
 
-    def _offered(self, draft: Draft, names: Sequence[str], rows: Rows) -> list[Candidate]:
+    def _offered(self, draft: Draft, names: Sequence[str], rows: Rows, estimate: Estimate) -> list[Candidate]:
         problem, found = draft.problem, list[Candidate]()
         most = int(np.clip(_WORK / len(rows.target) / len(names), 40 if self.shortlist else 400, 1500))
         for name in names:
-            own = self.learner.candidates(problem, name, rows.arguments[name], most)
+            # No collocation point lies at a start, where a formula in the axis must be finite too.
+            axis, start = variable(*problem.axes), estimate.grid.records.ends.min()
+            reach = [
+                np.r_[s, start if a == axis else s[0]]
+                for a, s in zip(problem.unknowns[name], rows.arguments[name])
+            ]
+            own = self.learner.candidates(problem, name, reach, most)
             alike = [
                 t for t in draft.terms if t.atoms and problem.unknowns[t.unknown] == problem.unknowns[name]
             ]
             grown = [more for term in alike if term.unknown == name for more in extensions(term, own)]
             listed = [term for term in self.shortlist if term.unknown == name]
-            found += dict.fromkeys(
-                [*own, *grown[: most // 4], *listed, *(replace(term, unknown=name) for term in alike)]
-            )
+            every = [*(replace(term, unknown=name) for term in alike), *own, *grown[: most // 4], *listed]
+            # A term may come twice with kinks of different softness, which must not pass for two terms.
+            found += {(term.key, term.inner): term for term in reversed(every)}.values()
         return found

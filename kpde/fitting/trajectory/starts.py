@@ -9,7 +9,7 @@ import numpy as np
 
 from kpde.fitting.trajectory.drafts import Draft
 from kpde.fitting.trajectory.search import Search, Trial
-from kpde.law import constant_parts
+from kpde.law import Law, constant_parts
 from kpde.learners.grammar import Candidate, monomial_price
 from kpde.numerics.linalg import rms, triangle
 from kpde.numerics.minimiser import Fixed, minimise
@@ -41,6 +41,15 @@ def with_constants(records: Records) -> Trial:
     return Trial.of(best.draft, settle(best.estimate)) if np.isfinite(best.solved.cost) else best
 
 
+def begun(records: Records) -> tuple[Draft, Estimate, bool]:
+    """States to choose terms by, and whether they are the smoothed readings alone."""
+    problem = records.lines.problem
+    if problem.constants or len(records.readings) < len(problem.solution) or not _is_explicit(records.lines):
+        start = with_constants(records)
+        return start.draft, start.estimate, False
+    return Draft(problem), Estimate.first(records, Law(), [0.0] * len(problem.solution)), True
+
+
 def first_law(records: Records, search: Search) -> Trial:
     """The law that the smoothed readings suggest.
 
@@ -52,20 +61,6 @@ def first_law(records: Records, search: Search) -> Trial:
     def suggested(draft: Draft, estimate: Estimate, apart: bool) -> Trial:
         proposed = next(search.proposals(draft, estimate, apart), draft)
         return Trial.of(proposed, settle(replace(estimate, law=proposed.law(), bounds=proposed.bounds())))
-
-    def begun(records: Records) -> tuple[Draft, Estimate, bool]:
-        if (
-            problem.constants
-            or len(records.readings) < len(problem.solution)
-            or not _is_explicit(records.lines)
-        ):
-            start = with_constants(records)
-            return start.draft, start.estimate, False
-        return (
-            Draft(problem),
-            Estimate.first(records, Draft(problem).law(), [0.0] * len(problem.solution)),
-            True,
-        )
 
     best = suggested(*begun(records))
     sizes = [len(labels) for labels in problem.unknowns.values()]
@@ -137,7 +132,9 @@ def _starts(records: Records) -> Iterator[tuple[Draft, Estimate]]:
             estimate = Estimate.first(records, draft.law(), [level] * count, draft.bounds())
             if not guessed:
                 draft = _matched(draft, estimate, 3)[1] if k % 2 else draft
-            yield draft, replace(estimate, law=draft.law())
+            # The unseen fields first take the paths that this law gives them.
+            led = replace(estimate, law=draft.law(), known=True).solved().estimate
+            yield draft, replace(led, known=False)
         return
     draft = drawn(True)
     estimate = Estimate.first(records, draft.law(), [0.0] * count, draft.bounds())
