@@ -160,7 +160,8 @@ def candidates(
 ) -> list[Candidate]:
     """The `most` cheapest terms. In the arguments that are `axes`, a wave may have many periods.
 
-    `orders` has each argument's order as a derivative. A rate is seldom an angle, and is never added to one.
+    `orders` has each argument's order as a derivative. A rate is no angle and is added to none, and
+    friction makes a kink at its zero likelier.
     """
     count = len(arguments)
     monomials = [
@@ -234,9 +235,8 @@ def _atoms(
         if np.ptp(s) > 1e-9 * abs(s).max()
     }
     for a, (low, high) in ranges.items():
-        for family, form, price, grids in _of_one(low, high, a in axes):
+        for family, form, price, grids in _of_one(low, high, a in axes, orders[a] > 0):
             if family in families:
-                price += 3.0 * (family == "trig" and orders[a] > 0)
                 softness = SOFTNESS * max(-low, high) if form == "sign(a)" else 0.0
                 bounds = tuple(bound for _, bound in grids)
                 for inner in product(*(np.asarray(grid).tolist() for grid, _ in grids)):
@@ -261,7 +261,7 @@ def _atoms(
                 ("sin(a + b)", 5.0),
                 ("cos(a + b)", 5.0),
             ):
-                yield Atom(form, (a, b), price + pair)
+                yield Atom(form, (a, b), price + pair + _unlike_an_angle(max(np.ptp(first), np.ptp(second))))
         if "rational" in families and min(first[0], second[0]) > 0:
             yield Atom("1/(a + b)", (a, b), 5.0 + pair)
         if "powers" in families and 0.1 < max(map(abs, first)) / max(map(abs, second)) < 10:
@@ -274,10 +274,17 @@ def _is_angle(low: float, high: float) -> bool:
     return high - low > 0.2 and max(-low, high) < 1000
 
 
+def _unlike_an_angle(span: float) -> float:
+    """Over a small angle a sine is a costly way to write a power, and over many turns it can fit noise."""
+    return 2 * max(log(2 / span), log(span / 10), 0)
+
+
 Grid = tuple[np.ndarray, Bounds]
 
 
-def _of_one(low: float, high: float, is_axis: bool) -> Iterator[tuple[str, str, float, list[Grid]]]:
+def _of_one(
+    low: float, high: float, is_axis: bool, is_rate: bool
+) -> Iterator[tuple[str, str, float, list[Grid]]]:
     """The family, form and price of each function that suits this range, and its inner constants' grids."""
     span, size = high - low, max(-low, high)
     inside = (low + span * np.linspace(0.1, 0.9, 5), (low, high))
@@ -289,14 +296,15 @@ def _of_one(low: float, high: float, is_axis: bool) -> Iterator[tuple[str, str, 
         yield "powers", "a**p", 3.5, [(np.array([-1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5]), (-8, 12))]
         yield "log", "log(a)", 3.5, []
         yield "exp", "exp(-p/a)", 5.0, [(low * high / span * np.array([0.7, 2, 6]), (0, 300 * low))]
-    if _is_angle(low, high):
-        # Over a small angle, a sine is only a costly way to write a power.
-        yield from (("trig", form, 3.0 + 2 * max(log(2 / span), 0), []) for form in ("sin(a)", "cos(a)"))
+    if _is_angle(low, high) and not is_rate:
+        yield from (("trig", form, 3.0 + _unlike_an_angle(span), []) for form in ("sin(a)", "cos(a)"))
         for form, shift in (("tan(a)", 0.5), ("1/tan(a)", 0.0)):
             if np.floor(low / np.pi + shift) == np.floor(high / np.pi + shift):
                 yield "trig", form, 4.5, []
     rates = (np.pi / span * np.arange(0.5, 60 if is_axis else 4, 0.5), (0.1 / span, np.inf))
-    yield from (("trig", form, 2.5 if is_axis else 4.5, [rates]) for form in ("sin(p*a)", "cos(p*a)"))
+    yield from (
+        ("trig", form, 2.5 if is_axis else 4.5 + 3 * is_rate, [rates]) for form in ("sin(p*a)", "cos(p*a)")
+    )
     if size < 30 and span > 0.2:
         yield from (("exp", form, 4.0 + max(log(1 / span), 0), []) for form in ("exp(-a)", "exp(a)"))
     steep = np.array([1, 2.5, 6, 15]) / span
@@ -332,7 +340,7 @@ def _of_one(low: float, high: float, is_axis: bool) -> Iterator[tuple[str, str, 
         [(np.array([1, 2.5, 6, 15]) / size, (0.01 / size, 0.1 / (SOFTNESS * size)))],
     )
     if low < 0 < high:
-        yield "kinks", "sign(a)", 3.5, []
-        yield "kinks", "abs(a)", 3.5, []
+        yield "kinks", "sign(a)", 3.5 - is_rate, []
+        yield "kinks", "abs(a)", 3.5 - is_rate, []
     yield "kinks", "max(a - p, 0)", 5.5, [inside]
     yield "kinks", "min(a - p, 0)", 5.5, [inside]

@@ -56,7 +56,10 @@ def proposed(draft: Draft, estimate: Estimate, learner: Learner) -> tuple[Trial,
         later = later.changed(names, (), ())
         for name in names:
             table = table_of(estimate, name)
-            fits = [(_weighed(rows, p.law), p) for p in learner.propose(table, draft.problem)]
+            fits = [
+                (_weighed(rows, p.law, _columns(rows, p.law)), p)
+                for p in learner.propose(table, draft.problem)
+            ]
             (_, law), chosen[name] = min(fits, key=lambda fit: fit[0][0])
             if (nugget := chosen[name].nugget) is not None:
                 regression, shape = table.regression(law), chosen[name].law.prior
@@ -77,18 +80,14 @@ def with_kernels(best: Trial, search: Search) -> Trial:
     draft, estimate, learner = best.draft, best.estimate, search.learner
     for names, rows in search.regressions(best.draft, estimate):
         present = [term for term in draft.terms if term.unknown in names]
-        now = _weighed(rows, Law(), present)
+        now = _weighed(rows, Law(), _plain(rows, ()), present)
         bases = {tuple(t for t in present if not t.atoms and len(t.factors) <= d) for d in (1, 3)}
         fits = []
         for table in (table_of(estimate, name) for name in names):
             free = [
                 a for a, fixed in enumerate(table.fixed) if (learner.varying if fixed else learner.kernel)
             ]
-            for base in sorted(bases | {tuple(present)}, key=len) if free else ():
-                shapes = list(_shapes(table, free))
-                costs = [_weighed(rows, _kernel(table, shape, _LENGTHS[0]), base)[0] for shape in shapes]
-                shape = shapes[int(np.argmin(costs))]
-                fits += [(*_weighed(rows, _kernel(table, shape, length), base), base) for length in _LENGTHS]
+            fits += _kernel_fits(rows, table, free, sorted(bases | {tuple(present)}, key=len))
         cost, law, base = min(fits, key=lambda fit: fit[0], default=(np.inf, Law(), ()))
         heap = is_heap([term for term in present if term not in base])
         if cost < now[0] - (not heap) * rows.count * np.log(_LAST_RESORT):
@@ -106,12 +105,29 @@ Shape = Sequence[tuple[tuple[int, ...], tuple[int, ...]]]
 """Summands, each the arguments of a kernel and the powers of the monomial that it multiplies."""
 
 
+def _kernel_fits(
+    rows: Rows, table: Table, free: Sequence[int], bases: Sequence[Sequence[Candidate]]
+) -> list[tuple[float, Law, Sequence[Candidate]]]:
+    """Beside each base, the best shape of kernel in the `free` arguments, at each length."""
+
+    def fits(shape: Shape, length: float) -> list[tuple[float, Law, Sequence[Candidate]]]:
+        law = _kernel(table, shape, length)
+        columns = _columns(rows, law)
+        return [(*_weighed(rows, law, columns, base), base) for base in bases]
+
+    found = [(fit, shape) for shape in _shapes(table, free) for fit in fits(shape, _LENGTHS[0])]
+    if not found:
+        return []
+    fit, shape = min(found, key=lambda pair: pair[0][0])
+    return [fit, *(fit for length in _LENGTHS[1:] for fit in fits(shape, length))]
+
+
 def _shapes(table: Table, free: Sequence[int]) -> Iterator[Shape]:
     one, *carriers = monomials(table, table.moving if len(table.labels) < 8 else [], 1)
     for a in free:
         own = [((a,), powers) for powers in (one, *carriers) if not powers[a]]
         yield from ([summand] for summand in own)
-        yield own
+        yield from [own] * (len(own) > 1)
     if 1 < len(free) < 8:
         yield [((a,), one) for a in free]
         yield [(tuple(free), one)]
@@ -136,10 +152,10 @@ def _plain(rows: Rows, terms: Sequence[Candidate]) -> np.ndarray:
     return np.hstack([rows.target[:, None][:, :0], *columns])
 
 
-def _weighed(rows: Rows, law: Law, base: Sequence[Candidate] = ()) -> tuple[float, Law]:
+def _weighed(rows: Rows, law: Law, columns: np.ndarray, base: Sequence[Candidate] = ()) -> tuple[float, Law]:
     """Minus the log evidence of the law beside the `base`, and the law at its best amplitude and mean."""
     spanned = orthonormal(_plain(rows, base))
-    matrix = np.column_stack([*([_columns(rows, law)] if law.parts else []), rows.target])
+    matrix = np.column_stack([columns, rows.target])
     matrix = triangle(matrix - spanned @ (spanned.T @ matrix))
     matrix = np.vstack([matrix, np.r_[np.zeros(len(law.theta)), rows.floor**0.5]])
     fee = np.log(rows.count) / 2
