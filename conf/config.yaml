@@ -23,7 +23,9 @@ hydra:
   job: {name: kpde}
   output_subdir: null
   hydra_logging:
-    loggers: {jax: {level: WARNING}}  # or it reports each accelerator that is absent
+    loggers:
+      jax: {level: WARNING}  # or it reports each accelerator that is absent
+      matplotlib: {level: WARNING}  # or it reports its cache of fonts
   run: {dir: .}
   sweep:
     dir: ${out}

@@ -77,7 +77,7 @@ def roles(
         inputs = picked(wishes.inputs, labels, options.setting("inputs"))
     else:
         words = _INPUTS | (
-            {"f"} if any(identifier(label).rstrip("0123456789") == "u" for label in usable) else set()
+            {"f"} if any(identifier(label).rstrip("0123456789") in ("u", "U") for label in usable) else set()
         )
         inputs = [label for label in usable if plain(label) in words or label in switches]
         inputs = inputs if len(inputs) < len(usable) else []

@@ -48,6 +48,7 @@ class Planner(Callback):
         try:
             own = sweep_files(folder)
             refuse_others(folder, (PLAN, *SWEEP_FILES), own)
+            refuse_others(folder, ["multirun.yaml"] * (PLAN not in own), ())  # Hydra writes it.
             for name in names:
                 refuse_others(folder / name, [RECORD], [RECORD] if own_record(folder / name / RECORD) else [])
             kept = digests(folder / name for name in own - {PLAN})

@@ -45,7 +45,8 @@ def follow(page, commands=True):
             exec(compile(code, f"{page}.md", "exec"), names)
         elif language == "sh" and commands:
             for command in code.replace("\\\n", " ").splitlines():
-                subprocess.run([sys.executable, *shlex.split(command)[1:]], check=True)
+                words = shlex.split(re.sub("^kpde ", "python -m kpde.run ", command))
+                subprocess.run([sys.executable, *words[1:]], check=True)
     return names
 
 
@@ -68,6 +69,23 @@ def test_the_tutorial_finds_the_spring_and_saves_it():
 
     later = follow("models")
     assert later["few"]["u"] == pytest.approx(later["dense"]["u"][[200, 500]], abs=1e-4)
+
+
+def test_the_example_file_gives_what_the_readme_shows():
+    shutil.copytree(ROOT / "examples", "examples")
+    subprocess.run([sys.executable, "examples/plankton.py"], check=True)
+    assert Path("examples/plankton.csv").read_text() == (ROOT / "examples/plankton.csv").read_text()
+    names = follow("discovery")
+    assert Path("fit/problem.yaml").read_text().endswith(*blocks("discovery", "yaml"))
+    assert names["model"].coefficients()["value"].tolist() == pytest.approx(
+        [0.3, -0.15, -0.2, 0.04], rel=0.03
+    )
+    assert [names["later"][name][0] for name in ("algae", "rotifers")] == pytest.approx([8, 2])
+    (shown,) = blocks("../README", "text")
+    printed = metrics("fit")["equation"]
+    for text in (shown, printed):
+        assert "Verdict: good" in text
+    assert len({re.sub(r"[\d.]+\*", "", text.split("\n\n")[0]) for text in (shown, printed)}) == 1
 
 
 def test_the_python_examples_do_what_they_say():
