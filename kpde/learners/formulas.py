@@ -69,7 +69,10 @@ def search_formulas(
             break
         formulas = [k for k in best if pool.terms[k].inner]
         bases = [*([] if sweep else bases), *(tuple(j for j in best if j != k) for k in formulas[:3])]
-        bases += [] if sweep else [tuple(k for k in best if not pool.terms[k].atoms)]
+        if not sweep:
+            # Beside a wide base many formulas fit a short curve alike. A narrow one tells them apart.
+            own = tuple(k for k in best if not pool.terms[k].atoms)
+            bases += [own, *((k,) for k in own[:4] if len(pool.terms[k].factors) == 1)]
         starts = [start for base in dict.fromkeys(bases) for start in pool.completions(base)]
         starts += [pool.polished(option.columns) for option in pool.distinct(ranked, _POLISHED)]
         before, ranked = ranked[0].cost, pool.beam([now, *starts, *(r.columns for r in ranked[:_OPTIONS])])

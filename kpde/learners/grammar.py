@@ -197,7 +197,10 @@ def candidates(
 
 
 def extensions(term: Candidate, offered: Sequence[Candidate]) -> Iterator[Candidate]:
-    """A chosen formula times one more argument, or one more function without inner constants."""
+    """A chosen formula times one more argument or function, or with a function in place of an argument.
+
+    These functions have no inner constants.
+    """
     for other in offered if term.atoms else ():
         if (
             len(other.factors) + len(other.atoms) == 1
@@ -206,9 +209,11 @@ def extensions(term: Candidate, offered: Sequence[Candidate]) -> Iterator[Candid
             and not _are_kinks(other.atoms, term.atoms)
         ):
             atoms = tuple(sorted((*term.atoms, *other.atoms), key=lambda atom: (atom.of, atom.form)))
-            yield Candidate(
-                term.unknown, tuple(sorted(term.factors + other.factors)), atoms, term.price + other.price
-            )
+            factors = tuple(sorted(term.factors + other.factors))
+            yield Candidate(term.unknown, factors, atoms, term.price + other.price)
+            if other.atoms and (a := other.atoms[0].of[0]) in factors:
+                fewer = factors[: factors.index(a)] + factors[factors.index(a) + 1 :]
+                yield Candidate(term.unknown, fewer, atoms, term.price + other.price - 1)
 
 
 def _are_kinks(*groups: Sequence[Atom]) -> bool:
@@ -316,7 +321,7 @@ def _of_one(
         "1/(1 + exp(p*(a - q)))",
         3.5,
         [
-            (np.array([-20, -6, 6, 20]) / span, (-300 / span, 300 / span)),
+            (np.array([-20, -6, -2, 2, 6, 20]) / span, (-300 / span, 300 / span)),
             (inside[0][::2], (low - 3 * span, high + 3 * span)),
         ],
     )

@@ -1,7 +1,9 @@
 """Dense linear algebra that the steps share."""
 
+from itertools import pairwise
+
 import numpy as np
-from scipy.linalg import LinAlgError, lapack, solve_triangular, svd
+from scipy.linalg import LinAlgError, blas, lapack, solve_triangular, svd
 
 
 def rms(values: np.ndarray) -> float:
@@ -59,3 +61,24 @@ def spaced(count: int, most: int) -> np.ndarray:
     if count <= most:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
+def solve_banded(factor: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(L Lᵀ)⁻¹ · columns, for the lower band L as LAPACK's dpbtrf gives it.
+
+    LAPACK takes one column at a time. A wide band with many columns is many times quicker in square blocks.
+    """
+    reach, size = factor.shape[0] - 1, factor.shape[1]
+    if reach < 32 or columns.shape[1] < 8:
+        return lapack.dpbtrs(factor, columns, lower=1)[0]
+    flat = np.concatenate([factor.ravel(order="F"), np.zeros(reach)])
+    dense = np.lib.stride_tricks.as_strided(flat, (size, size), (flat.itemsize, flat.itemsize * reach))
+    runs = [slice(start, start + reach) for start in range(0, size, reach)]
+    result, below = np.array(columns, order="C"), [np.triu(dense[b, a]) for a, b in pairwise(runs)]
+    for k, run in enumerate(runs):
+        known = below[k - 1] @ result[runs[k - 1]] if k else 0.0
+        result[run] = blas.dtrsm(1.0, dense[run, run], (result[run] - known).T, side=1, lower=1, trans_a=1).T
+    for k, run in reversed(list(enumerate(runs))):
+        known = below[k].T @ result[runs[k + 1]] if k < len(below) else 0.0
+        result[run] = blas.dtrsm(1.0, dense[run, run], (result[run] - known).T, side=1, lower=1).T
+    return result

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from kpde.law import Law
 from kpde.law.law import spans
 from kpde.law.sites import Residual
-from kpde.numerics.linalg import triangle
+from kpde.numerics.linalg import solve_banded, triangle
 from kpde.paths.equations import Equations
 from kpde.paths.records import Records
 from kpde.spaces.elements import POINTS, QUADRATURE, Mesh
@@ -220,7 +220,7 @@ class Linearised:
         gradient[mesh.index[:, mesh.stride :]] += local[:, mesh.stride :]
         if readings is not None:
             gradient[:, -readings.shape[1] :] += self._matrix.T @ (self._weights * readings)
-        return -lapack.dpbtrs(self._factor, gradient, lower=1, overwrite_b=1)[0]
+        return -solve_banded(self._factor, gradient)
 
     def _left(
         self, readings: np.ndarray | None, equations: np.ndarray, conditions: np.ndarray
@@ -268,7 +268,7 @@ class Linearised:
         count = len(self._weights)
         pulls = (self._matrix.toarray() * self._weights).T
         rows = self._moved(
-            -np.ascontiguousarray(lapack.dpbtrs(self._factor, pulls, lower=1)[0]), *self._weighted([], count)
+            -np.ascontiguousarray(solve_banded(self._factor, pulls)), *self._weighted([], count)
         )
         rows[:count] += np.diag(1.0 * (self._weights[:, 0] > 0))
         values, vectors = np.linalg.eigh(rows.T @ rows)
@@ -343,7 +343,7 @@ class Linearised:
             if directions.size
             else directions.T
         )
-        covariance = lapack.dpbtrs(self._factor, np.eye(self.mesh.size, state), lower=1)[0][:state]
+        covariance = solve_banded(self._factor, np.eye(self.mesh.size, state))[:state]
         sizes = np.sqrt(np.diagonal(covariance))
         values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(sizes, sizes)))
         root = sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0))

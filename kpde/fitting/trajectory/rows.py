@@ -11,7 +11,7 @@ from kpde.paths.estimate import FLOOR, Estimate
 from kpde.paths.joint import Linearised
 from kpde.problem import Problem
 
-_DENSE = 900
+_DENSE = 640
 """Up to this many readings, the regression is reduced to a row for each by one dense matrix."""
 _COLUMNS = 128
 """Projected at a time, which keeps the work in the processor's cache."""

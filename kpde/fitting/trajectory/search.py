@@ -92,12 +92,14 @@ class Search:
 
     def proposals(self, draft: Draft, estimate: Estimate, apart: bool = False) -> Iterator[Draft]:
         """Each function's best change, all at once. Then single changes, by the gain forecast for them."""
-        singles, together, changes = [], draft, 0
+        singles, together, changes, made = [], draft, 0, dict[tuple, list[Candidate]]()
         for names, rows in self.regressions(draft, estimate, apart):
             present = [term for term in draft.terms if term.unknown in names]
             offered = {term.key: term.price for term in present}
             terms = [
-                term for term in self._offered(draft, names, rows, estimate) if not (apart and term.inner)
+                term
+                for term in self._offered(draft, names, rows, estimate, made)
+                if not (apart and term.inner)
             ]
             offered |= {term.key: term.price for term in terms}
             options = search_formulas(rows, draft.priced(terms, names), draft.priced(present, names))
@@ -135,7 +137,15 @@ class Search:
             if np.isfinite(linear.undamped).all():
                 yield names, rows_of(estimate, linear, names, self.worth(estimate), _AMBITION[apart])
 
-    def _offered(self, draft: Draft, names: Sequence[str], rows: Rows, estimate: Estimate) -> list[Candidate]:
+    def _offered(
+        self,
+        draft: Draft,
+        names: Sequence[str],
+        rows: Rows,
+        estimate: Estimate,
+        made: dict[tuple, list[Candidate]],
+    ) -> list[Candidate]:
+        """`made` keeps the grammar's terms, for other functions of the same arguments."""
         problem, found = draft.problem, list[Candidate]()
         most = int(np.clip(_WORK / len(rows.target) / len(names), 40 if self.shortlist else 400, 1500))
         for name in names:
@@ -145,7 +155,9 @@ class Search:
                 np.r_[s, start if a == axis else s[0]]
                 for a, s in zip(problem.unknowns[name], rows.arguments[name])
             ]
-            own = self.learner.candidates(problem, name, reach, most)
+            if (key := (problem.unknowns[name], len(reach[0]), most)) not in made:
+                made[key] = self.learner.candidates(problem, name, reach, most)
+            own = [Candidate(name, term.factors, term.atoms, term.price) for term in made[key]]
             alike = [
                 t for t in draft.terms if t.atoms and problem.unknowns[t.unknown] == problem.unknowns[name]
             ]
