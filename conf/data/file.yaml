@@ -23,7 +23,7 @@ pairs_axis: null  # first or last: the dimension of the arrays along which pairs
 order: null  # the axes in the order of the arrays' dimensions, if not the problem's: [y,x]
 decimal: null  # point or comma, for a CSV whose numbers do not show it
 time_unit: null  # of dates and clock times, such as hours. null: days for whole dates, or else seconds
-time_format: null  # day_first, month_first, year_first, hours, minutes or numbers, where stamps leave it open
+time_format: null  # day_first, month_first, year_first, hours, minutes or numbers; or a pattern such as %Y-%j
 columns: null  # what the columns of a wide table stand for: an axis, runs or fields
 sheet: null  # the sheet of a workbook
 test_sheet: null  # another for the test file

@@ -10,7 +10,8 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.pairs.content import Table, as_text, real_parts
 from kpde.pairs.options import Options
-from kpde.pairs.times import compact_dates, is_dated, is_stamp, read_stamps
+from kpde.pairs.times import compact_dates, is_dated, is_stamp, patterned, read_stamps
+from kpde.pairs.words import timeliness
 
 _REAL = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 COMPLEX = re.compile(rf"\s*\(?[-+]?{_REAL} ?(\+-|[-+]) ?{_REAL}[ij]\)?\s*|\s*-?{_REAL}j\s*", re.IGNORECASE)
@@ -82,6 +83,10 @@ def typed_columns(
 ) -> dict[str, np.ndarray]:
     """The same, except that the columns of `axes` may be dates or clock times."""
     timed = [name for name in axes if name in labels and holds_times(table.column(labels[name]))]
+    for label in (labels[name] for name in axes if name in labels and name not in timed):
+        some = some_cells(table.column(label)) if timeliness(label) else []
+        if some and all(np.isinf(_number(cell, mark, {})) for cell in _without_unit(some) for mark in ".,"):
+            raise unread_times(label, some[0], options)
     columns = number_columns(table, {n: label for n, label in labels.items() if n not in timed}, options)
     for name in columns.keys() & set(axes):
         columns[name] = compact_dates(columns[name], labels[name], options)
@@ -94,6 +99,27 @@ def typed_columns(
             if bad.any():
                 raise _bad_cell(table, labels[name], bad, "a date or a time like the others")
     return columns
+
+
+def with_patterned_times(table: Table, options: Options) -> Table:
+    """The table with times in the first column of text that follows the pattern in `time_format`."""
+    columns = list(table.columns)
+    for at, column in enumerate(columns if "%" in (options.time_format or "") else ()):
+        if column.dtype == object and (times := patterned(as_text(column), options)) is not None:
+            bad = np.isnat(times) & [not is_missing(cell) for cell in as_text(column)]
+            if bad.any():
+                raise _bad_cell(table, table.header[at], bad, "a date or a time like the others")
+            columns[at] = times
+            break
+    return replace(table, columns=columns)
+
+
+def unread_times(label: str, cell: str, options: Options) -> InputError:
+    return InputError(
+        f"the column '{label}' has cells such as '{cell[:40]}', which are neither numbers nor dates. "
+        "Keep one number in each cell, or give the pattern of the dates, "
+        f"as in {options.setting('time_format')}=%Y-%j."
+    )
 
 
 def with_complex(table: Table) -> Table:

@@ -89,9 +89,7 @@ def parse_options(given: Mapping[str, Any], role: Role | None = None, shared_nam
         role=role,
         shared_names=shared_names,
         time_unit=_unit(given.get("time_unit"), _setting("time_unit", role)),
-        time_format=_choice(
-            given.get("time_format"), dict(zip(_TIME_FORMATS, _TIME_FORMATS)), _setting("time_format", role)
-        ),
+        time_format=_time_format(given.get("time_format"), _setting("time_format", role)),
         columns=None if given.get("columns") is None else str(given["columns"]),
         sheet=None if given.get("sheet") is None else str(given["sheet"]),
     )
@@ -119,6 +117,12 @@ def _unit(given: object, setting: str) -> str | None:
     if given is not None and name not in SECONDS:
         raise InputError(f"{setting}={given} is not known. Choose from: {', '.join(SECONDS)}.")
     return None if given is None else name
+
+
+def _time_format(given: object, setting: str) -> str | None:
+    return (
+        str(given) if "%" in str(given) else _choice(given, dict(zip(_TIME_FORMATS, _TIME_FORMATS)), setting)
+    )
 
 
 def _setting(key: str, role: Role | None) -> str:

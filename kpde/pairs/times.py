@@ -28,13 +28,54 @@ _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Only differences count, so a zone's name matters only in whether it is summer time.
 _ZONE = re.compile(r" (?![AP]M\b)([A-Z]{2,3}T|UTC)\b(?![-+])")
 _SUMMER = re.compile(r"[A-Z]{1,2}DT|[CEWM]EST|BST")
+# Rarer spellings, and the usual ones that they are turned into.
+_RESPELLINGS = [
+    (re.compile(pattern), usual)
+    for pattern, usual in {
+        r"^(\d{4})[年_:](\d\d?)[月_:](\d\d?)日?(?=$|[ T_]\d)": r"\1-\2-\3",
+        r"^(\d{4})(\d\d)(\d\d)[ _](?=\d\d:?\d\d)": r"\1-\2-\3 ",
+        r"^(\d\d?\.\d\d?\.\d{4})\.": r"\1",
+        r"(?<=[a-z/]\d{4}):(?=\d\d:)": " ",
+        r"(?<=[-/.]\d\d)[ T_](\d\d)[-._]?(\d\d)[-._]?(\d\d)$": r" \1:\2:\3",
+        r"(?<=\d:\d\d:\d\d):(?=\d{3}$)": ".",
+        r"^(\d\d?)h(\d\d)$": r"\1:\2",
+        r"^(\d\d:\d\d:[\d.]+)Z$": r"\1",
+    }.items()
+]
 _DAY = np.timedelta64(1, "D")
 
 
 def is_stamp(cell: str) -> bool:
     """Whether a cell is spelled like a date, a clock time or a duration."""
     cell = cell.strip()
-    return len(cell) < 60 and any(pattern.fullmatch(cell) for pattern in (CLOCK, DATE, _DURATION))
+    return len(cell) < 60 and (_is_usual(cell) or _is_usual(_respelled(cell)))
+
+
+def _is_usual(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in (CLOCK, DATE, _DURATION))
+
+
+def _respelled(cell: str) -> str:
+    for pattern, usual in _RESPELLINGS:
+        cell = pattern.sub(usual, cell)
+    return cell
+
+
+def patterned(cells: Sequence[str], options: Options) -> np.ndarray | None:
+    """The times in cells, if `time_format` is a pattern such as %Y-%j and most that are filled follow it."""
+    if "%" not in (options.time_format or ""):
+        return None
+    import pandas as pd
+
+    cells = [cell.strip() for cell in cells]
+    try:
+        dates = pd.to_datetime(cells, format=options.time_format, errors="coerce", utc=True)
+    except (ValueError, re.error):
+        raise InputError(
+            f"{options.setting('time_format')}={options.time_format} is no pattern of strftime. "
+            "Write one like %d.%m.%Y %H:%M."
+        ) from None
+    return dates.tz_localize(None).to_numpy() if 2 * dates.notna().sum() > sum(map(bool, cells)) else None
 
 
 def is_dated(array: np.ndarray) -> bool:
@@ -48,6 +89,8 @@ def read_stamps(cells: Sequence[str], label: str, options: Options) -> np.ndarra
     codes, distinct = pd.factorize(np.array([" ".join(cell.split()) for cell in cells], object))
     spelled = [cell if is_stamp(cell) else "" for cell in distinct]
     first = next(filter(None, spelled), "")
+    if _respelled(first) != first:
+        spelled, first = list(map(_respelled, spelled)), _respelled(first)
     if CLOCK.fullmatch(first):
         return _clock_times(spelled, label, options)[codes]
     if _DURATION.fullmatch(first):

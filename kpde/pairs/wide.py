@@ -243,7 +243,7 @@ def _meanings(
         axes = [axis for axis in axes if bool(timeliness(axis)) == bool(timeliness(hint))] or axes
     elif len(axes) == 1 and unnamed(0) in table.header and len(problem.axes) == 1:
         return meanings  # The unnamed column is the axis.
-    if len(axes) > 1 or (is_counted(family) and _parsed(first)[0]):
+    if len(axes) > 1 or (is_counted(family) and _parsed(first)[0] and timeliness(hint) != 2):
         choices = " or ".join(f"{setting}={axis}" for axis in axes)
         raise InputError(
             f"labels such as '{first}' do not say which coordinate they give. Set {choices} "

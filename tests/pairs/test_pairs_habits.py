@@ -90,6 +90,11 @@ TABLES = {
         T,
         [{"u": A}, {"u": B}],
     ),
+    "aligned labels": (
+        "% Model:  a.mph\n% Time (s)    Mean level (m)\n" + rows("{}   {}", T, A),
+        T,
+        [{"Mean_level": A}],
+    ),
     "a count of cycles": ("t,cycle,a\n" + rows("{},{},{}", T, K + 1, A), T, [{"a": A}]),
 }
 
@@ -147,6 +152,38 @@ def test_a_bare_matrix_is_refused_with_remedies_that_work(tmp_path):
 def test_text_among_numbers_is_not_guessed_at(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(saved(tmp_path, text), **({"fields": "b"} if "mV" in text else {}))
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        *("%Y年%m月%d日 %H:%M", "%Y%m%d %H%M%S", "%Y%m%d %H:%M:%S", "%Y-%m-%d_%H-%M-%S", "%Y:%m:%d %H:%M:%S"),
+        *("%d.%m.%Y. %H:%M", "%d%b%Y:%H:%M:%S", "%H:%M:%S:000", "%Hh%M", "%H:%M:%SZ"),
+    ],
+)
+def test_rarer_spellings_of_time(pattern, tmp_path):
+    pairs = read(saved(tmp_path, "time,a\n" + rows("{},{}", HOURS.strftime(pattern), A)))
+    np.testing.assert_array_equal(pairs[0].fields["a"].points.columns[0], 3600 * K)
+
+
+def test_any_other_spelling_is_read_by_its_pattern(tmp_path):
+    source = saved(tmp_path, "time,a\n" + rows("{:%Y-%j/%H},{}", HOURS, A))
+    with pytest.raises(InputError, match="time_format=%"):
+        read(source)
+    pairs = inferred(source, wishes_in({}), parse_options({"time_format": "%Y-%j/%H"}))[1]
+    np.testing.assert_array_equal(pairs[0].fields["a"].points.columns[0], 3600 * K)
+
+
+@pytest.mark.parametrize("name", ["pivot.csv", "pivot.xlsx", "index.xlsx", "lines.csv"])
+def test_labels_on_several_lines_or_in_merged_cells(name, tmp_path):
+    frame = pd.DataFrame({"x": X.repeat(12), "t": np.tile(T, 9), "u": U.ravel()}).set_index(["x", "t"])
+    frame = frame.unstack("x") if "pivot" in name else frame
+    (frame.to_csv if ".csv" in name else frame.to_excel)(tmp_path / name)
+    if name == "lines.csv":
+        (tmp_path / name).write_text(across("x", X) + across("t", "u" * 9) + "".join(map(across, T, U.T)))
+    samples = read(tmp_path / name)[0].fields["u"]
+    np.testing.assert_allclose(samples.values, U.ravel())
+    np.testing.assert_allclose(samples.points.columns[0], X)
 
 
 def test_gzip_under_a_plain_suffix(tmp_path):

@@ -22,7 +22,16 @@ def as_released(path):
     [
         *((RUN, name) for name in ("equation.txt", "metrics.json", "predictions.npz")),
         (f"{SMALL} learner=poly", "model.npz"),
-        *((SWEEP, name) for name in ("table.csv", "errors.png", "sweep.json", "baseline=linear/record.json")),
+        *(
+            (SWEEP, name)
+            for name in (
+                "table.csv",
+                "errors.png",
+                "sweep.json",
+                "multirun.yaml",
+                "baseline=linear/record.json",
+            )
+        ),
     ],
 )
 def test_a_users_file_under_one_of_kpdes_names_stops_the_run(kpde_run, line, name):

@@ -12,7 +12,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.files import checked_file
 from kpde.pairs import limits
-from kpde.pairs.cells import with_complex
+from kpde.pairs.cells import with_complex, with_patterned_times
 from kpde.pairs.content import Content, Table, Variables, real_parts
 from kpde.pairs.io.excel import read_excel
 from kpde.pairs.io.frames import read_frame
@@ -60,7 +60,7 @@ def read(source: Any, expected: Collection[str], options: Options) -> Content:
     """The content of a file or an object, with real numbers only. A header has the `expected` labels."""
     content = _read(source, expected, options)
     if isinstance(content, Table):
-        return with_complex(content)
+        return with_complex(with_patterned_times(content, options))
     arrays: dict[str, np.ndarray | None] = {}
     dimensions = dict(content.dimensions)
     for name, array in content.arrays.items():

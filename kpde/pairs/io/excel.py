@@ -18,7 +18,7 @@ from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is
 from kpde.pairs.io.sideways import turned
 from kpde.pairs.io.text import read_delimited, table_of
 from kpde.pairs.options import Options
-from kpde.pairs.words import plain
+from kpde.pairs.words import means_space, plain, timeliness
 
 Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
 
@@ -99,7 +99,17 @@ def _table(rows: list[list[str]], expected: Collection[str]) -> Table:
     width = header if isinstance(header, int) else len(header)
     # Cells beside the table are remarks and side calculations.
     body = ((row + [""] * width)[:width] for row in rows[start:])
-    return table_of(header, enumerate(body, start + 1), "\t")
+    return _unmerged(table_of(header, enumerate(body, start + 1), "\t"))
+
+
+def _unmerged(table: Table) -> Table:
+    """The table with its first axis in each row, where pandas has merged the cells of an index."""
+    label, cells = table.header[0], table.columns[0]
+    filled = np.flatnonzero(as_text(cells) != np.array(""))
+    size = len(cells) // max(len(filled), 1)
+    if (timeliness(label) or means_space(label)) and np.array_equal(filled, np.arange(0, len(cells), size)):
+        return replace(table, columns=[cells[filled].repeat(size)[: len(cells)], *table.columns[1:]])
+    return table
 
 
 def _chosen(tables: dict[str, Table], known: set[str], options: Options) -> Table:

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from kpde.pairs.cells import COMPLEX, MEASURE, is_missing
 from kpde.pairs.content import unnamed
 from kpde.pairs.times import is_stamp
-from kpde.pairs.words import identifier, plain, timeliness
+from kpde.pairs.words import bare, identifier, means_space, plain, timeliness
 
 HEADER_LINES = 500
 COMMENT = re.compile(r"\s*(?!#N/A)(#+|%+|//|```)")
@@ -55,6 +56,8 @@ def find_header(
         if 2 * sum(any(map(is_value, r[at : at + 1])) for r in rows) > len(rows)
     ]
     first = _first_row(top, valued, min(map(len, rows)))
+    if stacked := _stacked([heading.labels for heading in top[max(first - 3, 0) : first]], width):
+        return stacked, first
     known = {plain(label) for label in expected}
     above = max((at for at in range(first) if top[at].labels), default=-1)
     best: tuple[int, ...] = ()
@@ -85,6 +88,19 @@ def find_header(
     if len(labels) == width - 1 and all(len(row) == width for row in rows) and _are_names(rows):
         labels = ["", *labels]
     return [label or unnamed(k) for k, label in enumerate(labels)], at + 1
+
+
+def _stacked(lines: list[list[str]], width: int) -> list[str] | None:
+    """Labels such as `u @ x=0.5`, from a line of places beside one that names the field at them."""
+    for places, names in [*pairwise(lines), *pairwise(reversed(lines))]:
+        if not 2 < len(places) == len(set(places)) == width or len(set(names[1:])) != 1 or is_value(names[1]):
+            continue
+        key, side = places[0], names[0] or "".join(lines[-1][:1] if len(lines[-1]) == 1 else [])
+        numbered = all(is_value(place) if key else "=" in place for place in places[1:])
+        kinds = {bool(timeliness(axis)) for axis in (key, side) if timeliness(axis) or means_space(axis)}
+        if numbered and len(kinds) == 1 + bool(key) and not _UNIT.fullmatch(side):
+            return [side, *(f"{names[1]} @ {bare(key)}{'=' * bool(key)}{place}" for place in places[1:])]
+    return None
 
 
 def _gives_units(labels: Sequence[str], names: Sequence[str]) -> bool:

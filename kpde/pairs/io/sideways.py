@@ -10,18 +10,20 @@ from kpde.pairs.content import Table, as_text, texts, unnamed
 from kpde.pairs.io.header import is_value, trimmed
 from kpde.pairs.words import timeliness
 
-_LEAST = 8  # Fewer values than this may rise by chance, or be the settings of a few channels.
+_LEAST = 8  # Fewer values than this may rise by chance.
 
 
 def turned(rows: Sequence[Sequence[str]]) -> list[list[str]] | None:
     """A header and rows, if the `rows` hold a variable each behind its name, and one of them is the time."""
     rows = [trimmed(row) for row in rows]
-    clock = next((row for row in rows if len(row) > _LEAST and timeliness(row[0]) > 1), None)
+    clock = next((row for row in rows if len(row) > 3 and timeliness(row[0]) > 1), None)
     if clock is None or not all(map(is_value, clock[1:])) or len(set(clock)) < len(clock):
         return None
-    series = [row for row in rows if 2 * sum(map(is_value, row[1:])) > _LEAST]
+    series = [row for row in rows if row[:1] != [""] and 2 * sum(map(is_value, row[1:])) >= len(clock)]
     names = [row[0] for row in series]
-    if len(series) < 2 or not all(names) or any(map(is_value, names)) or len(set(names)) < len(names):
+    if any(row and is_value(row[0]) and any(map(is_value, row[1:])) for row in rows):
+        return None
+    if len(series) < 2 or len(set(names)) < len(names):
         return None
     return [list(cells) for cells in zip_longest(*series, fillvalue="")]
 

@@ -23,7 +23,7 @@ from kpde.pairs.io.sideways import turned, with_first_row_as_axis
 
 COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, ".zip": None}
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_STAMP_GAP = re.compile(r"(?<=[-/.]\d\d) (?=\d\d:\d\d)")
+_STAMP_GAP = re.compile(r"(?:(?<=[-/.]\d\d)|(?<=\b\d{8})) (?=\d\d:\d\d|\d{6}[,;\t])")
 _SUMMARY = re.compile(r"\W*(mean|average|avg|median|total|sum|min|max|s\.?d|std|stdev|sem|count)\W*", re.I)
 _EMPTY = " \t\xa0;,|\"'"
 
@@ -44,7 +44,8 @@ def read_delimited(file: Path, expected: Collection[str]) -> Table:
     separator = max(_SEPARATORS, key=lambda mark: sum(value_share(_split(p, mark)) for p in joined))
     cells = len(filled) * len(probes[0].split()) if separator == " " else text.count(separator) + len(filled)
     limits.check_size(cells, limits.TEXT_CELLS, "cells")
-    top = [_heading(line, separator) for line in lines[:HEADER_LINES]]
+    width = len(_split(probes[0], separator))
+    top = [_heading(line, separator, width) for line in lines[:HEADER_LINES]]
     if len(lines) <= HEADER_LINES and (rows := turned([heading.labels for heading in top])):
         return table_of(rows[0], enumerate(rows[1:], 2), separator)
     header, start = find_header(top, [_split(probe, separator) for probe in probes], expected, separator)
@@ -125,11 +126,15 @@ def _split(line: str, separator: str) -> list[str]:
         return []
 
 
-def _heading(line: str, separator: str) -> Heading:
+def _heading(line: str, separator: str, width: int) -> Heading:
     comment = COMMENT.match(line)
     labels = _labels(line[comment.end() :] if comment else line, separator)
     if comment and len(labels) == 1:
         labels = _labels(line[comment.end() :], " ")
+    # Aligned labels may have several words each.
+    aligned = re.split(r"\s{2,}", line[comment.end() if comment else 0 :].strip())
+    if separator == " " and len(aligned) == width != len(labels):
+        labels = aligned
     return Heading(labels, comment is not None)
 
 
