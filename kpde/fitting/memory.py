@@ -42,8 +42,21 @@ def estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
     return _BASE + 8 * values * columns + _CLOUD_PAIR * len(problem.fields) * sum(designs.values())
 
 
-def check_memory(problem: Problem, pairs: Pairs, refining: bool) -> None:
-    if (needed := estimate(problem, pairs, refining)) > (limit := available()):
+def stepped_estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
+    """The same for the weak form and the stepper, whose memory does not grow with the unknowns.
+
+    Each value has its smoothed derivatives with their noise, its weights and its misses. With two axes of
+    space, refinement also keeps the slopes of one window, which may be the whole record.
+    """
+    sizes = [sum(samples.values.size for samples in pair.fields.values()) for pair in pairs]
+    copies = 40 + 6 * len(problem.slots) / len(problem.fields)
+    return _BASE + 8 * (sum(sizes) * copies + max(sizes) * 100 * (refining and len(problem.axes) > 2))
+
+
+def check_memory(problem: Problem, pairs: Pairs, refining: bool, stepped: bool = False) -> None:
+    if (needed := (stepped_estimate if stepped else estimate)(problem, pairs, refining)) > (
+        limit := available()
+    ):
         remedy = "Train on less, through data.train_pairs, data.train_rows or data.n_train"
         raise InputError(
             f"{pairs.source}: fitting would take about {needed / 2**30:.1f} GiB, and there are "

@@ -9,23 +9,23 @@ the smoothing makes of a fresh draw of the noise, e:
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from kpde.law import Law
-from kpde.law.sites import Site, sites_of
+from kpde.law.sites import Call, Site, sites_of
 from kpde.learners.table import Table
-from kpde.numerics.linalg import rms, spaced, triangle
-from kpde.numerics.regression import FOLDS, Regression
+from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
 from kpde.problem.structure import Relation
 from kpde.smoothing.surface import Surface
-from kpde.spaces.knots import along
+from kpde.spaces.knots import across, along
 
 WIDTHS = (1.7, 1.0, 0.55, 0.3)
 """The bumps' widths that are tried, relative to the one that the fields' own scale suggests."""
@@ -35,8 +35,13 @@ _OVERSAMPLING = 1.3
 """Points for each spline, so that the product of two noises does not alias onto the bumps."""
 _NARROWEST = 6
 """The least reach of a bump, in points."""
+_MOST_BUMPS = 30_000
+"""Of each width, so that the rows do not grow with the recording."""
+_COARSE_POINTS = 12_000
+"""In all, for a search that evaluates hundreds of terms many times over."""
 _CHUNK = 1_000_000
 _NEGLIGIBLE = 1e-7
+"""Noise below this share of a field's spread leaves a bias below rounding."""
 _SAMPLE = 3000
 
 
@@ -53,10 +58,11 @@ class Record:
         lower, upper = self.domain.lower[axis], self.domain.upper[axis]
         return max([lower, *(b.knots[0] for b in bases)]), min([upper, *(b.knots[-1] for b in bases)])
 
-    def line(self, problem: Problem, axis: int) -> np.ndarray:
-        """Even points that resolve every field."""
+    def line(self, problem: Problem, axis: int, share: float = 1.0) -> np.ndarray:
+        """Even points that resolve every field, or this share of them."""
         splines = max(surface.bases[axis].size for surface in self.surfaces.values())
         count = max(int(_OVERSAMPLING * splines), 64 if len(problem.axes) < 3 else 36)
+        count = max(int(share * count), 3 * _NARROWEST)
         lower, upper = self.domain.lower[axis], self.domain.upper[axis]
         if axis not in problem.periodic:
             lower, upper = self.span(list(self.surfaces), axis)
@@ -87,14 +93,33 @@ class Rows:
     count: float
 
 
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """A relation on one grid. `known` holds its slopes in a law's parameters, then minus its residual."""
+
+    known: np.ndarray
+    calls: list[Call]
+    bumps: list[np.ndarray]
+
+    def integrals(self, columns: np.ndarray) -> np.ndarray:
+        """From (points, columns) to (bumps, columns). Points without a finite residual are left out."""
+        columns = np.where(np.isfinite(self.known[:, -1]), columns.T, 0)
+        shaped = columns.reshape(len(columns), *(bumps.shape[1] for bumps in self.bumps))
+        return across(self.bumps, shaped).reshape(len(columns), -1).T
+
+
 class _Patch:
     """One site of one record: its variables on an even grid, and the bumps of each width along each axis."""
 
-    def __init__(self, site: Site, record: Record, paces: np.ndarray) -> None:
+    def __init__(self, site: Site, record: Record, paces: np.ndarray, points: float, bumps: int) -> None:
+        """It has no more than about so many `points`, and so many `bumps` of one width."""
         problem, pins, domain = site.problem, dict(site.pins), record.domain
         self.site, axes = site, range(len(problem.axes))
+        free = [len(record.line(problem, a)) for a in axes if a not in pins]
+        share = min(points / prod(free), 1) ** (1 / max(len(free), 1))
         self.lines = [
-            np.array([domain.lower[a] + pins[a]]) if a in pins else record.line(problem, a) for a in axes
+            np.array([domain.lower[a] + pins[a]]) if a in pins else record.line(problem, a, share)
+            for a in axes
         ]
         grid, slots = Points(tuple(self.lines)), site.variables | site.inputs
         self.values = {
@@ -118,23 +143,29 @@ class _Patch:
             ]
             for width in WIDTHS
         ]
+        for own in self.bumps:
+            share = min(bumps / prod(b.shape[0] for b in own), 1) ** (1 / max(len(free), 1))
+            own[:] = [b[spaced(b.shape[0], int(np.ceil(share * b.shape[0])))] for b in own]
 
     def rows(self, law: Law, menu: Law, widths: Sequence[int]) -> list[Rows]:
         shape, columns = [len(x) for x in self.lines], len(menu.theta) + 1
         long = int(np.argmax(shape))
         run = max(_CHUNK * shape[long] // (prod(shape) * columns), 1)
-        pieces: list[list[np.ndarray]] = [[] for _ in widths]
+        totals = [
+            np.zeros((1 + bool(self.echoes), columns, *(bumps.shape[0] for bumps in self.bumps[width])))
+            for width in widths
+        ]
         for start in range(0, shape[long], run):
             cut = tuple(slice(start, start + run) if a == long else slice(None) for a in range(len(shape)))
             terms = self._terms(law, menu, cut)
-            for own, width in zip(pieces, widths):
-                own.append(terms)
+            for total, width in zip(totals, widths):
+                part, own = terms, self.bumps[width][long][:, cut[long]]
                 for a in reversed(range(len(shape))):
-                    if a != long:
-                        own[-1] = along(self.bumps[width][a].toarray(), own[-1], a + 2)
+                    part = part if a == long else along(self.bumps[width][a].toarray(), part, a + 2)
+                if len(met := np.flatnonzero(np.diff(own.indptr))):
+                    total[(slice(None),) * (long + 2) + (met,)] += along(own[met], part, long + 2)
         found = []
-        for own, width in zip(pieces, widths):
-            both = along(self.bumps[width][long], np.concatenate(own, long + 2), long + 2)
+        for both, width in zip(totals, widths):
             signal, *noise = both.reshape(len(both), columns, -1).swapaxes(1, 2)
             overlap = prod(2 if bumps.shape[0] > 1 else 1 for bumps in self.bumps[width])
             found.append(Rows(signal, noise[0] if noise else 0 * signal, max(len(signal) / overlap, 4)))
@@ -158,6 +189,12 @@ class _Patch:
         terms = np.array(draws)
         terms[:, :, ~np.isfinite(terms[0].sum(axis=0))] = 0
         return terms.reshape(*terms.shape[:2], *grid.shape)
+
+    def integrand(self, law: Law, width: int) -> Integrand:
+        values = {name: value.ravel() for name, value in self.values.items()}
+        residual = self.site.residual(law, Points(tuple(self.lines)).array, values)
+        known = np.column_stack([residual.law_change(law), -residual.value])
+        return Integrand(known, residual.calls, [bumps.toarray() for bumps in self.bumps[width]])
 
     def sample(self, law: Law, most: int) -> list[tuple[str, np.ndarray]]:
         """For each call, its arguments, its multiplier and the rest of the line, at some inner points."""
@@ -193,15 +230,26 @@ def _bumps(count: int, turns: float, width: float, periodic: bool) -> csr_array:
 class WeakForm:
     """The relations that have something to learn, over all records."""
 
-    def __init__(self, problem: Problem, records: Sequence[Record], paces: Sequence[np.ndarray]) -> None:
-        self.problem = problem
+    def __init__(
+        self, problem: Problem, records: Sequence[Record], paces: Sequence[np.ndarray], points: float = np.inf
+    ) -> None:
+        self.problem, self._records = problem, list(zip(records, paces))
         self.relations = [r for r in problem.relations if holes_of(problem, r)]
         self._patches = [
-            _Patch(site, record, pace)
-            for record, pace in zip(records, paces)
+            _Patch(site, record, pace, points / len(records), max(_MOST_BUMPS // len(records), 100))
+            for record, pace in self._records
             for site in sites_of(problem, record.domain)
             if site.relation in self.relations
         ]
+
+    @cached_property
+    def coarse(self) -> "WeakForm":
+        """The same on few points of a few records. A relation holds at each point, so that adds no bias."""
+        records, paces = zip(*(self._records[k] for k in spaced(len(self._records), 4)))
+        return WeakForm(self.problem, records, paces, _COARSE_POINTS)
+
+    def integrands(self, relation: Relation, law: Law, width: int) -> list[Integrand]:
+        return [patch.integrand(law, width) for patch in self._patches if patch.site.relation == relation]
 
     def rows(self, relation: Relation, law: Law, menu: Law, widths: Sequence[int]) -> list[Rows]:
         """The relation linearised about `law` in the parameters of `menu`, for each of these `WIDTHS`."""
@@ -243,36 +291,3 @@ class WeakForm:
 
 def holes_of(problem: Problem, relation: Relation) -> set[str]:
     return {call.name for call in relation.calls} | (problem.constants.keys() & relation.names)
-
-
-@dataclass(frozen=True, eq=False)
-class WeakTable(Table):
-    """A table whose regressions have weak rows. Its pointwise sample still gives the arguments' scales."""
-
-    form: WeakForm
-    others: Law
-    width: int
-
-    @classmethod
-    def of(cls, table: Table, form: WeakForm, law: Law, width: int) -> "WeakTable":
-        others = Law(tuple(part for part in law.parts if part.unknown != table.unknown))
-        return cls(
-            **{name: getattr(table, name) for name in Table.__dataclass_fields__},
-            form=form,
-            others=others,
-            width=width,
-        )
-
-    def thinned(self, most: int) -> Table:
-        """Searches that need many regressions get pointwise ones."""
-        return Table(**{name: getattr(self, name) for name in Table.__dataclass_fields__}).thinned(most)
-
-    def regression(self, law: Law) -> Regression:
-        own = [r for r in self.form.relations if self.unknown in holes_of(self.form.problem, r)]
-        found = [self.form.rows(relation, self.others, law, [self.width])[0] for relation in own]
-        rows, count = np.vstack([r.signal for r in found]), sum(r.count for r in found)
-        rows *= count**0.5 / (np.linalg.norm(rows[:, -1]) or 1.0)
-        return Regression(tuple(triangle(fold) for fold in np.array_split(rows, FOLDS)), int(count))
-
-    def robust(self, law: Law) -> Table:
-        return replace(self)

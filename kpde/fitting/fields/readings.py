@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import median_filter
 
+from kpde.fitting.fields.spikes import SLIGHT, glaring, spikes
 from kpde.learners.weak import Record
 from kpde.numerics.linalg import rms
-from kpde.numerics.noise import Noise, estimate_noise, wild
-from kpde.pairs.data import Pairs, Samples
+from kpde.numerics.noise import Noise, correlation, estimate_noise
+from kpde.pairs.data import Pair, Pairs, Samples
 from kpde.pairs.geometry import Domain, embedded, observed
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
@@ -28,18 +28,13 @@ DOUBT = 1.5
 """A misfit counts as noise up to this many times the variance that the smoothing found."""
 
 
-def spikes(misses: np.ndarray) -> np.ndarray:
-    """Which misses are wild both among all and among their neighbours. A front's misses come in company."""
-    seen = np.isfinite(misses)
-    found = np.zeros(misses.shape, dtype=bool)
-    found[seen] = wild(misses[seen])
-    if found.any():
-        sizes = np.where(seen, abs(misses), 0)
-        lines = [
-            median_filter(sizes, 5, mode="mirror", axes=a) for a in range(misses.ndim) if misses.shape[a] > 4
-        ]
-        found &= sizes > 5 * np.max([0 * sizes, *lines], axis=0)
-    return found
+def _likeness(grids: Sequence[np.ndarray]) -> float:
+    """The correlation of neighbouring misses, as a mean over the axes. A miss of zero is no reading."""
+    lines = [
+        np.concatenate([np.moveaxis(grid, a % grid.ndim, -1).ravel() for grid in grids])
+        for a in range(max(grid.ndim for grid in grids))
+    ]
+    return float(np.mean([correlation(line[line != 0]) for line in lines]))
 
 
 def smoothed(
@@ -51,12 +46,15 @@ def smoothed(
         for v in (given.values, np.arange(given.values.size))
     )
     values, aside = samples.values.copy(), np.zeros(given.values.size, dtype=bool)
+    if name not in problem.forcing:
+        found, usual = (a.ravel() for a in glaring(values.reshape(samples.points.shape)))
+        values[found], aside[places.values[found]] = usual[found], True
     for _ in range(_PASSES):
         surface = smooth_surface(problem, name, observed(Samples(samples.points, values)), domain, smoother)
         if name in problem.forcing or surface.dilution > 1:
             break
         fitted = surface.at(samples.points, [0] * len(problem.axes))
-        found = spikes((values - fitted).reshape(samples.points.shape)).ravel()
+        found = spikes((values - fitted).reshape(samples.points.shape), SLIGHT * surface.spread).ravel()
         if np.sum((values - fitted)[found] ** 2) < 0.2 * np.nansum((values - fitted) ** 2):
             break
         values[found], aside[places.values[found]] = fitted[found], True
@@ -156,11 +154,8 @@ class Weighing:
         """The weighing for this solution, which has so many fitted unknowns and this relative error."""
         misses = [{n: p.fields[n].values - own[n] for n in self.noise} for p, own in zip(self.pairs, values)]
         aside = [
-            {
-                n: spikes((miss * self._scale(n, own[n])).reshape(p.fields[n].points.shape)).ravel()
-                for n, miss in missed.items()
-            }
-            for p, own, missed in zip(self.pairs, values, misses)
+            {n: self._spikes(k, n, miss, values[k][n]) for n, miss in own.items()}
+            for k, own in enumerate(misses)
         ]
         new = replace(self, aside=aside, values=values)
         freedom, noise = max(1 - unknowns / max(sum(new.counts.values()), 1), 0.3), dict(self.noise)
@@ -171,12 +166,29 @@ class Weighing:
                 for side in (values, misses)
             )
             least = max(error, FINEST) * self.spreads[name]
-            noise[name] = estimate_noise(fitted, missed, least, freedom)
+            found = estimate_noise(fitted, missed, least, freedom)
+            grids = [
+                np.where(used[name], miss[name] / found.deviations(own[name]), 0).reshape(
+                    pair.fields[name].points.shape
+                )
+                for pair, own, miss, used in zip(self.pairs, values, misses, new.used)
+            ]
+            noise[name] = replace(found, correlation=_likeness(grids) * min(rms(missed) / least, 1) ** 2)
             excess[name] = max(rms(missed) ** 2 / (DOUBT * self.white[name] ** 2 + least**2), 1.0)
         return replace(new, noise=noise, excess=excess)
 
-    def _scale(self, name: str, values: np.ndarray) -> np.ndarray:
-        return 1 / self.noise[name].deviations(values)
+    def _spikes(self, number: int, name: str, misses: np.ndarray, values: np.ndarray) -> np.ndarray:
+        noise, spread = self.noise[name], self.spreads[name]
+        least = SLIGHT * spread / float(noise.deviations(np.array(spread)))
+        scaled = (misses / noise.deviations(values)).reshape(self.pairs[number].fields[name].points.shape)
+        return spikes(scaled, least, self.aside[number][name].reshape(scaled.shape)).ravel()
+
+    def tame(self, number: int) -> Pair:
+        """That pair without the readings that are set aside."""
+        fields = dict(self.pairs[number].fields)
+        for name, aside in self.aside[number].items():
+            fields[name] = Samples(fields[name].points, np.where(aside, np.nan, fields[name].values))
+        return Pair(fields)
 
     def differs_from(self, other: "Weighing") -> bool:
         """Whether the weights have changed by enough to move the fit."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpde.fitting.base import Training
-from kpde.fitting.fields.quick import RIVALS, Estimate, weighed
+from kpde.fitting.fields.quick import NEGLIGIBLE, RIVALS, Estimate, weighed
 from kpde.fitting.fields.readings import Weighing
 from kpde.fitting.fields.shooting import Modes, Shooting, is_dense
-from kpde.fitting.fields.terms import Menu, bounds_of, regress
+from kpde.fitting.fields.terms import Menu, bounds_of
 from kpde.fitting.fields.windows import Shot, Window, plan, solution
 from kpde.learners.beam import Subset
 from kpde.numerics.minimiser import minimise
@@ -17,6 +17,8 @@ from kpde.numerics.minimiser import minimise
 _ROUNDS = 12
 _GAIN = 1e-2
 """Gauss–Newton steps end when one gains less than this share of the cost. The next would gain its square."""
+_SLACK = 0.3
+"""Nor is this much of the cost worth a step: it moves θ by about half its standard error."""
 _DEARER = 12
 """A law whose solve takes this many times the work of the last one's is no solution of the same record."""
 _TRIES = 4
@@ -35,6 +37,11 @@ class Solved:
     @property
     def objective(self) -> Shooting:
         return Shooting(self.shots, self.estimate.law, self.weighing)
+
+    @property
+    def cost(self) -> float:
+        with np.errstate(all="ignore"):
+            return self.objective.cost(self.modes, self.estimate.law.theta)
 
     def reweighed(self, fitted: bool = True) -> "Solved":
         with np.errstate(all="ignore"):
@@ -61,13 +68,13 @@ def first_solved(
 
 
 def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
-    solved = _minimised(training, solved) or solved
+    solved = _minimised(training, solved, menu) or solved
     # While the law is far from the data, any odd term explains some of the misfit. Plain ones go first.
     plain = True
     for _ in range(_ROUNDS):
         before, solved = solved.weighing, solved.reweighed()
         if solved.weighing.differs_from(before):
-            solved = _minimised(training, solved) or solved
+            solved = _minimised(training, solved, menu) or solved
         elif solved.estimate.subset is None or not all(map(is_dense, solved.shots)):
             return solved
         else:
@@ -79,16 +86,20 @@ def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
     return solved.reweighed()
 
 
-def _minimised(training: Training, solved: Solved) -> Solved | None:
+def _minimised(training: Training, solved: Solved, menu: Menu) -> Solved | None:
     """The fit, or None if it ends at a law that cannot be solved.
 
     Steps that suited the first law may not suit the last, so they are planned again after a long way.
     """
+    law, subset = solved.estimate.law, solved.estimate.subset
+    bounds = bounds_of(training.problem, law) if subset is None else menu.bounds[:, menu.columns(subset)]
     for _ in range(3):
-        law, bounds = solved.estimate.law, bounds_of(training.problem, solved.estimate.law)
+        law = solved.estimate.law
         # Few readings are cheap to fit, and their fit is far from linear.
         gain = _GAIN * min(solved.weighing.worth / 1e4, 1)
-        found = minimise(solved.objective, solved.modes, law.theta, law.prior, bounds, gain=gain, steps=12)
+        found = minimise(
+            solved.objective, solved.modes, law.theta, law.prior, bounds, gain=gain, slack=_SLACK, steps=12
+        )
         estimate = replace(solved.estimate, law=law.with_theta(found.theta), factor=found.factor())
         solved = replace(solved, estimate=estimate, modes=found.states)
         if np.all(abs(found.theta - law.theta) <= 0.3 * abs(law.theta) + 1e-4 * law.prior):
@@ -102,7 +113,7 @@ def _minimised(training: Training, solved: Solved) -> Solved | None:
 def _replanned(training: Training, solved: Solved) -> Solved | None:
     windows, tolerance = [shot.window for shot in solved.shots], solved.weighing.tolerance
     with np.errstate(all="ignore"):
-        most = _DEARER * max(shot.path.work + 100 * shot.path.scheme.price for shot in solved.shots)
+        most = _DEARER * max(shot.path.work + 20 * shot.path.scheme.price for shot in solved.shots)
         shots = plan(windows, solved.estimate.law, solved.modes, tolerance, training.solver.points, most)
     return replace(solved, shots=shots) if shots else None
 
@@ -110,26 +121,23 @@ def _replanned(training: Training, solved: Solved) -> Solved | None:
 def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -> tuple[Solved, bool]:
     """Search the whole menu on the linearised fit, and check what that favours by a fit of its own."""
     present, law, count = solved.estimate.subset or (), solved.estimate.law, solved.weighing.worth
-    theta = np.zeros(len(menu.prices))
-    theta[menu.columns(present)] = law.theta
+    menu = menu.about(present, law)
+    theta = menu.law.theta - menu.inner
     with np.errstate(all="ignore"):
-        linear = solved.objective.linearise(solved.modes, law.theta, menu.law.with_theta(theta))
+        linear = solved.objective.linearise(solved.modes, law.theta, menu.law)
     rows = linear.rows(0.0)
     if not np.isfinite(rows).all():
         return solved, False
     rows[:, -1] += rows[:, :-1] @ theta
-    rows[:, :-1] *= menu.plain | (theta != 0) | (not plain)
+    rows[:, :-1] *= menu.plain | np.isin(np.arange(len(theta)), menu.columns(present)) | (not plain)
 
     def option(subset: Subset) -> Solved:
-        found, factor = regress(rows, menu.columns(subset), menu.law.prior)
-        found = np.clip(found, *bounds_of(training.problem, menu.law))
+        found, factor = menu.regress(rows, subset)
         estimate = Estimate(menu.chosen(subset, found), factor, subset)
         return replace(solved, estimate=estimate, modes=linear.states(found - theta, 0.0))
 
     def price(state: Solved) -> float:
-        with np.errstate(all="ignore"):
-            cost = state.objective.cost(state.modes, state.estimate.law.theta)
-        return menu.cost(state.estimate.subset or (), np.nan_to_num(cost, nan=np.inf), count)
+        return menu.cost(state.estimate.subset or (), state.cost, count)
 
     ranked, near = menu.ranked(rows, count, 0.0, present), menu.neighbours(rows, count, present)
     costs = {rank.columns: rank.cost for rank in near} | {
@@ -138,12 +146,13 @@ def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -
     # Far from the data the linearisation misleads, and then only a change of one term can be believed.
     order = dict.fromkeys(rank.columns for rank in [ranked[0], *near])
     own, trials, to_beat = costs[present], [], price(solved)
-    for subset in [subset for subset in order if costs[subset] < own][:_TRIES]:
-        trial = _replanned(training, option(subset)) if subset == ranked[0].columns else None
-        if not trial or price(trial) > to_beat:
-            careful = replace(solved, estimate=Estimate(menu.chosen(subset, theta), np.zeros((0, 0)), subset))
-            trial = careful if set(subset) >= set(present) else trial or _replanned(training, option(subset))
-        trial = trial and _minimised(training, trial)
+    for subset in [subset for subset in order if costs[subset] < own - 1][:_TRIES]:
+        grown = set(subset) >= set(present)
+        trial = _replanned(training, option(subset)) if subset == ranked[0].columns or not grown else None
+        if grown and (not trial or price(trial) > to_beat):
+            # New terms may also start from zero, which is the present solution.
+            trial = replace(solved, estimate=Estimate(menu.chosen(subset, theta), np.zeros((0, 0)), subset))
+        trial = trial and _minimised(training, trial, menu)
         forecast, costs[subset] = costs[subset], own + price(trial) - to_beat if trial else np.inf
         trials += [(costs[subset], trial)] if trial and costs[subset] < own else []
         if costs[subset] < own + 0.7 * (forecast - own):
@@ -151,7 +160,11 @@ def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -
     if trials:
         return min(trials, key=lambda trial: trial[0])[1], True
     # What the linearisation favours has failed or has not been tried, and is no rival on that evidence.
-    others = sorted((cost - own, subset) for subset, cost in costs.items() if cost > own)[:RIVALS]
-    rivals, last = weighed([(cost, option(subset).estimate) for cost, subset in others]), option(present)
+    others = sorted(
+        (cost - own, subset) for subset, cost in costs.items() if cost > own - 1 and subset != present
+    )[:RIVALS]
+    # A rival is weighed by a solve too, unless even its forecast is negligible.
+    near_by = [option(subset) for cost, subset in others if cost < -np.log(NEGLIGIBLE)]
+    rivals, last = weighed([(price(other) - to_beat, other.estimate) for other in near_by]), option(present)
     last = last if price(last) < to_beat else replace(solved, estimate=replace(last.estimate, law=law))
     return replace(last, estimate=replace(last.estimate, rivals=rivals)), False

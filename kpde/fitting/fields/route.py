@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from kpde.fitting.base import Training
-from kpde.fitting.fields.quick import Estimate, Quick, proposed, quick_answer
+from kpde.fitting.fields.proposals import is_flexible, proposed
+from kpde.fitting.fields.quick import Estimate, Integrals, Quick, quick_answer
 from kpde.fitting.fields.readings import FINEST, Weighing, smoothed
 from kpde.fitting.fields.refining import Solved, first_solved, refine
 from kpde.fitting.fields.windows import cut
@@ -27,7 +28,7 @@ _GLANCE = 0.1
 
 def fit_fields(training: Training) -> Fitted:
     problem, pairs = training.problem, training.pairs
-    check_memory(problem, pairs, training.refine and False)
+    check_memory(problem, pairs, training.refine, stepped=True)
     records, weighing = _smoothed(training)
     paces = [record.paces(problem) for record in records]
     form = WeakForm(problem, records, paces)
@@ -35,17 +36,18 @@ def fit_fields(training: Training) -> Fitted:
     options = _options(training, form, quick)
     windows = [
         window
-        for k, (pair, record, pace) in enumerate(zip(pairs, records, paces))
+        for k, (record, pace) in enumerate(zip(records, paces))
         for evolution in [Evolution(problem, record.domain)]
-        for window in cut(k, pair, evolution, record, pace[evolution.time])
+        for window in cut(k, weighing.tame(k), evolution, record, pace[evolution.time], training.smoother)
     ]
     # On clean data the stepper's own error would exceed the weak form's.
     refining = training.refine and quick.error > 10 * FINEST
     tolerance = weighing.tolerance if refining else float(np.clip(_GLANCE * weighing.level, 1e-4, 2e-2))
-    solved = first_solved(training, windows, options, weighing, tolerance)
+    tried = (first_solved(training, windows, own, weighing, tolerance) for own in options)
+    solved = min(filter(None, tried), key=lambda own: own.cost if len(options) > 1 else 0, default=None)
     if solved:
         solved = refine(training, solved, quick.menu) if refining else solved.reweighed(fitted=False)
-    return _fitted(training, quick, solved.estimate if solved else options[0], solved, weighing)
+    return _fitted(training, quick, solved.estimate if solved else options[0][0], solved, weighing)
 
 
 def _smoothed(training: Training) -> tuple[list[Record], Weighing]:
@@ -62,19 +64,19 @@ def _smoothed(training: Training) -> tuple[list[Record], Weighing]:
     return records, Weighing.first(problem, pairs, records, aside)
 
 
-def _options(training: Training, form: WeakForm, quick: Quick) -> list[Estimate]:
-    """The laws to try, in order. `auto` looks beyond monomials only if they leave more than noise."""
-    learner = training.learner
+def _options(training: Training, form: WeakForm, quick: Quick) -> list[list[Estimate]]:
+    """The laws to solve, each followed by those that stand in for it if it cannot be solved."""
+    learner, sparse = training.learner, [quick.best, *quick.simpler]
     if not isinstance(learner, Auto):
-        return [proposed(form, learner, quick)[0]]
-    law = quick.best.law
-    # A coarse record may exaggerate a growth until the solution ceases. Refinement can grow it back.
-    gentler = (
-        [replace(quick.best, law=law.with_theta(law.theta / 4))]
-        if training.refine and not law.constants
-        else []
-    )
-    return [quick.best, *gentler, *quick.simpler]
+        return [[estimate] for estimate in proposed(form, learner, quick)]
+    if quick.explained or not quick.tables:
+        return [sparse]
+    flexible = proposed(form.coarse, learner, quick)[0]
+    # Varying coefficients and kernel terms can imitate much, so they must leave far less than formulas do.
+    left = [
+        Integrals(form.coarse, e.law, quick.width).cost(None, e.law.theta) for e in (flexible, quick.best)
+    ]
+    return [[flexible, *sparse] if left[0] < left[1] / 4 and is_flexible(flexible) else sparse]
 
 
 def _fitted(

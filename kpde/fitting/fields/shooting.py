@@ -51,7 +51,8 @@ class Shooting:
 
     def _weights(self, shot: Shot, look: Look) -> np.ndarray:
         weights = self.weighing.weights[shot.window.pair][look.name][look.places]
-        return weights * self.weighing.trust.get(look.name, 1.0) if look in shot.window.looks[0] else weights
+        first = look in shot.window.looks[0] and not shot.window.given
+        return weights * self.weighing.trust.get(look.name, 1.0) if first else weights
 
     def _misses(self, shot: Shot, look: Look, values: np.ndarray) -> np.ndarray:
         return (self.weighing.readings[shot.window.pair][look.name][look.places] - values) * self._weights(

@@ -52,8 +52,10 @@ class Start:
     @classmethod
     def at(cls, evolution: Evolution, record: Record, time: float, free: Sequence[Component]) -> "Start":
         domain, surfaces = evolution.domain, record.surfaces
+        fits = [[surfaces[name].fits[a] for name in evolution.problem.measured] for a in evolution.space]
+        splines = [max(fit.knots.size for fit in own) for own in fits]
         counts = [
-            max(surfaces[name].bases[a].size for name in evolution.problem.measured) for a in evolution.space
+            min(int(_BEYOND * n), max(fit.matrix.shape[0] for fit in own)) for n, own in zip(splines, fits)
         ]
         lines = [
             domain.lower[a] + domain.widths[a] * (np.arange(2 * n) + 0.5) / (2 * n)
@@ -71,7 +73,9 @@ class Start:
             varying.flat[0] = 0
             powers[part] = np.maximum(uniform_filter(varying**2, _BAND), 0)
             noise[part] = max(
-                float(np.mean(echo**2)) * surface.dilution, _FINEST**2 * np.sum(varying**2), 1e-200
+                float(np.mean(echo[tuple(map(slice, splines))] ** 2)) * surface.dilution,
+                _FINEST**2 * np.sum(varying**2),
+                1e-200,
             )
             last = np.vstack([last, np.argwhere(powers[part] > _CLEAR * noise[part])]).max(axis=0)
         periodic = evolution.problem.periodic

@@ -9,11 +9,15 @@ import numpy as np
 
 from kpde.fitting.fields.starts import Placed, Start
 from kpde.law import Law
+from kpde.law.sites import Site
 from kpde.learners.weak import Record
 from kpde.pairs.data import Pair, Points
+from kpde.smoothing import Smoother
+from kpde.smoothing.surface import Surface, smooth_surface
 from kpde.solvers.stepping.control import Path, Scheme, marches
 from kpde.solvers.stepping.evolution import Evolution, Sources
 from kpde.solvers.stepping.growth import runs_away
+from kpde.solvers.stepping.inputs import near
 from kpde.solvers.stepping.mesh import Mesh, Probe
 from kpde.solvers.stepping.solve import first_scheme, merged_times, nearest, stated_start
 
@@ -37,20 +41,26 @@ class Look:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """`looks[i]` is what there is to read at `times[i]`. The first window may have a `stated` start."""
+    """`looks[i]` is what there is to read at `times[i]`.
+
+    The first window may have a `stated` start, for which the conditions in `given` read the readings alone.
+    """
 
     pair: int
     start: Start
     stated: bool
     times: np.ndarray
     looks: list[list[Look]]
+    given: Mapping[Site, Mapping[str, Surface]]
 
     @cached_property
     def sources(self) -> Sources:
-        return lambda _: self.start.record.surfaces
+        return lambda site: self.given.get(site, self.start.record.surfaces)
 
 
-def cut(number: int, pair: Pair, evolution: Evolution, record: Record, pace: float) -> list[Window]:
+def cut(
+    number: int, pair: Pair, evolution: Evolution, record: Record, pace: float, smoother: Smoother
+) -> list[Window]:
     problem, domain = evolution.problem, evolution.domain
     frames = {name: evolution.frames(name, pair.fields[name].points) for name in problem.solution}
     wanted, first = np.concatenate([own.times for own in frames.values()]), domain.lower[evolution.time]
@@ -76,13 +86,29 @@ def cut(number: int, pair: Pair, evolution: Evolution, record: Record, pace: flo
     count = 1 if problem.hidden else max(int(most), 1)
     edges = [0, *seen[len(seen) * np.arange(1, count) // count], len(times)]
     rated = [part for part in evolution.components if evolution.depths[part[0]]]
+    # A few times cannot tell an error in the start from one in the law, and a fitted start would hide the
+    # second. Such a record starts from its first profile, as a solve does.
+    given = _first_profiles(evolution, pair, smoother) if len(seen) < _FEWEST_TIMES else {}
     windows = []
     for begin, end in pairwise(edges):
-        free = [part for part in rated if begin or evolution.starts[part].takes_data]
+        sites = {part: evolution.starts[part] for part in rated}
+        free = [part for part, site in sites.items() if begin or (site.takes_data and site not in given)]
         begin = max(begin, seen[0]) if len(free) == len(rated) else begin
         start = Start.at(evolution, record, float(times[begin]), free)
-        windows.append(Window(number, start, len(free) < len(rated), times[begin:end], looks[begin:end]))
+        windows.append(
+            Window(number, start, len(free) < len(rated), times[begin:end], looks[begin:end], given)
+        )
     return windows
+
+
+def _first_profiles(evolution: Evolution, pair: Pair, smoother: Smoother) -> dict[Site, dict[str, Surface]]:
+    """For each `= data` condition on a field's first values, those values smoothed, if there are enough."""
+    return {
+        site: {name: smooth_surface(evolution.problem, name, samples, evolution.domain, smoother)}
+        for (name, depth), site in evolution.starts.items()
+        if site.takes_data and not depth
+        if (samples := near(evolution, site, name, pair)).values.size >= _FEWEST_TIMES
+    }
 
 
 class Shot:
@@ -91,16 +117,13 @@ class Shot:
     def __init__(self, window: Window, path: Path, error: float) -> None:
         self.window, self.path, self.error = window, path, error
         self.placed = Placed(window.start, path.scheme.mesh)
-        self._probes: dict[tuple[str, Points], Probe] = {}
 
     def start(self, law: Law, modes: np.ndarray, menu: Law) -> np.ndarray:
         """The state, then its slope in each parameter of `menu`."""
         return _start(self.window, self.placed, self.path.scheme.mesh, law, modes, menu)
 
     def probe(self, look: Look) -> Probe:
-        if (key := (look.name, look.points)) not in self._probes:
-            self._probes[key] = Probe(self.path.scheme.mesh, look.name, look.points)
-        return self._probes[key]
+        return self.path.scheme.mesh.probe(look.name, look.points)
 
     def values(self, law: Law, modes: np.ndarray) -> Iterator[tuple[Look, np.ndarray]]:
         for state, looks in zip(self.path.replay(law, self.start(law, modes, Law())[0]), self.window.looks):
@@ -130,17 +153,7 @@ def plan(
     shots: list[Shot] = []
     for window, own in zip(windows, modes):
         evolution = window.start.evolution
-        splines = np.max(
-            [[b.size for b in window.start.record.surfaces[n].bases] for n in evolution.problem.measured],
-            axis=0,
-        )
-        scheme = first_scheme(
-            evolution,
-            law,
-            window.sources,
-            points,
-            np.clip(splines, 24, 96 if len(evolution.space) == 1 else 32).tolist(),
-        )
+        scheme = first_scheme(evolution, law, window.sources, points, _first_points(window.start))
         if shots and scheme.mesh.spectral and shots[-1].window.pair == window.pair:
             scheme = Scheme(shots[-1].path.scheme.mesh, window.sources)
 
@@ -161,6 +174,14 @@ def plan(
             return None
         shots.append(Shot(window, best, least))
     return shots
+
+
+def _first_points(start: Start) -> list[int]:
+    """A point for each spline of the record. Elements between walls need three to hold as much."""
+    problem = start.evolution.problem
+    splines = np.max([[b.size for b in start.record.surfaces[n].bases] for n in problem.measured], axis=0)
+    splines *= [1 if a in problem.periodic else 3 for a in range(len(splines))]
+    return np.clip(splines, 24, 96 if len(splines) == 2 else 32).tolist()
 
 
 def solution(

@@ -168,7 +168,9 @@ def marches(
             return
         if local < max(1e-14, fixed * tolerance / 30):
             return
-        mesh, local = (mesh if fixed else finer), local / (10 if excess < 30 or fixed else 2)
+        # Smaller steps are wasted while the mesh is plainly what errs.
+        spatial = not fixed and excess > max(10 * path.drift / tolerance, 1)
+        mesh, local = (mesh if fixed else finer), local / (1 if spatial else 10)
 
 
 @dataclass(frozen=True, eq=False)

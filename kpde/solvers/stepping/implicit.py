@@ -26,6 +26,8 @@ _SLOPES = (_POWERS * _STAGES[:, None] ** (_POWERS - 1)) @ np.linalg.inv(_STAGES[
 _VALUES, _VECTORS = np.linalg.eig(_SLOPES)
 _REAL, _COMPLEX = int(np.argmin(abs(_VALUES.imag))), int(np.argmax(_VALUES.imag))
 _INVERSE = np.linalg.inv(_VECTORS)
+_UNCOUPLE = np.array([_INVERSE[_REAL].real, _INVERSE[_COMPLEX].real, _INVERSE[_COMPLEX].imag])
+_COUPLE = np.linalg.inv(_UNCOUPLE)
 _NEWTON_STEPS = 12
 
 
@@ -108,10 +110,10 @@ class _Factors:
     def solve(self, sides: np.ndarray) -> np.ndarray:
         """Both have the shape (stages, rows, cases)."""
         (real, a), (other, b) = self._solvers
-        first = real.solve(a * np.tensordot(_INVERSE[_REAL].real, sides, 1))
-        second = other.solve(b * np.tensordot(_INVERSE[_COMPLEX], sides, 1))
-        back = np.c_[_VECTORS[:, _REAL].real, 2 * _VECTORS[:, _COMPLEX].real, -2 * _VECTORS[:, _COMPLEX].imag]
-        return np.tensordot(back, np.array([first, second.real, second.imag]), 1)
+        mixed = (_UNCOUPLE @ sides.reshape(3, -1)).reshape(sides.shape)
+        second = other.solve(b * (mixed[1] + 1j * mixed[2]))
+        parts = np.array([real.solve(a * mixed[0]), second.real, second.imag])
+        return (_COUPLE @ parts.reshape(3, -1)).reshape(sides.shape)
 
     def pull(self, changes: np.ndarray) -> np.ndarray:
         """The transpose of the map from one side, the same at all stages, to the last stage's solution."""
@@ -159,11 +161,12 @@ class Implicit:
         known, last = [station.known(times) for station in layout.stations], np.inf
         fields = [span for (_, depth), span in layout.mesh.spans.items() if not depth]
         for turn in range(_NEWTON_STEPS):
-            both, sides = np.hstack([state + stages, _SLOPES @ stages / size]), np.empty(stages.shape)
+            both, sides = np.concatenate([state + stages, _SLOPES @ stages / size], 1), np.empty(stages.shape)
             for rows, written, given, values in zip(layout.rows, self._written, known, self._variables(both)):
                 whole = written.whole(given | values)
                 sides[:, rows] = np.reshape(whole, (3, -1)) if np.ndim(whole) else whole
-            sides[:, layout.rows[-1].stop :] = (layout.links @ both.T).T
+            if layout.links.shape[0]:
+                sides[:, layout.rows[-1].stop :] = (layout.links @ both.T).T
             change = factors.solve(sides[..., None])[..., 0]
             stages -= change
             end = state + stages[-1]
@@ -226,7 +229,7 @@ class Implicit:
                 fixed[:, : forces.shape[1], len(changes) - forces.shape[2] :] += forces
             moves = -factors.solve(fixed)
             # One correction allows for the Jacobian's change within the step.
-            rates = np.tensordot(_SLOPES / size, moves, 1)
+            rates = (_SLOPES / size @ moves.reshape(3, -1)).reshape(moves.shape)
             fixed += [a @ move + b @ rate for (a, b), move, rate in zip(jacobians, moves, rates)]
             return (start + moves[-1] - factors.solve(fixed)[-1]).T
 

@@ -29,7 +29,7 @@ def given_sources(
         fields = sorted({slot.field for slot in site.inputs.values()})
         sources[site] = {name: shared[name] for name in fields if name in shared}
         for name in (name for name in fields if name not in shared):
-            samples = _near(evolution, site, name, embedded(problem, name, pair.fields[name]))
+            samples = near(evolution, site, name, pair)
             if not samples.values.size:
                 raise InputError(
                     f"{where} lacks the values of {name} that '{site.relation}' needs. "
@@ -39,8 +39,9 @@ def given_sources(
     return sources.__getitem__
 
 
-def _near(evolution: Evolution, site: Site, name: str, samples: Samples) -> Samples:
+def near(evolution: Evolution, site: Site, name: str, pair: Pair) -> Samples:
     """The samples on the site's face or, for a derivative across it, on the full layers next to it too."""
+    samples = embedded(evolution.problem, name, pair.fields[name])
     ((axis, at),), domain = site.pins, evolution.domain
     order = max(slot.orders[axis] for slot in site.variables.values() if slot.field == name)
     distance = abs(samples.points.array[:, axis] - domain.lower[axis] - at)

@@ -1,7 +1,7 @@
 """The state's basis in space: Fourier modes, or piecewise polynomials on elements of any size."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 
@@ -116,6 +116,7 @@ class Mesh:
 
     evolution: Evolution
     lines: dict[str, tuple[Line, ...]]
+    _probes: dict[str, "Probe"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def first(cls, evolution: Evolution, spectral: bool, points: Sequence[int]) -> "Mesh":
@@ -164,6 +165,12 @@ class Mesh:
             shaped = line.interpolate(shaped, axis, transposed) if shaped.size else shaped
         return shaped.reshape(values.shape)
 
+    def probe(self, name: str, points: Points) -> "Probe":
+        """Each field's last one is kept: a grid's times share it, and a cloud's would fill the memory."""
+        if name not in self._probes or self._probes[name].points is not points:
+            self._probes[name] = Probe(self, name, points)
+        return self._probes[name]
+
     def refined(self, states: np.ndarray, sizes: dict[str, float], tolerance: float) -> tuple["Mesh", float]:
         """A finer mesh for these states, and how many times the tolerance this one's roughness is."""
         lines, worst = {name: list(own) for name, own in self.lines.items()}, 0.0
@@ -185,7 +192,7 @@ class Probe:
     """Reads one field at points in space, from states with any leading axes."""
 
     def __init__(self, mesh: Mesh, name: str, points: Points) -> None:
-        self._span, self._shape, self._points = mesh.spans[name, 0], mesh.shape(name), points
+        self._span, self._shape, self.points = mesh.spans[name, 0], mesh.shape(name), points
         self._grid = points.grid or len(self._shape) == 1
         matrices = (line.matrix(x) for line, x in zip(mesh.lines[name], points.columns))
         self._matrices = [m if isinstance(m, np.ndarray) else m.toarray() for m in matrices]
@@ -198,7 +205,7 @@ class Probe:
 
     def add_transposed(self, values: np.ndarray, states: np.ndarray) -> None:
         if self._grid:
-            shaped = across([m.T for m in self._matrices], values.reshape(-1, *self._points.shape))
+            shaped = across([m.T for m in self._matrices], values.reshape(-1, *self.points.shape))
         else:
             shaped = (self._matrices[0].T * values[:, None]) @ self._matrices[1]
         states[:, self._span] += shaped.reshape(len(values), -1)

@@ -20,7 +20,7 @@ from kpde.solvers.stepping.evolution import Component, Evolution, Frames, Source
 from kpde.solvers.stepping.exponential import suits
 from kpde.solvers.stepping.growth import runs_away
 from kpde.solvers.stepping.inputs import given_sources
-from kpde.solvers.stepping.mesh import Mesh, Probe
+from kpde.solvers.stepping.mesh import Mesh
 
 _TOLERANCE = 1e-6
 """The finest accuracy that is sought unless the user asks for one."""
@@ -134,12 +134,9 @@ def read(path: Path, frames: Mapping[str, Frames], states: Iterator[np.ndarray])
     for name, own in frames.items():
         for k, points, places in zip(nearest(path.times, own.times), own.points, own.places):
             due[min(k, len(due) - 1)].append((name, points, places))
-    probes: dict[str, tuple[Points, Probe]] = {}
     for state, requests in zip(states, due):
         for name, points, places in requests:
-            if name not in probes or probes[name][0] is not points:
-                probes[name] = points, Probe(path.scheme.mesh, name, points)
-            seen = probes[name][1](state)
+            seen = path.scheme.mesh.probe(name, points)(state)
             values[name][places] = seen if state.ndim == 1 else np.sum(seen**2, axis=0)
     return {name: np.clip(np.nan_to_num(own), -1e100, 1e100) for name, own in values.items()}
 
