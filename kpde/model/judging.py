@@ -11,6 +11,7 @@ from kpde.model.replay import replayed
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.trust import misfit, openness
+from kpde.trust.approximation import patchwork_findings, patchworks
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
 from kpde.trust.misfit import Comparison, Misfit
@@ -38,6 +39,7 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
     findings += misfit.too_many_wild(comparison, problem.measured)
     if not missed:  # The states of a law that misses the data say nothing of what the data leaves open.
         findings += _left_open(fitted, comparison, misfits)
+        findings += patchwork_findings(patchworks(fitted.law, fitted.factor, fitted.arguments))
         findings += misfit.overfitted(comparison, problem.measured, fitted.held_out_error)
 
     # A replay is solved roughly, so a misfit of that order may be the solver's.
@@ -87,6 +89,7 @@ def _left_open(fitted: Fitted, comparison: Comparison, misfits: Mapping[str, Mis
         *openness.open_constants(fitted.law, fitted.factor),
         *(
             openness.tied_arguments(fitted.problem, fitted.arguments, resolution)
+            or openness.one_profile(fitted.problem, {name: comparison.readings(name) for name in misfits})
             or openness.rival_laws(fitted.law, [(r.law, r.weight) for r in fitted.rivals], fitted.arguments)
         ),
     ]

@@ -1,6 +1,7 @@
 """Step (iii) for new pairs: solutions at the points asked for, with standard deviations and warnings.
 
-variance = that of the mixture of the law and its rivals + a kernel's outside its data + model error
+variance = max(that of the mixture of the law and its rivals, that with terms too small to have shown)
+           + an approximation's outside its data + model error
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,10 +17,12 @@ from kpde.progress import progress
 from kpde.smoothing.cases import Formula, domains_of
 from kpde.solvers.base import Answer, Question, Setup
 from kpde.solvers.choice import choose_solver
+from kpde.trust.approximation import beyond_range, off_the_data, patchworks
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
 from kpde.trust.readings import spread
-from kpde.trust.solves import Width, beyond_range, disagreements, is_placeholder, solver_warnings, wide_bands
+from kpde.trust.solves import Width, disagreements, is_placeholder, solver_warnings, wide_bands
+from kpde.trust.unseen import unseen_terms
 from kpde.trust.verdict import Verdict
 
 ROUGH = 1e-4
@@ -35,8 +38,10 @@ def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Pr
     question = Question(pairs, domains_of(fitted.problem, pairs, formulas), formulas)
     answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(fitted.setup(), question))]
     bands, widths = [], []
-    for answer, mixed in zip(answers, _with_rivals(fitted, question, answers)):
-        band, width = _band(fitted, answer, mixed)
+    doubts = (doubt(fitted, question, answers) for doubt in (_with_rivals, _with_unseen))
+    series = patchworks(fitted.law, fitted.factor, fitted.arguments)
+    for answer, mixed, unseen in zip(answers, *doubts):
+        band, width = _band(fitted, answer, mixed, unseen, _unsupported(fitted, answer, series))
         bands.append(band)
         widths += width
     prediction = Prediction(
@@ -47,7 +52,7 @@ def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Pr
     warnings = (
         *uncovered(fitted.problem, pairs, question.domains),
         *dict.fromkeys(text for answer in answers for text in answer.remarks),
-        *solver_warnings(prediction.converged, [a.error for a in answers if a.converged and not a.remarks]),
+        *solver_warnings(prediction.converged, _telling_errors(answers, bands)),
         *wide_bands(widths, len(answers)),
         *_against_given(fitted, question, prediction),
     )
@@ -61,6 +66,17 @@ def solved(setup: Setup, question: Question) -> Iterator[Answer]:
 def rough(fitted: Fitted) -> Setup:
     """For a solve that only measures a band or a misfit."""
     return replace(fitted, solver=replace(fitted.solver, tolerance=max(fitted.tolerance, ROUGH))).setup()
+
+
+def _telling_errors(answers: Sequence[Answer], bands: Sequence[Fields]) -> list[float]:
+    """The solver's errors that make up a good part of their band. A finer solve would not help the others."""
+    return [
+        answer.error
+        for answer, band in zip(answers, bands)
+        if answer.converged
+        and not answer.remarks
+        and any(3 * answer.error * rms(values) > rms(band[name]) for name, values in answer.values.items())
+    ]
 
 
 def _scale(fitted: Fitted, name: str, values: np.ndarray) -> float:
@@ -96,21 +112,47 @@ def _mixed(fitted: Fitted, answers: Sequence[Answer], weights: np.ndarray) -> Fi
     return variances
 
 
-def _band(fitted: Fitted, answer: Answer, mixed: Fields) -> tuple[Fields, list[Width]]:
+def _with_unseen(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> list[Fields]:
+    """Each answer's variance with the terms that training could not have shown, where they matter."""
+    variances = [answer.variance for answer in answers]
+    reached = [answer.arguments if answer.converged else {} for answer in answers]
+    unseen = unseen_terms(fitted.law, fitted.factor, fitted.arguments if fitted.refined else {}, reached)
+    if not unseen.shares:
+        return variances
+    setup = rough(fitted)
+    own = np.pad(setup.directions, ((0, len(unseen.directions) - len(setup.directions)), (0, 0)))
+    setup = replace(setup, law=unseen.law, directions=np.hstack([own, unseen.directions]))
+    pairs = question.pairs[list(unseen.shares)]
+    some = replace(question, pairs=pairs, domains=[question.domains[i] for i in unseen.shares])
+    for (i, share), wider in zip(unseen.shares.items(), solved(setup, some)):
+        if wider.converged:
+            variances[i] = {n: (1 - share) * v + share * wider.variance[n] for n, v in variances[i].items()}
+    return variances
+
+
+def _unsupported(fitted: Fitted, answer: Answer, series: Sequence[str]) -> float:
+    """The share of the law that is an approximation outside its data. `series` names the patchworks."""
+    seen, asked = fitted.arguments, answer.arguments
+    shares = [off_the_data(seen[name], asked[name]) for name in series if name in asked]
+    return max([beyond_range(fitted.law, asked, seen), *shares])
+
+
+def _band(fitted: Fitted, answer: Answer, mixed: Fields, unseen: Fields, beyond: float) -> tuple[Fields, list[Width]]:
     """The deviations, and the widest measured field. The verdict has already spoken of the model error."""
     verdict, band, widths = fitted.verdict or Verdict(), {}, []
-    beyond = beyond_range(fitted.law, answer.arguments, fitted.arguments)
     for name, values in answer.values.items():
         scale = _scale(fitted, name, values)
         share = verdict.model_error.get(name, max(verdict.model_error.values(), default=0.0))
         error = max(fitted.discrepancy * rms(values), share * max(scale, verdict.spread.get(name, 0.0)))
-        variance = np.nan_to_num(np.maximum(mixed[name], 0.0), nan=1e200, posinf=1e200)
+        variance = np.nan_to_num(np.maximum(mixed[name], unseen[name]).clip(0), nan=1e200, posinf=1e200)
         band[name] = np.hypot(
-            np.sqrt(variance), np.hypot(error, beyond * scale) if answer.converged else rms(values)
+            np.sqrt(variance), np.hypot(error, beyond * scale) if answer.converged else max(rms(values), scale)
         )
         if name in fitted.problem.measured and answer.converged and not answer.remarks and len(values):
             own, total = float(np.mean(np.fmin(answer.variance[name], 1e200))), float(variance.mean())
-            widths.append(Width(name, min(own, total) / scale**2, max(total - own, 0) / scale**2, beyond**2))
+            rivals = float(np.clip(np.mean(np.fmin(mixed[name], 1e200)), own, None))
+            sources = np.diff(np.minimum([0, own, rivals, total], total)) / scale**2
+            widths.append(Width(name, *sources.tolist(), beyond=beyond**2))
     return band, sorted(widths, key=lambda width: width.total)[-1:]
 
 

@@ -16,7 +16,7 @@ from kpde.trust.readings import roughness, spread
 
 _SLIGHT = 0.01
 """A gap below this share of the field's spread changes no answer by more."""
-_NEAREST = 9
+_NEAREST = 12
 """The readings next to a face from which a slope there is taken."""
 
 
@@ -112,7 +112,10 @@ def _on_site(site: Site, samples: Samples, domain: Domain) -> np.ndarray:
 def _by_polynomials(
     site: Site, samples: Samples, deviations: np.ndarray, domain: Domain, size: float
 ) -> tuple[np.ndarray, dict[str, _Trace]]:
-    """Derivatives across a face of a grid. Their errors include the change from one degree to the next."""
+    """Derivatives across a face of a grid, by polynomials of the degree that has the least error.
+
+    That error is the noise's, plus the change over the next two degrees.
+    """
     nothing: tuple[np.ndarray, dict[str, _Trace]] = np.empty((0, 0)), {}
     if len(site.pins) != 1 or not samples.points.grid:
         return nothing
@@ -120,21 +123,25 @@ def _by_polynomials(
     offsets = samples.points.columns[axis] - domain.lower[axis] - position
     near = np.argsort(abs(offsets))[:_NEAREST]
     along = [sum(slot.orders) - slot.orders[axis] for slot in site.variables.values()]
-    if len(near) < _NEAREST or any(along) or abs(offsets[near[0]]) > abs(offsets[near[1]]) / 2:
+    too_high = any(slot.orders[axis] > 3 for slot in site.variables.values())
+    if len(near) < _NEAREST or any(along) or too_high or abs(offsets[near[0]]) > abs(offsets[near[1]]) / 2:
         return nothing
     reach = abs(offsets[near]).max()
     values, noise = (
         np.moveaxis(a.reshape(shape), axis, 0)[near].reshape(_NEAREST, -1)
         for a in (samples.values, deviations)
     )
-    fits = [np.linalg.pinv(np.vander(offsets[near] / reach, terms, increasing=True)) for terms in (5, 6, 7)]
+    powers = np.vander(offsets[near] / reach, _NEAREST, increasing=True)
+    fits = [np.linalg.pinv(powers[:, :terms]) for terms in range(4, _NEAREST + 1)]
     traces = {}
     for name, slot in site.variables.items():
         order = slot.orders[axis]
         weights = np.array([fit[order] for fit in fits]) * factorial(order) / reach**order
         estimates = weights @ values
-        errors = np.sqrt(weights[0] ** 2 @ noise**2) + np.ptp(estimates, axis=0)
-        traces[name] = _Trace(estimates[0], errors, _SLIGHT * size / reach**order)
+        changes = np.ptp([estimates[:-2], estimates[1:-1], estimates[2:]], axis=0)
+        errors = np.sqrt(weights[:-2] ** 2 @ noise**2) + changes
+        best = int(np.argmin(np.nansum(errors, axis=1)))
+        traces[name] = _Trace(estimates[best], errors[best], _SLIGHT * size / reach**order)
     points = np.take(samples.points.array.reshape(*shape, -1), near[0], axis).reshape(-1, len(shape))
     points[:, axis] = domain.lower[axis] + position
     return points, traces

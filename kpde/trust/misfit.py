@@ -104,7 +104,7 @@ def measure(comparison: Comparison, name: str, shape: Noise | None = None) -> Mi
             noise, unexplained = max(noise, total * rough / even), total * left / even
     shapeless = total > 0.5 and noise > 0.5 and likeness(scaled).score < SURE
     sums = np.array([np.nansum(miss.values**2) for miss in misses])
-    alone = np.count_nonzero(sums) > 2 and sums.max() > 0.8 * sums.sum()
+    alone = sum(np.isfinite(miss.values).any() for miss in misses) > 2 and sums.max() > 0.8 * sums.sum()
     return Misfit(size, total, noise, unexplained, shapeless, int(sums.argmax()) if alone else None)
 
 

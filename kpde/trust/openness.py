@@ -7,7 +7,7 @@ import numpy as np
 from kpde.law import Law
 from kpde.law.combinations import open_combinations
 from kpde.numerics.linalg import spaced
-from kpde.pairs.data import Pairs
+from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
 from kpde.trust.readings import roughness
 from kpde.trust.texts import percent
@@ -82,16 +82,44 @@ def _are_multiples(pairs: Pairs, names: Sequence[str]) -> bool:
             return False
         shapes = np.array([record.values for record in records])
         shapes = shapes[:, np.isfinite(shapes).all(axis=0)]
-        if shapes.shape[1] < 2 * len(shapes):
-            return False
-        singular = np.sqrt(abs(np.linalg.eigvalsh(shapes @ shapes.T)))[::-1]
-        if singular[1] > 0.1 * singular[0]:
-            return False
-        # The largest singular value of pure noise.
-        noise = roughness(records).level * sum(np.sqrt(shapes.shape))
-        if singular[1] > 1e-6 * singular[0] + 2 * noise:
+        if shapes.shape[1] < 2 * len(shapes) or not _has_one_shape(shapes, records):
             return False
     return True
+
+
+def one_profile(problem: Problem, readings: Mapping[str, Sequence[Samples]]) -> list[Finding]:
+    """Unforced fields that only grow or fade, as one mode does, so that u and u_xx are multiples."""
+    time = problem.start_axis
+    slots = [
+        {problem.slots[name] for label in labels for name in label.names() if name in problem.slots}
+        for labels in problem.unknowns.values()
+    ]
+    if time is None or len(problem.axes) < 2 or problem.forcing:
+        return []
+    if all(len({slot.orders for slot in own}) < 2 for own in slots):
+        return []
+    for name, records in readings.items():
+        axes, first = problem.axes_of(name), records[0].points
+        if time not in axes or any(not r.points.grid or r.points.shape != first.shape for r in records):
+            return []
+        frames = [np.moveaxis(r.values.reshape(first.shape), axes.index(time), 0) for r in records]
+        shapes = np.vstack([frame.reshape(len(frame), -1) for frame in frames])
+        shapes = shapes[spaced(len(shapes), 30)]
+        shapes = shapes[:, np.isfinite(shapes).all(axis=0)]
+        if min(shapes.shape) < 4 or not _has_one_shape(shapes, records):
+            return []
+    reason = "Every profile in the data is a multiple of one, so it cannot tell a field from its derivatives."
+    return [Finding("doubtful", "open_law", reason, "Add a record that starts from another shape.")]
+
+
+def _has_one_shape(shapes: np.ndarray, records: Sequence[Samples]) -> bool:
+    """Whether the rows are multiples of one, to within the noise of the records that they come from."""
+    singular = np.sqrt(abs(np.linalg.eigvalsh(shapes @ shapes.T)))[::-1]
+    if singular[1] > 0.1 * singular[0]:
+        return False
+    # The largest singular value of pure noise.
+    noise = roughness(records).level * sum(np.sqrt(shapes.shape))
+    return bool(singular[1] <= 1e-6 * singular[0] + 2 * noise)
 
 
 def rival_laws(

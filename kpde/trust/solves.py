@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpde.law import Flux, Law, Product
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pair, Pairs, Prediction, Samples
 from kpde.problem import Problem
@@ -26,11 +25,12 @@ class Width:
     field: str
     own: float
     rivals: float
+    unseen: float
     beyond: float
 
     @property
     def total(self) -> float:
-        return (self.own + self.rivals + self.beyond) ** 0.5
+        return (self.own + self.rivals + self.unseen + self.beyond) ** 0.5
 
 
 def solver_warnings(converged: Sequence[bool], errors: Sequence[float]) -> list[str]:
@@ -52,36 +52,13 @@ def wide_bands(widths: Sequence[Width], total: int) -> list[str]:
     causes = {
         worst.own: "The data fixes the equation, or the inputs, too loosely for this case.",
         worst.rivals: "Other equations fit the training data about as well, and disagree here.",
-        worst.beyond: "A term with no formula is taken beyond the range of the training features.",
+        worst.unseen: "A term that was too small to show in the training data would matter here.",
+        worst.beyond: "An approximation is taken beyond the range of the training features.",
     }
     return [
         f"{len(wide)} of {total} solves have a wide band: the standard deviation of {worst.field} comes to "
         f"{percent(worst.total)} of its spread. {causes[max(causes)]} Train on a pair more like this one."
     ]
-
-
-def beyond_range(law: Law, reached: Mapping[str, np.ndarray], training: Mapping[str, np.ndarray]) -> float:
-    """The share of an unknown function that is unsupported, where a solve took it outside its data.
-
-    A formula holds everywhere, but a kernel forgets its data within a length scale, and a coefficient that
-    varies is held at its last value. Neither shows in the covariance of their few features.
-    """
-    worst = 0.0
-    for part in law.parts:
-        block = part.block.coefficient if isinstance(part.block, Flux) else part.block
-        if not isinstance(block, Product) or part.unknown not in reached.keys() & training.keys():
-            continue
-        seen, asked = training[part.unknown], reached[part.unknown]
-        distance = np.zeros(asked.shape[1])
-        for a in (a for a in block.used if block.factors[a].kind != "power"):
-            factor = block.factors[a]
-            slack = 0.1 * np.ptp(seen[a])  # The sample of arguments stops short of the data's rim.
-            outside = np.maximum(seen[a].min() - slack - asked[a], asked[a] - seen[a].max() - slack)
-            distance += np.clip(outside / (factor.scale * factor.length), 0, 10) ** 2
-        if distance.any():
-            own, whole = (terms.evaluate(part.unknown, list(seen))[0] for terms in (Law((part,)), law))
-            worst = max(worst, min(spread(own) / spread(whole), 1.0) * rms(-np.expm1(-distance / 2)))
-    return worst
 
 
 def disagreements(

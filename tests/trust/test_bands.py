@@ -1,5 +1,7 @@
 """Bands carry the rivals and the model error, and their width decides on warnings."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from staged import T, fitted, judge, law, noise, start, system
@@ -18,8 +20,8 @@ def predicted(model, **arrays):
 
 
 @pytest.mark.parametrize(("std", "count"), [(0.01, 0), (0.5, 1)])
-def test_the_width_of_the_band_decides_and_not_the_range(std, count):
-    model = kpde.Model(fitted(FIRST, DECAYING, std, arguments=SEEN))
+def test_the_width_of_the_band_decides(std, count):
+    model = kpde.Model(fitted(FIRST, DECAYING, std))
     band, warnings = predicted(model, t=SHORT, u=start(100))
     assert band["u"] == pytest.approx(100 * std * SHORT * np.exp(-SHORT), abs=0.02 * std * 100)
     assert len(warnings) == count
@@ -100,3 +102,37 @@ def test_a_solution_at_rest_is_not_measured_against_its_own_spread():
         FIRST, {"t": T, "u": np.exp(-T)}, {"u": np.exp(-T)}, known=law(P={"_0": -1, "1": 0}), std=1e-5
     )
     assert predicted(model, t=T, u=start(0))[1] == ()
+
+
+@pytest.mark.parametrize(("std", "value", "count"), [(1e-2, 1, 0), (1e-2, 30, 1), (1e-8, 30, 0)])
+def test_a_term_too_small_to_have_shown_is_doubted_far_beyond_noisy_data(std, value, count):
+    model = kpde.Model(fitted(FIRST, DECAYING, std, arguments=SEEN))
+    band, warnings = predicted(model, t=SHORT, u=start(value))
+    assert len(warnings) == count
+    assert all("too small to show" in warning for warning in warnings)
+    if value == 1:
+        assert band["u"] == pytest.approx(std * SHORT * np.exp(-SHORT), abs=0.02 * std)
+
+
+def test_a_weak_forcing_says_nothing_of_a_strong_one():
+    task = system("P(u, u_xx) = f", conditions=["u = 0 at boundary"], forcing="f", axes={"x": [0, 1]})
+    x, k = np.linspace(0, 1, 40), np.pi * np.arange(1, 4)[:, None]
+    u, bend = (np.array([1, 0.3, 0.2]) @ (weight * np.sin(k * x)) for weight in (1, k**2))
+    forcing = {size: 0.1 * size * bend + (size * u) ** 3 for size in (0.05, 2)}
+    model = kpde.fit(task, kpde.make_pairs(task, x=x, u=0.05 * (u + 0.02 * noise(40)), f=forcing[0.05]))
+    assert not model.warnings
+    assert not predicted(model, x=x, f=forcing[0.05])[1]
+    assert "wide band" in predicted(model, x=x, f=forcing[2])[1][0]
+
+
+@pytest.mark.parametrize(("value", "count"), [(0.8, 0), (4, 1)])
+def test_a_series_for_a_function_outside_the_grammar_holds_only_near_its_data(value, count):
+    u = SEEN["P"][0]
+    powers = u[:, None] ** np.arange(1, 6)
+    theta = np.linalg.lstsq(powers, -np.arctan(u) / 50 - u)[0]
+    series = law(P={f"_0**{k}": c for k, c in enumerate(theta, 1)})
+    factor = 1e-5 * np.linalg.inv(np.linalg.qr(powers)[1])
+    model = kpde.Model(replace(fitted(FIRST, series, refined=False, arguments=SEEN), factor=factor))
+    warnings = predicted(model, t=SHORT / 2, u=start(value))[1]
+    assert len(warnings) == count
+    assert all("approximation" in warning for warning in warnings)

@@ -202,3 +202,19 @@ def test_noise_that_grows_on_narrow_peaks_is_no_pattern():
     for seed in range(10):
         seen = {"t": T, "u": peaks * (1 + 0.08 * noise(200, seed))}
         assert said(judge(FIRST, seen, {"u": peaks}, noise={"u": Noise(1e-5, 0.08)})) == ("good",)
+
+
+@pytest.mark.parametrize(("second", "grade"), [(0, "doubtful"), (0.3, "good")])
+def test_one_fading_mode_leaves_the_law_open(second, grade):
+    x, t = np.linspace(0, 1, 40), np.linspace(0, 1, 20)
+    true = sum(a * np.outer(np.sin(k * np.pi * x), np.exp(-(k**2) * t)) for k, a in ((1, 1), (2, second)))
+    conditions = ["u = 0 at x = 0", "u = 0 at x = 1", "u = data at t = 0"]
+    task = system("u_t = P(u, u_xx)", conditions=conditions, axes={"x": [0, 1], "t": [0, 1]})
+    assert said(judge(task, {"x": x, "t": t, "u": true + 0.005 * noise(true.shape)}, {"u": true}))[0] == grade
+
+
+@pytest.mark.parametrize(("slope", "grade"), [(0, "good"), (0.1, "doubtful")])
+def test_a_small_wrong_slope_shows_in_coarse_clean_readings(slope, grade):
+    task, t = system("u_tt = P(u)", conditions=["u = 0 at t = 0", "u_t = 0 at t = 0"]), np.arange(80) / 8
+    seen = 1 - np.cos(3 * t) + slope * np.sin(t)
+    assert said(judge(task, {"t": t, "u": seen}, {"u": seen}))[0] == grade
