@@ -137,7 +137,9 @@ def _unsupported(fitted: Fitted, answer: Answer, series: Sequence[str]) -> float
     return max([beyond_range(fitted.law, asked, seen), *shares])
 
 
-def _band(fitted: Fitted, answer: Answer, mixed: Fields, unseen: Fields, beyond: float) -> tuple[Fields, list[Width]]:
+def _band(
+    fitted: Fitted, answer: Answer, mixed: Fields, unseen: Fields, beyond: float
+) -> tuple[Fields, list[Width]]:
     """The deviations, and the widest measured field. The verdict has already spoken of the model error."""
     verdict, band, widths = fitted.verdict or Verdict(), {}, []
     for name, values in answer.values.items():
@@ -146,13 +148,14 @@ def _band(fitted: Fitted, answer: Answer, mixed: Fields, unseen: Fields, beyond:
         error = max(fitted.discrepancy * rms(values), share * max(scale, verdict.spread.get(name, 0.0)))
         variance = np.nan_to_num(np.maximum(mixed[name], unseen[name]).clip(0), nan=1e200, posinf=1e200)
         band[name] = np.hypot(
-            np.sqrt(variance), np.hypot(error, beyond * scale) if answer.converged else max(rms(values), scale)
+            np.sqrt(variance),
+            np.hypot(error, beyond * scale) if answer.converged else max(rms(values), scale),
         )
         if name in fitted.problem.measured and answer.converged and not answer.remarks and len(values):
             own, total = float(np.mean(np.fmin(answer.variance[name], 1e200))), float(variance.mean())
             rivals = float(np.clip(np.mean(np.fmin(mixed[name], 1e200)), own, None))
-            sources = np.diff(np.minimum([0, own, rivals, total], total)) / scale**2
-            widths.append(Width(name, *sources.tolist(), beyond=beyond**2))
+            own, rivals, missing = np.diff(np.minimum([0, own, rivals, total], total)) / scale**2
+            widths.append(Width(name, own, rivals, missing, beyond**2))
     return band, sorted(widths, key=lambda width: width.total)[-1:]
 
 

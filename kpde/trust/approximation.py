@@ -27,7 +27,9 @@ def patchworks(law: Law, factor: np.ndarray, training: Mapping[str, np.ndarray])
             features = law.features(name, list(seen))
             ratios = deviations * np.linalg.norm(features, axis=0) / np.linalg.norm(features @ factor)
             # Two or three terms cancel in any formula whose arguments stay far from zero.
-            if np.count_nonzero(ratios) > 3 and np.any(ratios > np.maximum(abs(law.theta) / deviations, _CANCELLING)):
+            if np.count_nonzero(ratios) > 3 and np.any(
+                ratios > np.maximum(abs(law.theta) / deviations, _CANCELLING)
+            ):
                 found.append(name)
     return found
 
