@@ -150,6 +150,11 @@ class Weighing:
         """The stepper's error that is too small to move the fit."""
         return float(np.clip(self.level / 50, FINEST, _COARSEST))
 
+    def doubting(self, share: float) -> "Weighing":
+        """For a law that is expected to miss by this share of the spread, and so needs no finer a solve."""
+        noise = {n: Noise(max(own.constant, share * self.spreads[n])) for n, own in self.noise.items()}
+        return replace(self, noise=noise)
+
     def after(self, values: Fields, unknowns: float, error: float) -> "Weighing":
         """The weighing for this solution, which has so many fitted unknowns and this relative error."""
         misses = [{n: p.fields[n].values - own[n] for n in self.noise} for p, own in zip(self.pairs, values)]

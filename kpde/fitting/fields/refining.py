@@ -27,12 +27,13 @@ _TRIES = 4
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """An estimate with its solution in every window."""
+    """An estimate with its solution in every window, planned to this `tolerance`."""
 
     estimate: Estimate
     shots: list[Shot]
     modes: Modes
     weighing: Weighing
+    tolerance: float
 
     @property
     def objective(self) -> Shooting:
@@ -63,7 +64,7 @@ def first_solved(
     for estimate in options:
         with np.errstate(all="ignore"):
             if shots := plan(windows, estimate.law, modes, tolerance, training.solver.points):
-                return Solved(estimate, shots, modes, weighing)
+                return Solved(estimate, shots, modes, weighing, tolerance)
     return None
 
 
@@ -74,6 +75,8 @@ def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
     for _ in range(_ROUNDS):
         before, solved = solved.weighing, solved.reweighed()
         if solved.weighing.differs_from(before):
+            if solved.weighing.tolerance < solved.tolerance / 3:
+                solved = _replanned(training, solved) or solved
             solved = _minimised(training, solved, menu) or solved
         elif solved.estimate.subset is None or not all(map(is_dense, solved.shots)):
             return solved
@@ -115,7 +118,7 @@ def _replanned(training: Training, solved: Solved) -> Solved | None:
     with np.errstate(all="ignore"):
         most = _DEARER * max(shot.path.work + 20 * shot.path.scheme.price for shot in solved.shots)
         shots = plan(windows, solved.estimate.law, solved.modes, tolerance, training.solver.points, most)
-    return replace(solved, shots=shots) if shots else None
+    return replace(solved, shots=shots, tolerance=tolerance) if shots else None
 
 
 def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -> tuple[Solved, bool]:
@@ -143,8 +146,9 @@ def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -
     costs = {rank.columns: rank.cost for rank in near} | {
         rank.columns: menu.cost(rank.columns, rank.share, count) for rank in ranked
     }
-    # Far from the data the linearisation misleads, and then only a change of one term can be believed.
-    order = dict.fromkeys(rank.columns for rank in [ranked[0], *near])
+    # Far from the data the linearisation misleads, and then only more terms, or one less, can be believed.
+    larger = [rank for rank in ranked if set(rank.columns) > set(present)][:1]
+    order = dict.fromkeys(rank.columns for rank in [ranked[0], *larger, *near])
     own, trials, to_beat = costs[present], [], price(solved)
     for subset in [subset for subset in order if costs[subset] < own - 1][:_TRIES]:
         grown = set(subset) >= set(present)

@@ -40,6 +40,7 @@ def fit_fields(training: Training) -> Fitted:
         for evolution in [Evolution(problem, record.domain)]
         for window in cut(k, weighing.tame(k), evolution, record, pace[evolution.time], training.smoother)
     ]
+    weighing = weighing if quick.explained else weighing.doubting(quick.misfit)
     # On clean data the stepper's own error would exceed the weak form's.
     refining = training.refine and quick.error > 10 * FINEST
     tolerance = weighing.tolerance if refining else float(np.clip(_GLANCE * weighing.level, 1e-4, 2e-2))
