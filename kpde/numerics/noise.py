@@ -62,6 +62,12 @@ def estimate_noise(values: np.ndarray, misses: np.ndarray, least: float = 0.0, f
     )
 
 
+def is_apiece(misses: np.ndarray, deviations: np.ndarray, shares: np.ndarray) -> bool:
+    """Whether deviations in proportion to each record's size, its `shares`, are the likelier ones."""
+    before, after = (np.log(rms(misses / d) + 1e-300) + np.log(d).mean() for d in (deviations, shares))
+    return bool(np.ptp(shares) and len(misses) * (before - after) > _PRICE)
+
+
 def correlation(misses: np.ndarray) -> float:
     """The correlation of neighbours, or zero where chance explains it."""
     found = float(misses[1:] @ misses[:-1]) / (float(misses @ misses) or 1.0)

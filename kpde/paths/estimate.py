@@ -15,7 +15,7 @@ from kpde.law import Law
 from kpde.law.law import spans
 from kpde.numerics.linalg import rms
 from kpde.numerics.minimiser import Minimum, minimise
-from kpde.numerics.noise import Noise, estimate_noise, isolated, pooled_worth
+from kpde.numerics.noise import Noise, estimate_noise, is_apiece, isolated, pooled_worth
 from kpde.paths.joint import Grid, Joint, Linearised, Weights
 from kpde.paths.records import Records
 from kpde.spaces.elements import POINTS
@@ -37,6 +37,7 @@ class Estimate:
     """A point of the fit. `bounds` (2, parameters) are on θ, and `rung` is the penalty's on the ladder.
 
     `noise` has every field: an unseen one takes the others' relative noise, as a unit for its drift.
+    The noise of a field that is `apiece` is in proportion to each record's own size.
     If the law is `known`, only the states and the mesh are fitted.
     """
 
@@ -48,6 +49,7 @@ class Estimate:
     wild: Mapping[int, np.ndarray]
     rung: int = 1
     known: bool = False
+    apiece: frozenset[int] = frozenset()
 
     @classmethod
     def first(
@@ -75,6 +77,10 @@ class Estimate:
                 for k, noise in enumerate(self.noise)
             ]
         )
+        for k in self.apiece:
+            sizes[k] *= np.repeat(
+                grid.records.readings[k].shares, [s.stop - s.start for s in grid.mesh.records]
+            )
         equations, penalty = grid.equations, 0.3 * 10.0**self.rung
         residuals, starts = (
             equations.residuals(self.states, self.law),
@@ -94,7 +100,7 @@ class Estimate:
         drifts[:, [k not in self.wild for k in lines.owners]] *= min(penalty / _UNSEEN, 1) ** 2
         variances = drifts.sum(axis=2) + equations.densities(residuals) / grid.mesh.widths[:, None] + 1e-300
         weights = Weights(
-            {k: ~self.wild[k] / self.noise[k].deviations(v) for k, v in grid.fitted(self.states).items()},
+            {k: ~self.wild[k] / self.deviations(k, v) for k, v in grid.fitted(self.states).items()},
             variances**-0.5,
             penalty / equations.scales(lines.known, starts, sizes)
             if starts
@@ -103,6 +109,11 @@ class Estimate:
             drifts / variances[:, :, None],
         )
         return Joint(grid, self.law, weights, self.known)
+
+    def deviations(self, field: int, values: np.ndarray) -> np.ndarray:
+        """Of a field's readings, where the states have these values."""
+        own = self.grid.records.readings[field]
+        return self.noise[field].deviations(values) * (own.spread_shares if field in self.apiece else 1.0)
 
     def with_noise(self, noise: Mapping[int, Noise]) -> "Estimate":
         return replace(self, noise=_completed(self.grid, self.states, noise))
@@ -151,7 +162,7 @@ class Estimate:
         """The estimate with the wild readings chosen anew, against these states."""
         wild = {}
         for k, values in self.grid.fitted(self.states).items():
-            scaled = (self.grid.records.readings[k].values - values) / self.noise[k].deviations(values)
+            scaled = (self.grid.records.readings[k].values - values) / self.deviations(k, values)
             wild[k] = (isolated(scaled) | (self.wild[k] & (abs(scaled) > 6))) & (abs(scaled) > 4)
         return self if all((wild[k] == self.wild[k]).all() for k in wild) else replace(self, wild=wild)
 
@@ -203,24 +214,29 @@ class Solved:
 
     def renoised(self) -> Estimate:
         """The estimate with the noise that its misses show."""
-        estimate, noise = self.estimate, {}
+        estimate, noise, apiece = self.estimate, {}, set()
         share = np.count_nonzero(np.isinf(estimate.law.prior)) / sum(estimate.counts.values())
         for k, values in estimate.grid.fitted(estimate.states).items():
             own, kept = estimate.grid.records.readings[k], ~estimate.wild[k]
             squares, floor, freedom = self._squares[k]
             misses = (own.values - values)[kept]
             # Loose states shrink the misses, so that these give the noise's shape and not its level.
-            shape = estimate_noise(
-                values[kept], misses, 1e-3 * FLOOR * own.size + FLOOR * own.size * (floor > squares)
-            )
-            ratios = shape.deviations(values[kept]) * self.joint.weights.readings[k][kept]
+            least = FLOOR * own.size * (1e-3 + (floor > squares))
+            shape, shares = estimate_noise(values[kept], misses, least), own.spread_shares[kept]
+            deviations = shape.deviations(values[kept])
+            if is_apiece(misses, deviations, shares):
+                shape = estimate_noise(values[kept] / shares, misses / shares, least)
+                shape = Noise(rms(shape.deviations(values[kept] / shares)), 0.0, shape.correlation)
+                deviations = shape.constant * shares
+                apiece.add(k)
+            ratios = deviations * self.joint.weights.readings[k][kept]
             before = rms(misses * self.joint.weights.readings[k][kept]) if squares > floor else rms(ratios)
             gain = np.sqrt((squares + floor) / (freedom * max(1 - share, 0.25))) / (before or 1.0)
             least = FLOOR * own.size
             noise[k] = Noise(
                 float(max(shape.constant * gain, least)), float(shape.relative * gain), shape.correlation
             )
-        return estimate.with_noise(noise)
+        return replace(estimate.with_noise(noise), apiece=frozenset(apiece))
 
 
 def _completed(grid: Grid, states: np.ndarray, noise: Mapping[int, Noise]) -> tuple[Noise, ...]:

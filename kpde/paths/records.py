@@ -58,6 +58,18 @@ class Readings:
     def size(self) -> float:
         return rms(self.series.values) or 1.0
 
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each record's size over that of all."""
+        return np.array([rms(self.series.values[span]) / self.size or 1.0 for span in self.records]).clip(
+            1e-3
+        )
+
+    @cached_property
+    def spread_shares(self) -> np.ndarray:
+        """The same, for each reading."""
+        return np.repeat(self.shares, [len(t) for t in self.times])
+
 
 @dataclass(frozen=True, eq=False)
 class Records:

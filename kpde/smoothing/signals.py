@@ -108,8 +108,10 @@ def _jumps(values: np.ndarray) -> np.ndarray:
     if len(steps) < 4:
         return 0 * steps
     before, after = np.r_[0, steps[:-1]], np.r_[steps[1:], 0]
-    rough = np.quantile(np.minimum(abs(steps - before), abs(steps - after)), 0.25) / 0.25
-    large = abs(steps) > max(8 * rough, 0.02 * np.ptp(values))
+    bends = np.minimum(abs(steps - before), abs(steps - after))
+    # Roughness is local, or the loud part of a swelling input would be all jumps.
+    rough = scipy.ndimage.percentile_filter(bends, 25, min(len(bends), 101)) / 0.25
+    large = abs(steps) > np.maximum(8 * np.maximum(rough, np.median(rough)), 0.02 * np.ptp(values))
     if len(np.unique(values)) == 2 and len(values) > 8:
         return steps
     jumps = large & (np.maximum(before * steps, after * steps) < 0.25 * steps**2)
