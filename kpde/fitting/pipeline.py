@@ -8,6 +8,7 @@ from kpde.errors import InputError
 from kpde.fitting.base import Route, Training
 from kpde.fitting.collocation.training import fit_collocated
 from kpde.fitting.fields.choice import suits_fields
+from kpde.fitting.scale import with_scale_fixed
 from kpde.learners import Auto, Learner
 from kpde.model.fitted import Fitted
 from kpde.model.judging import judged
@@ -32,14 +33,17 @@ def train(
 ) -> Fitted:
     problem, notes = replace(problem, time_unit=problem.time_unit or pairs.time_unit), pairs.notes
     pairs, ignored = without_hidden(problem, _distinct(pairs))
+    scaled, held = with_scale_fixed(problem)
     training = Training(
-        problem, pairs, domains_of(problem, pairs), learner, smoother, solver, refine, protocol
+        scaled, pairs, domains_of(problem, pairs), learner, smoother, solver, refine, protocol
     )
     values = [pair.fields[name].values for pair in pairs for name in problem.solution]
     if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
         raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
     fitted = _route(training)(training)
-    return judged(replace(fitted, notes=(*notes, *ignored, *fitted.notes)), pairs, training.domains)
+    problem = replace(fitted.problem, constants=problem.constants)
+    fitted = replace(fitted, problem=problem, notes=(*notes, *ignored, *held, *fitted.notes))
+    return judged(fitted, pairs, training.domains)
 
 
 def _route(training: Training) -> Route:

@@ -334,7 +334,8 @@ def _of_one(
         hill = [(knees[1:-1], (1e-3 * low, 1e3 * high)), (np.array([3.0, 5.0]), (0.3, 20))]
         yield "rational", "a**q/(p**q + a**q)", 3.5, hill
         yield "rational", "1/(1 + (a/p)**q)", 3.5, hill
-    squares = (knees**2, (1e-8 * size**2, 1e4 * size**2))
+    # Where the argument reaches zero, a narrower peak would be a spike for one reading.
+    squares = (knees**2, ((1e-8 if low * high > 0 else 1e-4) * size**2, 1e4 * size**2))
     yield "rational", "a**2/(p + a**2)", 3.0, [squares]
     yield "rational", "1/(p + a**2)", 3.5, [squares]
     yield "rational", "a/(p + a**2)", 4.5, [squares]

@@ -16,7 +16,7 @@ from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
 from kpde.trust.misfit import Comparison, Misfit
 from kpde.trust.recurrence import missing_state
-from kpde.trust.texts import UNSOLVED, set_aside_notes
+from kpde.trust.texts import FREE_STARTS, UNSOLVED, set_aside_notes
 from kpde.trust.verdict import Finding, Verdict
 
 
@@ -30,12 +30,13 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
     grades = {name: misfit.grade_of(found, forcing_noise, fitted.refined) for name, found in misfits.items()}
 
     causes = _contradicted(fitted, comparison, domains, misfits)
+    warned = [text for text in fitted.warnings if not (causes and text == FREE_STARTS)]
     missed = any(grade != "good" or misfits[name].shapeless for name, grade in grades.items())
     if missed and not causes and not any(found.shapeless for found in misfits.values()):
         readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
         causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)
     findings = [*misfit.misfit_findings(misfits, grades, "" if causes else _advice(fitted)), *causes]
-    findings += [_of_route(text) for text in (*uncovered(problem, pairs, domains), *fitted.warnings)]
+    findings += [_of_route(text) for text in (*uncovered(problem, pairs, domains), *warned)]
     findings += misfit.too_many_wild(comparison, problem.measured)
     if not missed:  # The states of a law that misses the data say nothing of what the data leaves open.
         findings += _left_open(fitted, comparison, misfits)
@@ -56,7 +57,9 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
 
 
 def _of_route(warning: str) -> Finding:
-    return Finding("doubtful", "no_solution" if warning == UNSOLVED else "other", warning)
+    return Finding(
+        "doubtful", {UNSOLVED: "no_solution", FREE_STARTS: "condition"}.get(warning, "other"), warning
+    )
 
 
 def _advice(fitted: Fitted) -> str:

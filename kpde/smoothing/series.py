@@ -134,13 +134,16 @@ def _smoothest(
 
 
 def _stuck(values: np.ndarray) -> np.ndarray:
-    """Runs of one value that the series leaps into and out of: fill values and dropouts."""
+    """Runs of one value that the series leaps into or out of: fill values, dropouts and a stuck sensor."""
     stuck, steps = np.zeros(len(values), dtype=bool), np.diff(values)
     if 2 * np.count_nonzero(steps) <= len(steps):
         return stuck
     leap = 8 * np.quantile(abs(steps[steps != 0]), 0.75) if len(steps) else 0.0
     edges = np.flatnonzero(np.diff(np.r_[False, steps == 0, False])).reshape(-1, 2)
     for first, last in edges.tolist():
-        if all(abs(steps[k]) > leap for k in (first - 1, last) if 0 <= k < len(steps)):
+        leaps = [abs(steps[k]) > leap for k in (first - 1, last) if 0 <= k < len(steps)]
+        if all(leaps):
             stuck |= values == values[first]
+        elif any(leaps):
+            stuck[first + 1 : last + 1] = True
     return stuck

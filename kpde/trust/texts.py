@@ -9,6 +9,10 @@ from kpde.problem import Problem
 
 UNSOLVED = "No equation was found whose solutions follow the data."
 """For a route whose states follow the data under a loose penalty, and do not solve its law."""
+FREE_STARTS = (
+    "The readings contradict the conditions at the start, so the law was fitted without those. Correct them "
+    "or write '= data' in them, and check the sensor's offset and where the axis starts."
+)
 CONTRADICTED = "the given values contradict the prediction"
 """Marks the one warning that comes from comparing a prediction with its answer."""
 _LISTED = 8

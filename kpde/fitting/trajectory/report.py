@@ -12,6 +12,7 @@ from kpde.learners import Proposal
 from kpde.model.fitted import Fitted, Rival
 from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Prediction
+from kpde.paths.equations import Lines
 from kpde.paths.estimate import Estimate
 from kpde.trust import texts
 from kpde.trust.signals import coarse_inputs, recognised_jumps
@@ -38,6 +39,7 @@ def reported(
     ]
     estimate, error = final.estimate, held_out_error(final.estimate)
     doubts = [text for own in records.signals for text in coarse_inputs(own)]
+    doubts += [texts.FREE_STARTS] * (len(records.lines.known) < len(Lines(problem).known))
     return Fitted(
         problem,
         training.smoother,

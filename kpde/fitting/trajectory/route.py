@@ -6,6 +6,7 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.fitting.base import Training
+from kpde.fitting.trajectory.conditions import released, restored
 from kpde.fitting.trajectory.features import is_heap, proposed, with_kernels
 from kpde.fitting.trajectory.report import reported
 from kpde.fitting.trajectory.search import Search, Trial
@@ -45,8 +46,11 @@ def fit_trajectories(training: Training) -> Fitted:
                 "Check them, or give the constants guesses."
             )
         choose = _chosen if refining and problem.unknowns and not proposals else _kept
+        best = restored(best, excerpt.lines)
+        if len(best.estimate.grid.records.lines.known) < len(excerpt.lines.known):
+            records = released(records)
         best, rivals = choose(best, search)
-        if extended := excerpt is not records:
+        if extended := len(excerpt.ends) != len(records.ends) or excerpt.count < records.count:
             search = replace(search, shortlist=[t for trial in (best, *rivals) for t in trial.draft.terms])
             best, rivals = Trial.of(best.draft, _extended(best.estimate, records)), []
         # A term may show its worth only once the penalty is higher than the law without it can bear.
@@ -59,6 +63,7 @@ def fit_trajectories(training: Training) -> Fitted:
                 best, rivals = choose(Trial.of(best.draft, tight), search)
         if extended:
             best, rivals = choose(best, search)
+        best = restored(best, Lines(problem))
         return reported(training, best, rivals, search.worth(best.estimate), refining, proposals)
 
 

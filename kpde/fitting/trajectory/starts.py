@@ -7,6 +7,7 @@ from math import comb
 
 import numpy as np
 
+from kpde.fitting.trajectory.conditions import released
 from kpde.fitting.trajectory.drafts import Draft
 from kpde.fitting.trajectory.search import Search, Trial
 from kpde.law import Law, constant_parts
@@ -62,7 +63,7 @@ def first_law(records: Records, search: Search) -> Trial:
         proposed = next(search.proposals(draft, estimate, apart), draft)
         return Trial.of(proposed, settle(replace(estimate, law=proposed.law(), bounds=proposed.bounds())))
 
-    best = suggested(*begun(records))
+    best = suggested(*begun(records if problem.hidden else released(records)))
     sizes = [len(labels) for labels in problem.unknowns.values()]
     degree = next(
         (d for d in (3, 2) if sum(comb(n + d, d) for n in sizes) <= min(records.count / 2, _DENSE)), 1

@@ -1,0 +1,40 @@
+"""Equations such as m u_tt + k u = 0, which zero constants satisfy whatever the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kpde.problem import Problem
+from kpde.problem.expression import evaluate, variable
+from kpde.problem.relations import Relation
+from kpde.problem.structure import Range
+
+
+def with_scale_fixed(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
+    """One constant is held in each set of equations that all its unknowns only scale. The user is told."""
+    groups: list[tuple[set[str], bool]] = []
+    for relation in problem.relations:
+        names = {call.name for call in relation.calls} | (set(relation.names) & problem.constants.keys())
+        joined = [group for group in groups if group[0] & names]
+        scales = _scales(problem, relation) and all(group[1] for group in joined)
+        groups = [g for g in groups if g not in joined] + [(names.union(*(g[0] for g in joined)), scales)]
+    held, notes = {}, []
+    for names, scales in groups:
+        if scales and (own := [name for name in problem.constants if name in names]):
+            name = max(own, key=lambda name: bool(problem.constants[name].guess))
+            known = problem.constants[name]
+            middle = (known.low + known.high) / 2
+            inside = middle if np.isfinite(middle) else np.clip(1.0, known.low + 1, known.high - 1)
+            value = float(known.guess or inside or known.high / 2)
+            held[name] = Range(guess=value, low=value - 1e-12 * abs(value), high=value + 1e-12 * abs(value))
+            notes.append(f"Any multiple of the equation fits as well, so {name} is held at {value:g}.")
+    return replace(problem, constants={**problem.constants, **held}) if held else problem, tuple(notes)
+
+
+def _scales(problem: Problem, relation: Relation) -> bool:
+    """Whether doubling every unknown doubles the residual."""
+    calls = {call: variable(f"_{k}") for k, call in enumerate(relation.calls)}
+    tree, rng = relation.residual.replace(calls), np.random.default_rng(0)
+    values = {name: rng.uniform(0.5, 1, 4) for name in tree.names()}
+    doubled = {n: 2 * v if n in problem.constants or n.startswith("_") else v for n, v in values.items()}
+    return bool(np.allclose(evaluate(tree, doubled), 2 * evaluate(tree, values), rtol=1e-9, atol=0))
