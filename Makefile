@@ -28,6 +28,7 @@ $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install torch==2.13.0 -c constraints.txt
 	$(BIN)/pip install -e ".[formats,slurm,dev]" -c constraints.txt
+	$(BIN)/python -m compileall -q kpde baselines data_gen
 	touch $@
 
 run: $(READY)
