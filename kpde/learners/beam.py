@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -44,13 +45,15 @@ def beam_search(
     done: set[Subset] = set()
 
     def cost(share: np.ndarray, fee: np.ndarray) -> np.ndarray:
-        return count / 2 * np.log(np.maximum(share, 0) + floor + RESOLVED) + fee
+        return count / 2 * np.log(np.maximum(share, 10 * RESOLVED) + floor) + fee
 
     def offer(subset: Subset, share: float, value: float) -> None:
         levels.setdefault(len(subset), {}).setdefault(subset, Ranked(value, subset, max(share, 0.0)))
 
     def leaders(size: int) -> list[Ranked]:
-        return sorted(levels.get(size, {}).values(), key=lambda ranked: ranked.cost)[:width]
+        best = sorted(levels.get(size, {}).values(), key=attrgetter("cost"))
+        levels[size] = {ranked.columns: ranked for ranked in best[: 2 * width]}
+        return best[:width]
 
     def expand(size: int, grow: bool, keep: int = width) -> bool:
         fresh = [ranked.columns for ranked in leaders(size)[:keep] if ranked.columns not in done]
@@ -85,7 +88,7 @@ def beam_search(
                 best, at = top[0].cost, size
             if size >= at + _PATIENCE:
                 break
-    found = (ranked for size in levels for ranked in leaders(size) if np.isfinite(ranked.cost))
+    found = (ranked for size in list(levels) for ranked in leaders(size) if np.isfinite(ranked.cost))
     return sorted(found, key=lambda ranked: ranked.cost)
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from kpde.law.law import spans
 from kpde.numerics.linalg import rms
@@ -166,7 +166,7 @@ class Records:
                 return np.full(len(times), 0.0 if derivative else unseen[field])
             # Derivatives are wanted only of fields of higher order, which are interpolated as they are.
             knee = own.series.knee if mesh.orders[field] < 2 else np.inf
-            spline = make_interp_spline(
+            spline = scipy.interpolate.make_interp_spline(
                 t, straightened(own.series.values[own.records[record]], knee), min(3, len(t) - 1)
             )
             inside = np.clip(times, t[0], t[-1])

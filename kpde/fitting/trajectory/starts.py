@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 from math import comb
 
 import numpy as np
@@ -45,10 +45,14 @@ def with_constants(records: Records) -> Trial:
 def begun(records: Records) -> tuple[Draft, Estimate, bool]:
     """States to choose terms by, and whether they are the smoothed readings alone."""
     problem = records.lines.problem
-    if problem.constants or len(records.readings) < len(problem.solution) or not _is_explicit(records.lines):
+    if problem.constants or len(records.readings) < len(problem.solution):
         start = with_constants(records)
         return start.draft, start.estimate, False
-    return Draft(problem), Estimate.first(records, Law(), [0.0] * len(problem.solution)), True
+    draft, estimate = Draft(problem), Estimate.first(records, Law(), [0.0] * len(problem.solution))
+    if not _is_explicit(records.lines):
+        # Only a law can say how much a residual moves the states, so a linear one stands in.
+        draft = _matched(_polynomial(draft, 1), estimate, 3)[1]
+    return draft, replace(estimate, law=draft.law()), True
 
 
 def first_law(records: Records, search: Search) -> Trial:
@@ -60,8 +64,11 @@ def first_law(records: Records, search: Search) -> Trial:
     problem = records.lines.problem
 
     def suggested(draft: Draft, estimate: Estimate, apart: bool) -> Trial:
-        proposed = next(search.proposals(draft, estimate, apart), draft)
-        return Trial.of(proposed, settle(replace(estimate, law=proposed.law(), bounds=proposed.bounds())))
+        for proposed in chain(search.proposals(draft, estimate, apart), [draft]):
+            solved = settle(replace(estimate, law=proposed.law(), bounds=proposed.bounds()))
+            if np.isfinite(solved.cost):
+                break
+        return Trial.of(proposed, solved)
 
     best = suggested(*begun(records if problem.hidden else released(records)))
     sizes = [len(labels) for labels in problem.unknowns.values()]
