@@ -32,6 +32,8 @@ _LOOSE_ROUNDS = 8
 _SEARCH_VALUES = (2000, 6000)
 """The readings on which the law is chosen, without noise and with it."""
 _RIVALS = 4
+_DOUBTS = (0.02, 0.15, 0.5)
+"""The share of the misfit that a linearisation is not trusted to explain. It grows while forecasts fail."""
 
 Offers = Callable[[Choice, Law], Menu]
 """The menu, given the present choice and law."""
@@ -107,12 +109,10 @@ def refine(
         menu = offers(choice, point.law)
         point, weighed = point.weighed(features_of(menu), count < _LOOSE_ROUNDS and not settled)
         # A loose penalty can do without any term, even the one that gives the equation its order.
-        search = Search(menu, weighed.regression(error), () if point.tight else principal)
-        ranked = search.run(choice)
-        point, taken, left = _advanced(point, weighed, search, ranked, bounds)
+        keep = () if point.tight else principal
+        point, taken, rivals, left = _advanced(point, weighed, menu, choice, keep, error, bounds)
         seen.append(set(choice))
-        choice = taken.choice if taken else choice
-        rivals = _rivals(search, ranked, weighed) if taken is ranked[0] else []
+        choice = taken or choice
         settled = set(choice) in seen[-3:] and left > 0.7
         if not point.tight:
             continue
@@ -164,15 +164,19 @@ def _minimised(joint: Joint, states: States, noise: float, bounds: Bounds, steps
 
 
 def _advanced(
-    point: _Point, weighed: Weighed, search: Search, ranked: Sequence[Selection], bounds: Bounds
-) -> tuple[_Point, Selection | None, float]:
-    """The point under the first choice that fits as forecast, that choice, and the share of the misfit left.
+    point: _Point, weighed: Weighed, menu: Menu, choice: Choice, keep: Sequence[Key], error: float, bounds: Bounds
+) -> tuple[_Point, Choice | None, list[tuple[Law, float]], float]:
+    """The point under the first choice that fits as forecast, that choice, its rivals, and the share left.
 
     Failing that, the present terms are fitted better, so that the next forecast is a better one.
     """
-    linear, before = weighed.linear, weighed.squares
-    for selection in [s for s in ranked if s.choice][:2]:
-        law, ridge = search.fit(selection)
+    linear, before, regression, failed = weighed.linear, weighed.squares, weighed.regression(), [set[Key]()]
+    for doubt in _DOUBTS:
+        search = Search(menu, replace(regression, floor=weighed.floor(error, doubt)), keep)
+        ranked = [selection for selection in search.run(choice) if selection.choice]
+        if not ranked or set(ranked[0].choice) in failed:
+            continue
+        law, ridge = search.fit(ranked[0])
         law = law.with_theta(np.clip(law.theta, *bounds(law)))
         joint, forecast = Joint(point.cases, law, linear.weights), ridge.squares
         allowed = forecast + 0.8 * abs(before - forecast) + 0.01 * before
@@ -180,20 +184,20 @@ def _advanced(
             states = linear.corrected(linear.under(law, ridge.theta), law.theta)
             cost = joint.cost(states, law.theta)
         curved = any(isinstance(part.block, Term) and part.block.inner for part in law.parts)
-        if curved or not cost < 2 * forecast + 0.01 * before or not cost < allowed:
-            found = _minimised(joint, states, selection.noise, bounds, 5)
+        if curved or not cost < min(2 * forecast + 0.01 * before, allowed):
+            found = _minimised(joint, states, ranked[0].noise, bounds, 5)
             states, cost = found.states, found.cost
         if cost < allowed:
-            return replace(point, states=states), selection, cost / (before or 1.0)
+            rivals = _rivals(search, ranked, weighed)
+            return replace(point, states=states), ranked[0].choice, rivals, cost / (before or 1.0)
+        failed.append(set(ranked[0].choice))
     found = _minimised(Joint(point.cases, point.law, linear.weights), point.states, 1.0, bounds, 8)
-    return replace(point, states=found.states), None, found.cost / (before or 1.0)
+    return replace(point, states=found.states), None, [], found.cost / (before or 1.0)
 
 
 def _rivals(search: Search, ranked: Sequence[Selection], weighed: Weighed) -> list[tuple[Law, float]]:
     """The runners-up and their probabilities. Readings that share their errors count for less."""
-    count = sum(len(pair.sigma) for pair in weighed.linear.pairs)
-    worth = Noise(1.0, 0.0, weighed.correlation).worth(count)
-    leaders = [selection for selection in ranked if selection.choice][: _RIVALS + 1]
+    worth, leaders = Noise(1.0, 0.0, weighed.correlation).worth(weighed.count), ranked[: _RIVALS + 1]
     odds = np.exp([worth * (leaders[0].cost - selection.cost) for selection in leaders])
     weights = odds / (odds.sum() or 1.0)
     return [
@@ -212,7 +216,7 @@ def _finished(
     for _ in progress(range(3), "refining"):
         point, weighed = point.weighed(point.law, False)
         linear, law = weighed.linear, point.law
-        regression = weighed.regression(0.0)
+        regression = weighed.regression()
         with np.errstate(all="ignore"):
             start = linear.corrected(point.states, law.theta)
         joint = Joint(point.cases, law, linear.weights)
@@ -247,6 +251,6 @@ def _finished(
 
 def _rival(point: _Point, weighed: Weighed, law: Law, weight: float, widening: float) -> Rival:
     responses = respond(point.cases, point.states, law, False)
-    rows = replace(weighed, linear=Linearised(responses, law, weighed.linear.weights)).regression(0.0).rows
+    rows = replace(weighed, linear=Linearised(responses, law, weighed.linear.weights)).regression().rows
     ridge = Ridge(rows, np.minimum(law.prior, 1e100), 1.0)
     return Rival(law.with_theta(ridge.theta + law.theta - outer(law)), ridge.factor * widening, weight)

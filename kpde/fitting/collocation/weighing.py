@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,8 +23,6 @@ _FIXED = 1e-4
 """A reading that the law moves by less than this share of the most is fixed by a condition."""
 _HARMLESS = 1e-4
 """The least relative spread against which a reading is judged wild. Rounding errors have heavy tails."""
-_LINEARISATION_ERROR = 0.02
-"""The share of the present misfit that a linearised step cannot be trusted to explain."""
 _LEAST_EFFECT = 1e-9
 """No feature is chosen for a relative effect below this, where rounding in the data begins to show."""
 
@@ -36,33 +35,27 @@ class Weighed:
         noise: Each measured field's, for a pair of the typical size.
         level: The typical deviation, relative to the readings.
         correlation: The share of the misfit that is smooth.
+        count: The readings that tell of the law or of the noise.
     """
 
     linear: Linearised
     noise: dict[str, Noise]
     level: float
     correlation: float
+    count: int
 
-    def regression(self, solver_error: float) -> Regression:
-        """For the parameters of the features. No feature is credited for explaining the solver's error."""
+    def floor(self, solver_error: float, doubt: float) -> float:
+        """The squares that no feature is credited for: the solver's, and the share `doubt` of the misfit."""
+        solver, least = (self.count * (error / self.level) ** 2 for error in (solver_error, _LEAST_EFFECT))
+        return min(solver, self.squares) + least + doubt**2 * self.squares
+
+    def regression(self, floor: float = 0.0) -> Regression:
+        """For the parameters of the features."""
         pairs = self.linear.pairs
         rows = [p(np.column_stack([p.response.by_law, p.response.miss + p.response.present])) for p in pairs]
-        count = self._count()
-        solver, least = (count * (error / self.level) ** 2 for error in (solver_error, _LEAST_EFFECT))
-        floor = min(solver, self.squares) + least + _LINEARISATION_ERROR**2 * self.squares
-        return Regression(by_fold(rows), count, floor, self.correlation)
+        return Regression(by_fold(rows), self.count, floor, self.correlation)
 
-    def _count(self) -> int:
-        """The readings that tell of the law. Those that conditions fix count as far as they are noisy."""
-        pairs = self.linear.pairs
-        reach = np.vstack([pair.response.by_law / pair.sigma[:, None] for pair in pairs])
-        reach = np.linalg.norm(reach / (np.linalg.norm(reach, axis=0) + 1e-300), axis=1)
-        squares = np.concatenate([pair(pair.response.miss) for pair in pairs]) ** 2
-        free = reach >= _FIXED * reach.max()
-        noisy = squares[~free].sum() / (squares[free].mean() or 1.0)
-        return int(np.count_nonzero(free) + min(noisy, np.count_nonzero(~free)))
-
-    @property
+    @cached_property
     def squares(self) -> float:
         return sum(float(np.sum(pair(pair.response.miss) ** 2)) for pair in self.linear.pairs)
 
@@ -107,7 +100,8 @@ def tightly(responses: Sequence[Response], features: Law, level: float) -> Weigh
     ]
     misses = [_left(pair, multiple) for pair in pairs]
     spent = sum(np.sum(pair.singular**2 / (multiple**2 + pair.singular**2)) for pair in pairs)
-    sigmas, noise = _by_field(cases, misses, max(1 - spent / sum(map(len, misses)), 0.05), multiple * level)
+    freedom = max(1 - spent / sum(map(len, misses)), 0.05)
+    sigmas, noise = _by_field(cases, misses, _telling(responses), freedom, multiple * level)
     slacks = [_unseen_slack(response, sigma) for response, sigma in zip(responses, sigmas)]
     return _weighed(responses, features, Weights(sigmas, slacks, True), noise)
 
@@ -117,8 +111,19 @@ def _weighed(
 ) -> Weighed:
     linear = Linearised(responses, features, weights)
     relative = np.concatenate([pair.sigma / pair.response.case.sizes for pair in linear.pairs])
-    smooth = correlation(np.concatenate([pair(pair.response.miss) for pair in linear.pairs]))
-    return Weighed(linear, noise, rms(relative[np.isfinite(relative)]), smooth)
+    used = _telling(responses) & np.isfinite(relative)
+    smooth = correlation(np.concatenate([pair(pair.response.miss) for pair in linear.pairs])[used])
+    return Weighed(linear, noise, rms(relative[used]), smooth, int(used.sum()))
+
+
+def _telling(responses: Sequence[Response]) -> np.ndarray:
+    """The readings that the law moves. One that a condition fixes counts only if it is noisy."""
+    sizes = np.concatenate([response.case.sizes for response in responses])
+    reach = np.vstack([response.by_law for response in responses]) / sizes[:, None]
+    reach = np.linalg.norm(reach / (np.linalg.norm(reach, axis=0) + 1e-300), axis=1)
+    moved = reach >= _FIXED * reach.max()
+    misses = abs(np.concatenate([response.miss for response in responses])) / sizes
+    return moved | (misses > 0.1 * np.median(misses[moved]))
 
 
 def _shares(responses: Sequence[Response]) -> np.ndarray:
@@ -144,7 +149,7 @@ def _left(pair: Whitening, multiple: float) -> np.ndarray:
 
 
 def _by_field(
-    cases: Sequence[TrainingCase], misses: Sequence[np.ndarray], freedom: float, level: float
+    cases: Sequence[TrainingCase], misses: Sequence[np.ndarray], telling: np.ndarray, freedom: float, level: float
 ) -> tuple[list[np.ndarray], dict[str, Noise]]:
     """Each reading's deviation. It follows its pair's size or is the same for all, whichever is likelier."""
     values, miss = np.concatenate([case.readings for case in cases]), np.concatenate(misses)
@@ -155,9 +160,7 @@ def _by_field(
     sigma, noises = np.empty(len(values)), {}
     for name in cases[0].observed:
         own = fields == name
-        # A reading that a condition fixes says nothing of the noise.
-        free = own & (abs(miss) > 1e-3 * _LEAST_NOISE * sizes)
-        free = free if free.any() else own
+        free = own & telling if telling[own].any() else own
         # Where the smoother follows a reading, its miss is the law's or the solver's.
         aside = np.zeros(len(values), dtype=bool)
         aside[free] = wild(miss[free] / sizes[free], _HARMLESS) & (abs(rough[free]) > 0.3 * abs(miss[free]))
