@@ -1,12 +1,13 @@
 """The default learner: the simplest sum of terms that explains the data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from kpde.errors import InputError
 from kpde.learners import offers
 from kpde.learners.base import Learner, Proposal
+from kpde.learners.formulas import Rows
 from kpde.learners.grammar import FAMILIES, Arguments, Candidate, candidates
 from kpde.learners.menu import Choice, Menu
 from kpde.learners.own_terms import check_terms, own_candidates
@@ -84,6 +85,9 @@ class Auto(Learner):
 
     def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
         return offers.menu(self, table, problem, choice)
+
+    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Rows]) -> Choice:
+        return offers.suggestions(self, table, problem, choice, rows)
 
     def describe(self, table: Table, start: Proposal, choice: Choice) -> dict[str, Any]:
         return offers.described(table, choice)

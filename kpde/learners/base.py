@@ -1,12 +1,14 @@
 """What a learner is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from kpde.law import Block, Law, Part
+from kpde.learners.formulas import Rows
 from kpde.learners.menu import KEPT, Choice, Group, Menu
 from kpde.learners.table import Table
 from kpde.problem import Problem
@@ -65,6 +67,10 @@ class Learner(ABC):
             return Group(table.unknown, part.block, (table.unknown, k), lambda _: part.prior, [()], [], KEPT)
 
         return [kept(k, part) for k, part in enumerate(start.law.parts)]
+
+    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Rows]) -> Choice:
+        """More items for the menu, once refinement has settled on `choice`. `rows` is its linearised fit."""
+        return {}
 
     def describe(self, table: Table, start: Proposal, choice: Choice) -> dict[str, Any]:
         """The hyperparameters to report after refinement."""

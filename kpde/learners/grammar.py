@@ -224,7 +224,7 @@ def _are_kinks(*groups: Sequence[Atom]) -> bool:
 
 def _cancels(factors: tuple[int, ...], atom: Atom) -> bool:
     """Whether the product is another term of the grammar in disguise."""
-    return atom.of[0] in factors and (
+    return not set(atom.of[:1]).isdisjoint(factors) and (
         atom.form in ("1/a", "1/a**2", "a**p", "sign(a)", "1/(p + a)", "1/(p + a**2)")
         or "(a - " in atom.form[:5]
     )

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kpde.learners.features import Powers, flux, gaussian, monomials, varying
+from kpde.learners.grammar import Candidate
 from kpde.learners.menu import Choice, Group
 from kpde.learners.table import Table
 from kpde.numerics.search import Point
 from kpde.problem import Problem
+from kpde.problem.expression import Expr
 
 _GROUP_PRICE = 4.0
 _MEAN = 20.0
@@ -18,19 +20,31 @@ _TOP_DEGREE = {1: 160, 2: 16, 3: 7}
 
 
 class Item(NamedTuple):
-    """A monomial: alone ("term"), times a function of the axes ("varying"), or times a function of
-    the arguments `of` with this length scale ("smooth"). Or div(c grad u) for the field `of` ("flux")."""
+    """A monomial: alone ("term"), times a function of the axes ("varying"), or times a function of the
+    arguments `of`, with this length scale ("smooth") or from the grammar ("formula"). Or div(c grad u) for
+    the field `of` ("flux")."""
 
     unknown: str
     kind: str
     powers: Powers
     of: tuple[int, ...] = ()
     length: float = 0.0
+    formula: Candidate | None = None
 
 
 def is_located(table: Table, key: Item) -> bool:
     """Whether the term depends on the axes."""
     return key.kind in ("varying", "flux") or any(key.powers[a] or a in key.of for a in table.still)
+
+
+def is_curved(table: Table, key: Item) -> bool:
+    """Whether the term is no linear function of the solution."""
+    return key.kind in ("smooth", "formula") or sum(key.powers[a] for a in table.moving) > 1
+
+
+def is_plain(label: Expr, problem: Problem) -> bool:
+    """Whether an argument holds no derivative."""
+    return set(label.names()) <= {*problem.fields, *problem.axes}
 
 
 def varying_group(table: Table, problem: Problem, key: Item, choice: Choice) -> Group | None:
@@ -66,11 +80,9 @@ def varying_group(table: Table, problem: Problem, key: Item, choice: Choice) -> 
 def smooth_keys(table: Table, problem: Problem, keys: list[Item]) -> Iterator[Item]:
     """ARD terms in the arguments that hold no derivative, and in those that already act nonlinearly."""
     nothing = (0,) * len(table.labels)
-    plain = {a for a in table.moving if set(table.labels[a].names()) <= {*problem.fields, *problem.axes}}
+    plain = {a for a in table.moving if is_plain(table.labels[a], problem)}
     curved = [
-        {a for a in table.moving if key.powers[a] or a in key.of}
-        for key in keys
-        if key.kind == "smooth" or sum(key.powers[a] for a in table.moving) > 1
+        {a for a in table.moving if key.powers[a] or a in key.of} for key in keys if is_curved(table, key)
     ]
     yield from (key for key in keys if key.kind == "smooth")
     for a in sorted(plain.union(*curved)):

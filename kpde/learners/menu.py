@@ -11,10 +11,14 @@ from kpde.numerics.search import Point
 Key = tuple
 """Names a term or group. Its first entry is the name of the unknown function."""
 
-Choice = dict[Key, tuple[Point, float]]
-"""What is in the model. A group has the shape of its prior, and the amplitude of that over the noise."""
+Setting = tuple[tuple, float]
+"""A group's point on the lattice of its prior's shapes, and that prior's amplitude over the noise. In place of
+the point, a formula has its inner constants."""
 
-TERM: tuple[Point, float] = ((), 1.0)
+Choice = dict[Key, Setting]
+"""What is in the model."""
+
+TERM: Setting = ((), 1.0)
 """A term's entry in a choice."""
 KEPT = -np.inf
 """The price of what must be in the model."""

@@ -1,6 +1,8 @@
 """What `auto` offers on the collocation route, and its choice on the smoothed derivatives."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,14 +10,29 @@ import numpy as np
 from kpde.law import Law, Product
 from kpde.learners.base import Proposal
 from kpde.learners.features import Powers, monomials
-from kpde.learners.groups import Item, is_located, smooth_group, smooth_keys, varying_group
+from kpde.learners.formulas import Rows
+from kpde.learners.grammar import Arguments, Candidate
+from kpde.learners.groups import (
+    Item,
+    is_curved,
+    is_located,
+    is_plain,
+    smooth_group,
+    smooth_keys,
+    varying_group,
+)
 from kpde.learners.menu import TERM, WIDE, Choice, Group, Menu, Terms, features_of
 from kpde.learners.selection import Search
+from kpde.learners.shortlist import FormulaTerm, as_fitted, beside, rows_beside, shortlist
 from kpde.learners.table import Table
 from kpde.numerics.linalg import rms
+from kpde.numerics.noise import Noise
 from kpde.problem import Problem
 
 _MAX_MONOMIALS = 150
+_MAX_FORMULAS = 700
+_PRECISION = 1e-6
+"""No smoothed derivative is better than this."""
 
 
 class Allowed(Protocol):
@@ -29,6 +46,11 @@ class Allowed(Protocol):
     def flux(self) -> bool: ...
     @property
     def kernel(self) -> bool: ...
+    @property
+    def terms(self) -> Sequence[str]: ...
+    def candidates(
+        self, problem: Problem, unknown: str, arguments: Arguments, most: int
+    ) -> list[Candidate]: ...
 
 
 def proposals(allowed: Allowed, table: Table, problem: Problem) -> list[Proposal]:
@@ -37,25 +59,39 @@ def proposals(allowed: Allowed, table: Table, problem: Problem) -> list[Proposal
     plain = Proposal(
         Law(linear.parts(0 * linear.prior, linear.prior)), choice=dict.fromkeys(linear.keys, TERM)
     )
-    choice = plain.choice
+    best = _chosen(allowed, table, problem, plain.choice)
+    # Refinement looks for formulas by itself. Here they are worth the search where a cubic does not do.
+    if allowed.terms or any(key.kind == "smooth" or sum(key.powers) > 3 for key in _items(best.choice)):
+        more = suggestions(allowed, table, problem, best.choice, partial(_pointwise, table, best.law))
+        best = _chosen(allowed, table, problem, best.choice | more) if more else best
+    found = [plain, best] if best.choice else [plain]
+    return [replace(proposal, hyperparameters=described(table, proposal.choice)) for proposal in found]
+
+
+def _chosen(allowed: Allowed, table: Table, problem: Problem, choice: Choice) -> Proposal:
+    """The search's choice, from a menu that grows with it."""
     for _ in range(3):
         offered = menu(allowed, table, problem, choice)
         # Errors in smoothed derivatives are themselves smooth, so none of the residual counts as random.
-        rows = replace(
-            table.regression(features_of(offered)), correlation=1.0, floor=1e-12 * len(table.target)
+        floor = _PRECISION**2 * len(table.target)
+        search = Search(
+            offered, replace(table.regression(features_of(offered)), correlation=1.0, floor=floor)
         )
-        search = Search(offered, rows)
         best = search.run(choice)[0]
-        choice = best.choice
+        law = search.fit(best)[0]
+        choice = as_fitted(best.choice, law)
         if len(features_of(menu(allowed, table, problem, choice)).theta) <= len(features_of(offered).theta):
             break
-    found = [plain, Proposal(search.fit(best)[0], choice=choice)] if choice else [plain]
-    return [replace(proposal, hyperparameters=described(table, proposal.choice)) for proposal in found]
+    return Proposal(law, choice=choice)
+
+
+def _items(choice: Choice) -> list[Item]:
+    return [key for key in choice if isinstance(key, Item)]
 
 
 def menu(allowed: Allowed, table: Table, problem: Problem, choice: Choice) -> Menu:
     """The present model, and what would extend it by one step."""
-    keys = [key for key in choice if isinstance(key, Item)]
+    keys = _items(choice)
     present = {tuple(p * (not fixed) for p, fixed in zip(key.powers, table.fixed)) for key in keys}
     top = min(allowed.degree, max([3, *(sum(p) + 2 for p in present)]))
     while top > 2 and len(monomials(table, table.moving, top)) > _MAX_MONOMIALS:
@@ -73,7 +109,35 @@ def menu(allowed: Allowed, table: Table, problem: Problem, choice: Choice) -> Me
         groups += filter(None, (varying_group(table, problem, key, choice) for key in coefficients))
     if allowed.kernel:
         groups += [smooth_group(table, key) for key in dict.fromkeys(smooth_keys(table, problem, keys))]
-    return [_terms(table, list(dict.fromkeys(powers))), *groups]
+    formulas = [FormulaTerm.of(table, key, choice[key][0]) for key in keys if key.formula]
+    return [_terms(table, list(dict.fromkeys(powers))), *formulas, *groups]
+
+
+def suggestions(
+    allowed: Allowed, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Rows]
+) -> Choice:
+    """The formulas that might take the place of the terms that are not linear, and the user's own."""
+    if not (allowed.terms or any(is_curved(table, key) for key in _items(choice))):
+        return {}
+    found = rows()
+    # A formula must be finite at rest too, where a solve sets out and every derivative is zero.
+    rest = [s[0] * is_plain(label, problem) for s, label in zip(table.arguments, table.labels)]
+    reached = np.column_stack([table.arguments, np.array(found.arguments[table.unknown]), rest])
+    return shortlist(
+        table, found, allowed.candidates(problem, table.unknown, list(reached), _MAX_FORMULAS), choice
+    )
+
+
+def _pointwise(table: Table, law: Law) -> Rows:
+    few = table.thinned(600)
+    gain = (few.weight * few.multiplier)[:, None]
+    others = gain * law.features(few.unknown, list(few.arguments))[:, beside(law, few.unknown)]
+    target = few.weight * few.target
+    count, floor = (
+        Noise(1.0, 0.0, 0.9).worth(len(target)) * len(target),
+        _PRECISION**2 * float(target @ target),
+    )
+    return rows_beside(others, few.unknown, few.arguments, lambda values: gain * values, target, count, floor)
 
 
 def _terms(table: Table, powers: list[Powers]) -> Terms:
@@ -84,9 +148,11 @@ def _terms(table: Table, powers: list[Powers]) -> Terms:
 
 
 def described(table: Table, choice: Choice) -> dict[str, Any]:
-    keys = [key for key in choice if isinstance(key, Item)]
+    keys = _items(choice)
     degree = max([1, *(sum(key.powers[a] for a in table.moving) for key in keys)])
-    kind = "ard" if any(key.kind == "smooth" for key in keys) else "polynomial" if degree > 1 else "linear"
+    kinds = {key.kind for key in keys}
+    kind = "formula" if "formula" in kinds else "polynomial" if degree > 1 else "linear"
+    kind = "ard" if "smooth" in kinds else kind
     if any(is_located(table, key) for key in keys):
         kind += " with varying coefficients"
     return {"model": kind, "degree": degree, "terms": len(keys)}

@@ -12,7 +12,7 @@ import numpy as np
 
 from kpde.law import Law
 from kpde.learners.beam import beam_search
-from kpde.learners.menu import KEPT, TERM, Choice, Group, Key, Menu, features_of
+from kpde.learners.menu import KEPT, TERM, Choice, Group, Key, Menu, Setting, features_of
 from kpde.numerics.linalg import Householder, triangle
 from kpde.numerics.regression import Regression, Ridge, best_amplitude
 from kpde.numerics.search import Point, pattern_search
@@ -144,9 +144,7 @@ class Search:
                 break
         return weighed(best)
 
-    def _offers(
-        self, selection: Selection, keys: Iterable[Key]
-    ) -> list[tuple[float, Key, tuple[Point, float]]]:
+    def _offers(self, selection: Selection, keys: Iterable[Key]) -> list[tuple[float, Key, Setting]]:
         """The log evidence that each group would add, less its fee, with its setting. The best is first.
 
         A group that is in the selection is tuned from its setting there, and another takes its best start.
@@ -160,7 +158,7 @@ class Search:
             offers.append((gain - self._fee(key), key, setting))
         return sorted(offers, key=lambda offer: -offer[0])
 
-    def _with(self, selection: Selection, key: Key, setting: tuple[Point, float]) -> Selection:
+    def _with(self, selection: Selection, key: Key, setting: Setting) -> Selection:
         return Selection(selection.choice | {key: setting}, np.inf, selection.noise)
 
     def _retuned(self, selection: Selection) -> Selection:
@@ -215,9 +213,7 @@ def _without_columns(rows: np.ndarray, columns: list[int]) -> np.ndarray:
     return Householder(rows[:, columns]).rotate(rows)[len(columns) :]
 
 
-def _tuned(
-    group: Group, rows: np.ndarray, count: int, start: Point | None
-) -> tuple[float, tuple[Point, float]]:
+def _tuned(group: Group, rows: np.ndarray, count: int, start: Point | None) -> tuple[float, Setting]:
     @cache
     def gain(at: Point) -> tuple[float, float]:
         keep = np.flatnonzero(shape := group.shape(at))

@@ -31,12 +31,13 @@ class Householder:
         else:
             self.r = matrix[:0]
 
-    def rotate(self, columns: np.ndarray) -> np.ndarray:
-        """Qᵀ · columns, for the square Q."""
+    def rotate(self, columns: np.ndarray, back: bool = False) -> np.ndarray:
+        """Qᵀ · columns for the square Q, or Q · columns on the way `back`."""
         if not self._rank or not columns.size:
             return columns
         reflectors, matrix = self._packed[:, : self._rank], columns.reshape(len(columns), -1)
-        return lapack.dgemqrt(reflectors, self._blocks, matrix, side="L", trans="T")[0].reshape(columns.shape)
+        rotated = lapack.dgemqrt(reflectors, self._blocks, matrix, side="L", trans="N" if back else "T")[0]
+        return rotated.reshape(columns.shape)
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The least-squares solution."""

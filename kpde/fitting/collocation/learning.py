@@ -130,22 +130,25 @@ class _Fit:
 
     def __init__(self, table: Table, proposal: Proposal) -> None:
         self.source = proposal
+        # The inner constants of formulas, which have no prior, stay as they are.
+        inner = np.isinf(proposal.law.prior)
+        self._inner, shape = np.where(inner, proposal.law.theta, 0), np.where(inner, 0, proposal.law.prior)
         self.regression = table.regression(proposal.law)
-        _, amplitude, self.noise = best_amplitude(
-            self.regression.rows, proposal.law.prior, self.regression.count
-        )
+        _, amplitude, self.noise = best_amplitude(self.regression.rows, shape, self.regression.count)
         nugget = (
             (self.noise / amplitude) ** 2 * proposal.caution if proposal.nugget is None else proposal.nugget
         )
-        prior = proposal.law.prior * self.noise / np.sqrt(nugget)
-        self.ridge = Ridge(self.regression.rows, prior, self.noise)
-        self.law = proposal.law.with_prior(prior).with_theta(self.ridge.theta)
+        self._prior = shape * self.noise / np.sqrt(nugget)
+        self.ridge = Ridge(self.regression.rows, self._prior, self.noise)
+        law = proposal.law.with_prior(np.where(inner, np.inf, self._prior))
+        self.law = law.with_theta(self.ridge.theta + self._inner)
         self.proposal = replace(
             proposal, law=self.law, hyperparameters=proposal.hyperparameters | {"nugget": nugget}
         )
 
     def held_out(self) -> list[Law]:
-        return [self.law.with_theta(theta) for theta in self.regression.held_out(self.law.prior, self.noise)]
+        thetas = self.regression.held_out(self._prior, self.noise)
+        return [self.law.with_theta(theta + self._inner) for theta in thetas]
 
 
 def _joined(laws: Sequence[Law]) -> Law:

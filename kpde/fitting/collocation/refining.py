@@ -4,18 +4,24 @@ Each round linearises the objective, fits the weights, searches the menu in the 
 gives, and takes the likeliest choice that the objective itself bears out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
+from kpde.fitting.collocation.constants import bounds_of, constants_menu
+from kpde.fitting.collocation.formula_rows import formula_rows
 from kpde.fitting.collocation.objective import Joint, Linearised, States, outer, respond, smoothed_state
 from kpde.fitting.collocation.weighing import Weighed, is_near, loosely, tightly
 from kpde.law import Law, Term
+from kpde.learners.base import Learner, Proposal
 from kpde.learners.groups import Item
-from kpde.learners.menu import Choice, Key, Menu, features_of
+from kpde.learners.menu import Choice, Key, Menu, features_of, own_choice
 from kpde.learners.selection import Search, Selection
+from kpde.learners.shortlist import as_fitted
+from kpde.learners.table import Table
 from kpde.model.fitted import Rival
 from kpde.numerics.linalg import rms, spaced
 from kpde.numerics.minimiser import Minimum, minimise
@@ -35,9 +41,28 @@ _RIVALS = 4
 _DOUBTS = (0.02, 0.15, 0.5)
 """The share of the misfit that a linearisation is not trusted to explain. It grows while forecasts fail."""
 
-Offers = Callable[[Choice, Law], Menu]
-"""The menu, given the present choice and law."""
-Bounds = Callable[[Law], np.ndarray]
+
+@dataclass(frozen=True, eq=False)
+class Offers:
+    """What the learner offers for each unknown function, given its table and its start, and the constants."""
+
+    problem: Problem
+    learner: Learner
+    starts: Sequence[tuple[Table, Proposal]]
+
+    def menu(self, choice: Choice, law: Law) -> Menu:
+        menus = (
+            self.learner.menu(table, self.problem, start, own_choice(choice, table.unknown))
+            for table, start in self.starts
+        )
+        return [*(item for menu in menus for item in menu), *constants_menu(law)]
+
+    def suggested(self, choice: Choice, weighed: Weighed, floor: float) -> Choice:
+        found: Choice = {}
+        for table, _ in self.starts:
+            rows = partial(formula_rows, weighed, floor, table.unknown)
+            found |= self.learner.suggest(table, self.problem, own_choice(choice, table.unknown), rows)
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,40 +116,38 @@ class _Point:
         return _Point(self.cases, states, weighed.level, weighed.linear.weights.tight), weighed
 
 
-def refine(
-    present: Discretisation,
-    cases: Sequence[TrainingCase],
-    law: Law,
-    choice: Choice,
-    offers: Offers,
-    bounds: Bounds,
-) -> Refined:
-    """Refine `law`, whose features are `choice`, with the states setting out from the smoothed data."""
+def refine(present: Discretisation, cases: Sequence[TrainingCase], law: Law, offers: Offers) -> Refined:
+    """Refine `law`, which the learner's starts make up, with the states setting out from the smoothed data."""
     level = rms(np.concatenate([case.roughness / case.sizes for case in cases]))
     few = _few(cases, level)
     point, error = _Point(few, tuple(smoothed_state(present, case, law) for case in few), level), 0.0
+    choice = {key: setting for _, start in offers.starts for key, setting in start.choice.items()}
     principal = _principal(present.problem, choice)
-    settled, seen, rivals = False, [], list[tuple[Law, float]]()
+    settled, seen, asked, suggested, rivals = False, [], [], Choice(), list[tuple[Law, float]]()
     for count in progress(range(_ROUNDS), "choosing the model"):
-        menu = offers(choice, point.law)
+        menu = offers.menu(choice | suggested, point.law)
         point, weighed = point.weighed(features_of(menu), count < _LOOSE_ROUNDS and not settled)
         # A loose penalty can do without any term, even the one that gives the equation its order.
         keep = () if point.tight else principal
-        point, taken, rivals, left = _advanced(point, weighed, menu, choice, keep, error, bounds)
+        point, taken, rivals, left = _advanced(point, weighed, menu, choice, keep, error)
         seen.append(set(choice))
-        choice = taken or choice
+        choice, suggested = as_fitted(taken or choice, point.law), {}
         settled = set(choice) in seen[-3:] and left > 0.7
-        if not point.tight:
-            continue
-        level = weighed.level * min(left, 1.0) ** 0.5
-        tolerance = present.solver.tolerance or float(np.clip(0.02 * level, 1e-10, 1e-3))
-        before, (present, error) = present, for_training(present, point.states, tolerance)
-        point = replace(point, states=tuple(_carried(present, state) for state in point.states), level=level)
-        if present is before and (settled or (set(choice) == seen[-1] and weighed.level < error)):
+        if point.tight:
+            level = weighed.level * min(left, 1.0) ** 0.5
+            tolerance = present.solver.tolerance or float(np.clip(0.02 * level, 1e-10, 1e-3))
+            before, (present, error) = present, for_training(present, point.states, tolerance)
+            point = replace(point, states=tuple(_carried(present, s) for s in point.states), level=level)
+            settled = present is before and (settled or (set(choice) == seen[-1] and weighed.level < error))
+        if settled and (point.tight, set(choice)) not in asked:
+            asked.append((point.tight, set(choice)))
+            suggested = offers.suggested(choice, weighed, weighed.floor(error, _DOUBTS[0]))
+            settled = suggested.keys() <= choice.keys()
+        if settled and point.tight:
             break
     known = dict(zip(point.cases, point.states))
     states = tuple(known.get(case) or smoothed_state(present, case, point.law) for case in cases)
-    return _finished(_Point(cases, states, point.level), present, choice, rivals, bounds)
+    return _finished(_Point(cases, states, point.level), present, choice, rivals)
 
 
 def _principal(problem: Problem, choice: Choice) -> list[Key]:
@@ -155,16 +178,14 @@ def _carried(present: Discretisation, state: Solution) -> Solution:
     return Solution(system, system.carried(state), False)
 
 
-def _minimised(joint: Joint, states: States, noise: float, bounds: Bounds, steps: int) -> Minimum[States]:
+def _minimised(joint: Joint, states: States, noise: float, steps: int) -> Minimum[States]:
     """The law's prior goes with a `noise` that is this multiple of the objective's."""
-    law = joint.law
-    return minimise(
-        joint, states, law.theta, law.prior / noise, bounds(law), gain=1e-3, slack=0.3, steps=steps
-    )
+    law, bounds = joint.law, bounds_of(joint.cases[0].sites[0].problem, joint.law)
+    return minimise(joint, states, law.theta, law.prior / noise, bounds, gain=1e-3, slack=0.3, steps=steps)
 
 
 def _advanced(
-    point: _Point, weighed: Weighed, menu: Menu, choice: Choice, keep: Sequence[Key], error: float, bounds: Bounds
+    point: _Point, weighed: Weighed, menu: Menu, choice: Choice, keep: Sequence[Key], error: float
 ) -> tuple[_Point, Choice | None, list[tuple[Law, float]], float]:
     """The point under the first choice that fits as forecast, that choice, its rivals, and the share left.
 
@@ -177,7 +198,7 @@ def _advanced(
         if not ranked or set(ranked[0].choice) in failed:
             continue
         law, ridge = search.fit(ranked[0])
-        law = law.with_theta(np.clip(law.theta, *bounds(law)))
+        law = law.with_theta(np.clip(law.theta, *bounds_of(point.cases[0].sites[0].problem, law)))
         joint, forecast = Joint(point.cases, law, linear.weights), ridge.squares
         allowed = forecast + 0.8 * abs(before - forecast) + 0.01 * before
         with np.errstate(all="ignore"):
@@ -185,13 +206,13 @@ def _advanced(
             cost = joint.cost(states, law.theta)
         curved = any(isinstance(part.block, Term) and part.block.inner for part in law.parts)
         if curved or not cost < min(2 * forecast + 0.01 * before, allowed):
-            found = _minimised(joint, states, ranked[0].noise, bounds, 5)
+            found = _minimised(joint, states, ranked[0].noise, 5)
             states, cost = found.states, found.cost
         if cost < allowed:
             rivals = _rivals(search, ranked, weighed)
             return replace(point, states=states), ranked[0].choice, rivals, cost / (before or 1.0)
         failed.append(set(ranked[0].choice))
-    found = _minimised(Joint(point.cases, point.law, linear.weights), point.states, 1.0, bounds, 8)
+    found = _minimised(Joint(point.cases, point.law, linear.weights), point.states, 1.0, 8)
     return replace(point, states=found.states), None, [], found.cost / (before or 1.0)
 
 
@@ -210,7 +231,6 @@ def _finished(
     present: Discretisation,
     choice: Choice,
     rivals: Sequence[tuple[Law, float]],
-    bounds: Bounds,
 ) -> Refined:
     """Fit the chosen law to all pairs, and each rival by one step from it."""
     for _ in progress(range(3), "refining"):
@@ -219,8 +239,7 @@ def _finished(
         regression = weighed.regression()
         with np.errstate(all="ignore"):
             start = linear.corrected(point.states, law.theta)
-        joint = Joint(point.cases, law, linear.weights)
-        found = minimise(joint, start, law.theta, law.prior, bounds(law), gain=1e-3, slack=0.3, steps=8)
+        found = _minimised(Joint(point.cases, law, linear.weights), start, 1.0, 8)
         point = replace(point, states=found.states)
         if found.cost > 0.7 * weighed.squares:
             break

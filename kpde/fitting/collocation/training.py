@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from kpde.fitting.base import Training
-from kpde.fitting.collocation.constants import bounds_of, constants_menu
 from kpde.fitting.collocation.learning import (
     JUDGED_PAIRS,
     Derivatives,
@@ -17,11 +16,10 @@ from kpde.fitting.collocation.learning import (
     learn,
 )
 from kpde.fitting.collocation.paper import as_in_paper
-from kpde.fitting.collocation.refining import Refined, refine
+from kpde.fitting.collocation.refining import Offers, Refined, refine
 from kpde.fitting.collocation.validation import solve_error
 from kpde.fitting.memory import check_memory
-from kpde.law import Law
-from kpde.learners.menu import Choice, Menu, own_choice
+from kpde.learners.menu import own_choice
 from kpde.learners.table import Table, tabulate
 from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms, spaced
@@ -87,15 +85,7 @@ def _refined(
     learned: Learned,
 ) -> Fitted:
     problem, learner, starts = training.problem, training.learner, list(zip(tables, learned.proposals))
-
-    def offers(choice: Choice, law: Law) -> Menu:
-        menus = (
-            learner.menu(table, problem, start, own_choice(choice, table.unknown)) for table, start in starts
-        )
-        return [*(item for menu in menus for item in menu), *constants_menu(law)]
-
-    choice = {key: value for proposal in learned.proposals for key, value in proposal.choice.items()}
-    refined = refine(present, cases, learned.law, choice, offers, partial(bounds_of, problem))
+    refined = refine(present, cases, learned.law, Offers(problem, learner, starts))
     present, chosen = refined.discretisation, dict(fitted.hyperparameters)
     for table, start in starts:
         if own := own_choice(refined.choice, table.unknown):
@@ -129,9 +119,10 @@ def _refined(
 
 
 def _level(cases: Sequence[TrainingCase], name: str) -> tuple[float, float]:
-    """A field's mean where the data stays far from zero, and its size."""
+    """A field's mean where the data stays away from zero, and its size."""
     values = np.concatenate([case.observed[name].values for case in cases])
-    return float(values.mean()) if abs(values.mean()) > 2 * values.std() else 0.0, rms(values) or 1.0
+    away = values.min() * values.max() > 0 or abs(values.mean()) > 2 * values.std()
+    return float(values.mean()) if away else 0.0, rms(values) or 1.0
 
 
 def _sample(arguments: np.ndarray) -> np.ndarray:

@@ -149,7 +149,11 @@ def _left(pair: Whitening, multiple: float) -> np.ndarray:
 
 
 def _by_field(
-    cases: Sequence[TrainingCase], misses: Sequence[np.ndarray], telling: np.ndarray, freedom: float, level: float
+    cases: Sequence[TrainingCase],
+    misses: Sequence[np.ndarray],
+    telling: np.ndarray,
+    freedom: float,
+    level: float,
 ) -> tuple[list[np.ndarray], dict[str, Noise]]:
     """Each reading's deviation. It follows its pair's size or is the same for all, whichever is likelier."""
     values, miss = np.concatenate([case.readings for case in cases]), np.concatenate(misses)

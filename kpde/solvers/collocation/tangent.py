@@ -63,6 +63,13 @@ class Tangent:
         """The matrix G with G · defect = `readings` · step(defect)."""
         return -self._divided(readings.T, transposed=True).T
 
+    def sensitivities(self, readings: np.ndarray) -> np.ndarray:
+        """The matrix S with S · changes = `readings` · responses(changes)."""
+        seen, height = self.seen_through(readings), self.collocation.height
+        if self._qr:
+            seen = self._qr.rotate(np.pad(seen.T, ((0, height), (0, 0))), back=True)[:height].T
+        return seen * self.weights
+
     def _divided(self, columns: np.ndarray, transposed: bool) -> np.ndarray:
         if not columns.size:
             return columns
