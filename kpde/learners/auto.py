@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 from kpde.errors import InputError
 from kpde.learners import offers
 from kpde.learners.base import Learner, Proposal
-from kpde.learners.formulas import Rows
 from kpde.learners.grammar import FAMILIES, Arguments, Candidate, candidates
 from kpde.learners.menu import Choice, Menu
 from kpde.learners.own_terms import check_terms, own_candidates
+from kpde.learners.shortlist import Contest
 from kpde.learners.table import Table
 from kpde.problem import Problem
 from kpde.settings import check_choice, check_flag, check_given, check_number
@@ -86,7 +86,7 @@ class Auto(Learner):
     def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
         return offers.menu(self, table, problem, choice)
 
-    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Rows]) -> Choice:
+    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest]) -> Choice:
         return offers.suggestions(self, table, problem, choice, rows)
 
     def describe(self, table: Table, start: Proposal, choice: Choice) -> dict[str, Any]:

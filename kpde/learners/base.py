@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kpde.law import Block, Law, Part
-from kpde.learners.formulas import Rows
 from kpde.learners.menu import KEPT, Choice, Group, Menu
+from kpde.learners.shortlist import Contest
 from kpde.learners.table import Table
 from kpde.problem import Problem
 
@@ -68,7 +68,7 @@ class Learner(ABC):
 
         return [kept(k, part) for k, part in enumerate(start.law.parts)]
 
-    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Rows]) -> Choice:
+    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest]) -> Choice:
         """More items for the menu, once refinement has settled on `choice`. `rows` is its linearised fit."""
         return {}
 

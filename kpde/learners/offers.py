@@ -10,7 +10,6 @@ import numpy as np
 from kpde.law import Law, Product
 from kpde.learners.base import Proposal
 from kpde.learners.features import Powers, monomials
-from kpde.learners.formulas import Rows
 from kpde.learners.grammar import Arguments, Candidate
 from kpde.learners.groups import (
     Item,
@@ -23,7 +22,7 @@ from kpde.learners.groups import (
 )
 from kpde.learners.menu import TERM, WIDE, Choice, Group, Menu, Terms, features_of
 from kpde.learners.selection import Search
-from kpde.learners.shortlist import FormulaTerm, as_fitted, beside, rows_beside, shortlist
+from kpde.learners.shortlist import Contest, FormulaTerm, as_fitted, contest, shortlist
 from kpde.learners.table import Table
 from kpde.numerics.linalg import rms
 from kpde.numerics.noise import Noise
@@ -114,7 +113,7 @@ def menu(allowed: Allowed, table: Table, problem: Problem, choice: Choice) -> Me
 
 
 def suggestions(
-    allowed: Allowed, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Rows]
+    allowed: Allowed, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest]
 ) -> Choice:
     """The formulas that might take the place of the terms that are not linear, and the user's own."""
     if not (allowed.terms or any(is_curved(table, key) for key in _items(choice))):
@@ -128,16 +127,13 @@ def suggestions(
     )
 
 
-def _pointwise(table: Table, law: Law) -> Rows:
+def _pointwise(table: Table, law: Law) -> Contest:
     few = table.thinned(600)
-    gain = (few.weight * few.multiplier)[:, None]
-    others = gain * law.features(few.unknown, list(few.arguments))[:, beside(law, few.unknown)]
-    target = few.weight * few.target
-    count, floor = (
-        Noise(1.0, 0.0, 0.9).worth(len(target)) * len(target),
-        _PRECISION**2 * float(target @ target),
-    )
-    return rows_beside(others, few.unknown, few.arguments, lambda values: gain * values, target, count, floor)
+    gain, target = (few.weight * few.multiplier)[:, None], few.weight * few.target
+    columns = gain * law.features(few.unknown, list(few.arguments))
+    miss = target - gain[:, 0] * law.evaluate(few.unknown, list(few.arguments))[0]
+    count, floor = Noise(1.0, 0.0, 0.9).worth(len(miss)) * len(miss), _PRECISION**2 * float(target @ target)
+    return contest(law, few.unknown, few.arguments, lambda values: gain * values, columns, miss, count, floor)
 
 
 def _terms(table: Table, powers: list[Powers]) -> Terms:

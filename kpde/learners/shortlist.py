@@ -10,7 +10,7 @@ import numpy as np
 
 from kpde.law import Dictionary, Flux, Law, Part, Product, Term
 from kpde.learners.formulas import Rows, search_formulas
-from kpde.learners.grammar import Candidate, extensions
+from kpde.learners.grammar import Candidate, extensions, values_of
 from kpde.learners.groups import Item
 from kpde.learners.menu import WIDE, Choice, Terms
 from kpde.learners.table import Table
@@ -19,6 +19,15 @@ from kpde.problem.expression import Expr, variable
 
 _SUMS = 4
 """The best sums whose formulas are listed."""
+_AS_GOOD = 10.0
+"""A sum that leaves this many times the present squares would stand beside a kernel, and not in its place."""
+
+
+@dataclass(frozen=True, eq=False)
+class Contest(Rows):
+    """Rows of which the present law has `left` this sum of squares."""
+
+    left: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +51,7 @@ class FormulaTerm(Terms):
         return (Part(self.unknown, block, np.r_[theta, inner], priors),) if prior.any() else ()
 
 
-def listed(table: Table, terms: Sequence[Candidate]) -> Choice:
+def _listed(table: Table, terms: Sequence[Candidate]) -> Choice:
     """A formula's key is the same for all values of its inner constants, which are its setting."""
     found: Choice = {}
     for term in terms:
@@ -63,18 +72,23 @@ def as_fitted(choice: Choice, law: Law) -> Choice:
     }
 
 
-def shortlist(table: Table, rows: Rows, offered: Sequence[Candidate], choice: Choice) -> Choice:
+def shortlist(table: Table, rows: Contest, offered: Sequence[Candidate], choice: Choice) -> Choice:
     """The formulas in the sums that best explain the rows."""
     keys = [key for key in choice if isinstance(key, Item)]
     present = [key.formula.with_inner(choice[key][0]) for key in keys if key.formula]
     grown = [more for term in present for more in extensions(term, offered)]
     plain = {tuple(np.repeat(range(len(key.powers)), key.powers)) for key in keys if key.kind == "term"}
     present += [term for term in offered if not term.atoms and term.factors in plain]
-    options = search_formulas(rows, [*offered, *grown], present)[:_SUMS]
-    return listed(table, [term for option in options for term in option.terms if term.atoms])
+    found = []
+    for option in search_formulas(rows, [*offered, *grown], present)[:_SUMS]:
+        values = values_of(option.terms, rows.arguments[table.unknown]) @ option.coefficients
+        miss = rows.target - rows.project(table.unknown, values[:, None])[:, 0]
+        if miss @ miss < _AS_GOOD * (rows.left + rows.floor):
+            found += [term for term in option.terms if term.atoms]
+    return _listed(table, found)
 
 
-def beside(law: Law, unknown: str) -> np.ndarray:
+def _beside(law: Law, unknown: str) -> np.ndarray:
     """Which parameters stay beside the formulas of `unknown`: the others', and coefficients that vary."""
 
     def stays(part: Part) -> bool:
@@ -85,21 +99,23 @@ def beside(law: Law, unknown: str) -> np.ndarray:
     return np.repeat(np.array([stays(p) for p in law.parts], dtype=bool), [p.block.size for p in law.parts])
 
 
-def rows_beside(
-    others: np.ndarray,
+def contest(
+    law: Law,
     unknown: str,
     arguments: np.ndarray,
     project: Callable[[np.ndarray], np.ndarray],
-    target: np.ndarray,
+    columns: np.ndarray,
+    miss: np.ndarray,
     count: float,
     floor: float,
-) -> Rows:
-    """The regression that is left when the columns `others` take what they can."""
-    spanned = orthonormal(np.nan_to_num(others))
+) -> Contest:
+    """The regression for one function of a `law` that has these `columns`, and leaves this `miss`."""
+    spanned = orthonormal(np.nan_to_num(columns[:, _beside(law, unknown)]))
 
-    def rest(columns: np.ndarray) -> np.ndarray:
-        return columns - spanned @ (spanned.T @ columns)
+    def rest(values: np.ndarray) -> np.ndarray:
+        return values - spanned @ (spanned.T @ values)
 
-    return Rows(
-        {unknown: list(arguments)}, lambda _, values: rest(project(values)), rest(target), count, floor
+    target = rest(miss + project(law.evaluate(unknown, list(arguments))[0][:, None])[:, 0])
+    return Contest(
+        {unknown: list(arguments)}, lambda _, v: rest(project(v)), target, count, floor, miss @ miss
     )

@@ -45,9 +45,15 @@ class Weighed:
     count: int
 
     def floor(self, solver_error: float, doubt: float) -> float:
-        """The squares that no feature is credited for: the solver's, and the share `doubt` of the misfit."""
-        solver, least = (self.count * (error / self.level) ** 2 for error in (solver_error, _LEAST_EFFECT))
-        return min(solver, self.squares) + least + doubt**2 * self.squares
+        """The squares that no feature is credited for: the solver's, and the share `doubt` of the misfit.
+
+        Nor is there anything to gain from fitting the readings better than the inputs are known.
+        """
+        pairs = self.linear.pairs
+        spent = sum(np.sum(1 - 1 / (1 + pair.singular**2)) for pair in pairs)
+        passed = self.count * max(1 - spent / sum(len(pair.sigma) for pair in pairs), 0)
+        solver, least = (passed * (error / self.level) ** 2 for error in (solver_error, _LEAST_EFFECT))
+        return min(solver, self.squares) + least + doubt**2 * self.squares + max(spent - self.squares, 0)
 
     def regression(self, floor: float = 0.0) -> Regression:
         """For the parameters of the features."""

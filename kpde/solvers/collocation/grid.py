@@ -146,6 +146,11 @@ class Collocation:
                     blocks[-1][:, self.columns[name]] = jump / (rms(jump) * basis.size**0.5)
         return np.vstack(blocks)
 
+    def gain(self, step: np.ndarray) -> float:
+        """The size of a step in the solution, in units of each field's first trial function."""
+        parts = (basis.norms / basis.norms[0] * step[self.columns[n]] for n, basis in self.bases.items())
+        return float(np.linalg.norm(np.concatenate(list(parts))))
+
     def norm(self, step: np.ndarray, coefficients: np.ndarray) -> float:
         """The size of a step in the solution, each field measured against its size in `coefficients`."""
         fields = [(basis.norms, self.columns[name]) for name, basis in self.bases.items()]

@@ -11,8 +11,10 @@ from kpde.smoothing.cases import Case, question_cases
 from kpde.solvers.base import Answer, Question, Setup
 from kpde.solvers.collocation.discretisation import Discretisation
 from kpde.solvers.collocation.gauss_newton import continuation, iterate
+from kpde.solvers.collocation.posedness import faults
 from kpde.solvers.collocation.resolution import Resolved, finer, resolve
 from kpde.solvers.collocation.system import Solution
+from kpde.trust.posedness import NONE_FOUND
 
 _MEANINGLESS = 0.2
 """A solve whose own error estimate is above this has failed, even if its iteration converged."""
@@ -59,7 +61,11 @@ def _answer(setup: Setup, pair: Pair, resolved: Resolved) -> Answer:
             total += np.sum(solution.evaluate(spread[:, k : k + 32], name, points) ** 2, axis=1)
         variance[name] = np.nan_to_num(total)
     arguments = solution.arguments() if solution.converged else {}
-    return Answer(values, variance, solution.converged and error < _MEANINGLESS, error, (), arguments)
+    converged = bool(solution.converged and error < _MEANINGLESS)
+    remarks = faults(solution, converged)
+    if not (remarks or solution.converged) and setup.problem.start_axis is None:
+        remarks = (NONE_FOUND,)
+    return Answer(values, variance, converged, error, remarks, arguments)
 
 
 def _spread(setup: Setup, solution: Solution) -> np.ndarray:

@@ -214,8 +214,8 @@ class Solution:
         return change
 
     def unmet(self) -> float:
-        """The share of the equations that a Chebyshev solution leaves unmet, as when there is none."""
-        if self.system.collocation.space != "chebyshev" or not self.tangent or self.tangent.is_square:
+        """The share of the equations that a least-squares solution leaves unmet, as when there is none."""
+        if not self.tangent or self.tangent.is_square:
             return 0.0
         at_zero = self.system.residuals(np.zeros_like(self.coefficients))[0]
         left, whole = (np.linalg.norm(self.tangent.weights * r) for r in (self.state[0], at_zero))
