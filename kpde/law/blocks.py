@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import ClassVar
 
 import numpy as np
@@ -124,6 +124,10 @@ class Flux:
     firsts: tuple[tuple[int, int], ...]
     scale: float
 
+    @cached_property
+    def _last(self) -> dict[tuple, dict[int, np.ndarray]]:
+        return {}
+
     @property
     def size(self) -> int:
         return self.coefficient.size
@@ -132,15 +136,18 @@ class Flux:
         return replace(self, coefficient=self.coefficient.subset(keep))
 
     def _weights(self, arguments: Arguments) -> dict[int, np.ndarray]:
-        """For each argument, what multiplies it in each feature."""
-        weights = dict.fromkeys(self.seconds, self.coefficient.features(arguments) / self.scale)
-        return weights | {
-            first: self.coefficient.features(arguments, axis) / self.scale for axis, first in self.firsts
-        }
+        """For each argument, what multiplies it in each feature. Pairs on the same points share these."""
+        key = tuple(np.asarray(arguments[a]).tobytes() for a in {*self.coefficient.used, *dict(self.firsts)})
+        if key not in self._last:
+            weights = dict.fromkeys(self.seconds, self.coefficient.features(arguments) / self.scale)
+            weights |= {k: self.coefficient.features(arguments, axis) / self.scale for axis, k in self.firsts}
+            self._last.clear()
+            self._last[key] = weights
+        return self._last[key]
 
     def features(self, arguments: Arguments) -> np.ndarray:
-        return np.sum(
-            [weight * arguments[a][:, None] for a, weight in self._weights(arguments).items()], axis=0
+        return reduce(
+            np.add, (weight * arguments[a][:, None] for a, weight in self._weights(arguments).items())
         )
 
     def evaluator(self, theta: np.ndarray, arguments: Arguments, fixed: Sequence[bool]) -> Evaluator:

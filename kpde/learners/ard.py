@@ -1,7 +1,7 @@
 """Kernel regression with a Gaussian kernel that has a length scale for each argument."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,10 +49,10 @@ class ARD(Learner):
             found = _lengths_by_evidence(table.thinned(_SEARCH_ROWS), min(self.rank, _SEARCH_RANK))
             options = [np.where(table.fixed, found, np.maximum(found, least)) for least in (256, 16, 0)]
         distinct = dict.fromkeys(tuple(map(float, lengths)) for lengths in options)
-        settings = [(lengths, caution, False) for lengths in distinct for caution in cautions]
+        kernels = [self._proposal(table, lengths, False) for lengths in distinct]
         if self.length is None:
-            settings = [(settings[0][0], caution, True) for caution in cautions] + settings
-        return [self._proposal(table, *setting) for setting in settings]
+            kernels.insert(0, self._proposal(table, next(iter(distinct)), True))
+        return [replace(kernel, caution=caution) for kernel in kernels for caution in cautions]
 
     def propose_as_in_paper(self, table: Table, problem: Problem) -> list[Proposal]:
         """The full kernel, with the lengths and nugget that best predict held-out rows, and smoother ones."""
@@ -62,10 +62,10 @@ class ARD(Learner):
             found = _lengths_by_folds(table.thinned(_SEARCH_ROWS), min(self.rank, _SEARCH_RANK))
             options = [np.maximum(found, np.where(table.fixed, least / 16, least)) for least in (0, 8, 32)]
         distinct = dict.fromkeys(tuple(map(float, lengths)) for lengths in options)
-        kernels = [self._proposal(table, lengths, 1.0, False) for lengths in reversed(distinct)]
+        kernels = [self._proposal(table, lengths, False) for lengths in reversed(distinct)]
         return [proposal for kernel in kernels for proposal in kernel.cross_validated(table)]
 
-    def _proposal(self, table: Table, lengths: Sequence[float], caution: float, flat: bool) -> Proposal:
+    def _proposal(self, table: Table, lengths: Sequence[float], flat: bool) -> Proposal:
         """A `flat` kernel is of first order in the moving arguments, which is the limit of long lengths."""
         block, prior = gaussian(table, dict(enumerate(lengths)), self.rank)
         if flat:
@@ -76,9 +76,7 @@ class ARD(Learner):
             f"ARD chose its linear limit for {table.unknown}, which is then linear in the solution and its "
             "derivatives. protocol=paper keeps the full kernel."
         )
-        return Proposal.of(
-            table, block, prior, hyperparameters=chosen, nugget=self.nugget, caution=caution, note=note * flat
-        )
+        return Proposal.of(table, block, prior, hyperparameters=chosen, nugget=self.nugget, note=note * flat)
 
     def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
         """The start's kernel at a higher rank. Its spectrum may tilt, as it would with other lengths."""

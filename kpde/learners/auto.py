@@ -86,8 +86,10 @@ class Auto(Learner):
     def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
         return offers.menu(self, table, problem, choice)
 
-    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest]) -> Choice:
-        return offers.suggestions(self, table, problem, choice, rows)
+    def suggest(
+        self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest], misfit: float
+    ) -> Choice:
+        return offers.suggestions(self, table, problem, choice, rows, misfit)
 
     def describe(self, table: Table, start: Proposal, choice: Choice) -> dict[str, Any]:
         return offers.described(table, choice)

@@ -68,8 +68,10 @@ class Learner(ABC):
 
         return [kept(k, part) for k, part in enumerate(start.law.parts)]
 
-    def suggest(self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest]) -> Choice:
-        """More items for the menu, once refinement has settled on `choice`. `rows` is its linearised fit."""
+    def suggest(
+        self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest], misfit: float
+    ) -> Choice:
+        """More items for the menu, once refinement has settled on `choice` with this relative `misfit`."""
         return {}
 
     def describe(self, table: Table, start: Proposal, choice: Choice) -> dict[str, Any]:

@@ -12,8 +12,8 @@ Key = tuple
 """Names a term or group. Its first entry is the name of the unknown function."""
 
 Setting = tuple[tuple, float]
-"""A group's point on the lattice of its prior's shapes, and that prior's amplitude over the noise. In place of
-the point, a formula has its inner constants."""
+"""A group's point on the lattice of its prior's shapes, and that prior's amplitude over the noise. In place
+of the point, a formula has its inner constants."""
 
 Choice = dict[Key, Setting]
 """What is in the model."""

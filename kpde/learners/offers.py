@@ -30,6 +30,8 @@ from kpde.problem import Problem
 
 _MAX_MONOMIALS = 150
 _MAX_FORMULAS = 700
+_EXACT = 1e-4
+"""A cubic whose relative misfit is below this is no stand-in for a formula."""
 _PRECISION = 1e-6
 """No smoothed derivative is better than this."""
 
@@ -59,10 +61,8 @@ def proposals(allowed: Allowed, table: Table, problem: Problem) -> list[Proposal
         Law(linear.parts(0 * linear.prior, linear.prior)), choice=dict.fromkeys(linear.keys, TERM)
     )
     best = _chosen(allowed, table, problem, plain.choice)
-    # Refinement looks for formulas by itself. Here they are worth the search where a cubic does not do.
-    if allowed.terms or any(key.kind == "smooth" or sum(key.powers) > 3 for key in _items(best.choice)):
-        more = suggestions(allowed, table, problem, best.choice, partial(_pointwise, table, best.law))
-        best = _chosen(allowed, table, problem, best.choice | more) if more else best
+    if more := suggestions(allowed, table, problem, best.choice, partial(_pointwise, table, best.law), 0.0):
+        best = _chosen(allowed, table, problem, best.choice | more)
     found = [plain, best] if best.choice else [plain]
     return [replace(proposal, hyperparameters=described(table, proposal.choice)) for proposal in found]
 
@@ -113,10 +113,17 @@ def menu(allowed: Allowed, table: Table, problem: Problem, choice: Choice) -> Me
 
 
 def suggestions(
-    allowed: Allowed, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest]
+    allowed: Allowed,
+    table: Table,
+    problem: Problem,
+    choice: Choice,
+    rows: Callable[[], Contest],
+    misfit: float,
 ) -> Choice:
     """The formulas that might take the place of the terms that are not linear, and the user's own."""
-    if not (allowed.terms or any(is_curved(table, key) for key in _items(choice))):
+    curved = [key for key in _items(choice) if is_curved(table, key)]
+    exact = misfit < _EXACT and all(key.kind in ("term", "varying") and sum(key.powers) < 4 for key in curved)
+    if not allowed.terms and (exact or not curved):
         return {}
     found = rows()
     # A formula must be finite at rest too, where a solve sets out and every derivative is zero.

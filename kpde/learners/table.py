@@ -90,13 +90,11 @@ class Table:
             [law.features(self.unknown, list(self.arguments)) * self.multiplier[:, None], self.target]
         )
         rows *= self.weight[:, None]
-        damping = np.ones(len(rows))
-        _, amplitude, noise = best_amplitude(triangle(rows), law.prior, len(rows))
+        damping, few = np.ones(len(rows)), spaced(len(rows), 8 * rows.shape[1] + 300)
+        _, amplitude, noise = best_amplitude(triangle(rows[few]), law.prior, len(few))
         for _ in range(3):
-            miss = abs(
-                rows[:, -1]
-                - rows[:, :-1] @ Ridge(rows * damping[:, None], amplitude * law.prior, noise).theta
-            )
+            theta = Ridge(rows[few] * damping[few, None], amplitude * law.prior, noise).theta
+            miss = abs(rows[:, -1] - rows[:, :-1] @ theta)
             noise = 1.5 * float(np.median(miss)) + 1e-14
             damping = 1 / np.sqrt(1 + (miss / (2 * noise)) ** 2)
         return replace(self, weight=self.weight * damping)

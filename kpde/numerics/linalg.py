@@ -49,6 +49,11 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     return Householder(matrix).r if len(matrix) > matrix.shape[1] else matrix
 
 
+def merged(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """The `triangle` of a square triangle above another of any height, at a fifth of the usual cost."""
+    return np.triu(lapack.dtpqrt(len(lower), min(32, len(upper)), upper, lower)[0]) if len(lower) else upper
+
+
 def orthonormal(columns: np.ndarray) -> np.ndarray:
     """A basis of the columns' span, without the directions that rounding alone gives them."""
     if not columns.size:

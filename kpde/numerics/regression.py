@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from kpde.numerics.linalg import Householder, robust_svd, triangle
+from kpde.numerics.linalg import Householder, merged, robust_svd, triangle
 
 FOLDS = 4
 _SIGNAL_TO_NOISE = np.logspace(-2, 14, 129)
@@ -36,10 +36,13 @@ class Regression:
     def held_out(self, prior: np.ndarray, noise: float) -> list[np.ndarray]:
         """For each fold, θ from the other folds. Empty if there is only one fold."""
         active = np.flatnonzero(prior)
-        reduced = [triangle(fold[:, [*active, -1]]) for fold in self.folds]
+        scale, ridge = np.r_[prior[active], 1] / noise, np.diag(np.r_[np.ones(len(active)), 0])
+        reduced = [fold[:, [*active, -1]] * scale for fold in self.folds]
+        reduced = [Householder(fold).r if np.tril(fold, -1).any() else fold[: len(scale)] for fold in reduced]
         thetas = np.zeros((len(reduced) if len(reduced) > 1 else 0, len(prior)))
         for k, theta in enumerate(thetas):
-            theta[active] = Ridge(np.vstack(reduced[:k] + reduced[k + 1 :]), prior[active], noise).theta
+            r = reduce(merged, reduced[:k] + reduced[k + 1 :], ridge)
+            theta[active] = prior[active] * solve_triangular(r[:-1, :-1], r[:-1, -1], check_finite=False)
         return list(thetas)
 
     def cross_validated(self, shape: np.ndarray) -> tuple[float, float]:

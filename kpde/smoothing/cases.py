@@ -12,6 +12,7 @@ from kpde.law.sites import Site, sites_of
 from kpde.pairs.data import Pairs, Points, Samples
 from kpde.pairs.geometry import Domain, domains_in, embedded, observed
 from kpde.problem import Problem
+from kpde.problem.structure import DATA
 from kpde.smoothing import Smoothed, Smoother, smooth_field
 
 
@@ -120,22 +121,27 @@ def field_samples(problem: Problem, pairs: Pairs, name: str) -> list[Samples]:
 
 
 def training_cases(
-    problem: Problem, pairs: Pairs, domains: Sequence[Domain], smoother: Smoother
+    problem: Problem,
+    pairs: Pairs,
+    domains: Sequence[Domain],
+    smoother: Smoother,
+    formulas: Mapping[str, Formula] | None = None,
 ) -> list[TrainingCase]:
     """Step (i) for every field. Conditions with `= data` read the smoothed solution."""
-    given = [name for name in problem.fields if name not in problem.hidden]
+    formulas = formulas or {}
+    given = [name for name in problem.fields if name not in (*problem.hidden, *formulas)]
     samples = {name: field_samples(problem, pairs, name) for name in given}
     smoothed = {name: smooth_field(problem, name, samples[name], domains, smoother) for name in given}
     for name in problem.hidden:
         smoothed[name] = [like.unmeasured() for like in smoothed[problem.measured[0]]]
     cases = []
     for i, domain in enumerate(domains):
-        sites, fields = sites_of(problem, domain), {name: smoothed[name][i] for name in problem.fields}
+        sites, fields = sites_of(problem, domain), {name: own[i] for name, own in smoothed.items()}
         seen = {
             name: observed(samples[name][i], domain.holds(samples[name][i].points))
             for name in problem.measured
         }
-        cases.append(TrainingCase(domain, sites, [fields] * len(sites), fields, seen))
+        cases.append(TrainingCase(domain, sites, [{**fields, **formulas}] * len(sites), fields, seen))
     return cases
 
 
@@ -145,12 +151,15 @@ def question_cases(
     domains: Sequence[Domain],
     smoother: Smoother,
     formulas: Mapping[str, Formula],
-    starts: Sequence[bool] | None = None,
 ) -> list[Case]:
     """Cases to predict. Of the solution they hold only what the `= data` conditions read.
 
-    Among the windows of records, only those marked in `starts` have conditions.
+    If those read a hidden field that the pairs lack, the cases hold all readings, to estimate it from.
     """
+    read = {name for c in problem.conditions if DATA in c.names for name in c.names if name in problem.slots}
+    for name in {problem.slots[name].field for name in read}.intersection(problem.hidden):
+        if not any(np.isfinite(pair.fields[name].values).any() for pair in pairs):
+            return list(training_cases(problem, pairs, domains, smoother, formulas))
     forcing = {
         name: smooth_field(problem, name, field_samples(problem, pairs, name), domains, smoother)
         for name in problem.forcing
@@ -161,7 +170,7 @@ def question_cases(
     wanted: dict[tuple, list[tuple[dict[str, Source], Samples, Domain]]] = {}
     for i, (pair, domain) in enumerate(zip(pairs, domains)):
         fields = {name: smoothed[i] for name, smoothed in forcing.items()}
-        sites = sites_of(problem if starts is None or starts[i] else replace(problem, conditions=()), domain)
+        sites = sites_of(problem, domain)
         sources: list[dict[str, Source]] = [{**fields, **formulas} for _ in sites]
         for k, site in enumerate(sites):
             for name in {slot.field for slot in site.inputs.values()} - sources[k].keys():

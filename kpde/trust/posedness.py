@@ -5,12 +5,12 @@ NO_SOLUTION = (
     "or when a source has no way out. The result is a compromise between them. Check the conditions."
 )
 MANY_SOLUTIONS = (
-    "The problem has many solutions, and the result is only one of them: the conditions leave a shape, such "
-    "as a constant, free to be added. Let a condition fix the value somewhere."
+    "The problem has many solutions, as far as rounding can tell, and the result is only one of them: the "
+    "conditions leave a shape, such as a constant, free to be added. Let a condition fix the value somewhere."
 )
 NONE_FOUND = (
-    "No solution was found, at any resolution that was tried. The equation may have none for these inputs: "
-    "try a weaker forcing."
+    "No solution was found, at any resolution that was tried. The equation may have none for these inputs, "
+    "or one with a layer too thin to find. Try a weaker forcing."
 )
 RUNS_AWAY = (
     "The problem is ill posed: the finer a ripple, the faster it grows, as in heat flow run backwards. "

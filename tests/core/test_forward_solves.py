@@ -126,7 +126,8 @@ def test_sampled_forcing_and_scattered_points_to_predict_at():
 
 def test_singular_system_gives_one_of_its_solutions():
     task = problem(["u_xx = cos(pi*x)"], ["u_x = 0 at boundary"], forcing={})
-    result = kpde.fit(task).solve(x=X)
+    with pytest.warns(UserWarning, match="many solutions"):
+        result = kpde.fit(task).solve(x=X)
     np.testing.assert_allclose(result["u"] - result["u"][0], (1 - cos(pi * X)) / pi**2, atol=1e-8)
 
 
@@ -140,9 +141,20 @@ def test_a_failed_solve_is_reported_and_the_others_are_right(settings):
     prediction = model.predict(kpde.make_pairs(BRATU, x=X, g=[g1, 10, g2]))
     first, failed, last = (values["u"] for values in prediction.values)
     assert prediction.converged == (True, False, True)
-    assert "1 of 3 solves did not converge" in prediction.warnings[0]
+    assert "may have none for these inputs" in prediction.warnings[0]
+    assert "1 of 3 solves did not converge" in prediction.warnings[1]
     assert np.isfinite(failed).all()
     np.testing.assert_allclose([first, last], [u1, u2], atol=1e-5)
+
+
+def test_an_equation_that_is_undefined_at_rest_is_solved_by_continuation():
+    task = problem(["u_xx = log(u) + exp(x) - x"], ["u = exp(x) at boundary"], forcing={})
+    np.testing.assert_allclose(kpde.fit(task).solve(x=X)["u"], exp(X), atol=1e-8)
+
+
+def test_a_solution_that_the_first_resolution_lacks_is_found_at_a_finer_one():
+    task = problem(["0.001*u_xx = u*u_x"], ["u = 1 - x at boundary"], forcing={})
+    np.testing.assert_allclose(kpde.fit(task).solve(x=X)["u"], np.tanh(500 * (1 - X)), atol=1e-6)
 
 
 def test_too_many_points_are_refused():

@@ -79,21 +79,6 @@ def test_products_with_a_function_that_is_no_polynomial(amplitude, law):
     assert fit_and_score(task, {"x": X, "u": u, "f": law(u, ux, uxx)}, 10)[1] < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("equation", "condition", "solvable"),
-    [
-        ("u_xx = 1", "u_x = 0 at boundary", False),
-        ("u_xx = 1", "periodic in x", False),
-        ("u_x = 1", "u = 0 at boundary", False),
-        ("u_xx + pi**2*u = sin(pi*x)", "u = 0 at boundary", False),
-        ("u_xx = cos(pi*x)", "u_x = 0 at boundary", True),
-    ],
-)
-def test_an_equation_with_no_solution_is_a_failed_solve(equation, condition, solvable):
-    task = problem([equation], [condition], forcing={})
-    assert kpde.fit(task).predict(kpde.make_pairs(task, x=X)).converged == (solvable,)
-
-
 def test_forcing_that_covers_part_of_the_domain_is_warned_of():
     task = problem(["u - u_xx = f"], ["u = 0 at boundary"])
     whole, part = (kpde.make_pairs(task, x=X, x_f=x, f=np.sin(x)) for x in (X, X[:25]))

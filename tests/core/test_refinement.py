@@ -80,8 +80,8 @@ def test_a_start_whose_solves_fail(monkeypatch):
 
     monkeypatch.setattr(training, "learn", unsolvable)
     pairs, test = split(task, arrays, 5)
-    with pytest.warns(UserWarning, match="3 of 3 solves did not converge"):
-        kpde.fit(task, pairs, refine=False).solve(**test)
+    with pytest.warns(UserWarning, match="3 of 3 solves did not converge|No solution was found"):
+        assert not kpde.fit(task, pairs, refine=False).solve(**test)["converged"].any()
     assert fit_and_score(task, arrays, 5)[1] < 1e-6
 
 

@@ -6,6 +6,7 @@ not derivatives, and the law that best fits noisy derivatives may have no soluti
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,6 +19,7 @@ from kpde.learners.features import monomials, varying
 from kpde.learners.lines import lines
 from kpde.learners.menu import WIDE
 from kpde.learners.table import tabulate
+from kpde.numerics.linalg import triangle
 from kpde.numerics.regression import Ridge, best_amplitude
 from kpde.problem import Problem
 from kpde.progress import progress
@@ -80,7 +82,8 @@ def best_derivatives(
         for margin in _MARGINS:
             found = _derivatives(smoothed, margin, robust)
             for flexible in (True, False):
-                laws = [_Fit(table, Proposal(_pilot(table, flexible))).law for table in found.tables]
+                pilots = [(table, _pilot(table, flexible)) for table in found.tables]
+                laws = [_Fit(_Features(table, pilot), Proposal(pilot)).law for table, pilot in pilots]
                 law = _joined([*laws, constants_of(found.known)])
                 error = solve_error(present, cases[: JUDGED_PAIRS // 2], [law], least)
                 if best is None or error < _CLEARLY_BETTER * least:
@@ -125,22 +128,29 @@ def _pilot(table: Table, flexible: bool) -> Law:
     return Law(tuple(Part(table.unknown, block, np.zeros(block.size), prior) for block, prior in priors))
 
 
-class _Fit:
-    """One proposal's regression on one table."""
+class _Features:
+    """A law's regression on a table, with the prior's amplitude and the noise that have the most evidence."""
 
-    def __init__(self, table: Table, proposal: Proposal) -> None:
-        self.source = proposal
+    def __init__(self, table: Table, law: Law) -> None:
         # The inner constants of formulas, which have no prior, stay as they are.
-        inner = np.isinf(proposal.law.prior)
-        self._inner, shape = np.where(inner, proposal.law.theta, 0), np.where(inner, 0, proposal.law.prior)
-        self.regression = table.regression(proposal.law)
-        _, amplitude, self.noise = best_amplitude(self.regression.rows, shape, self.regression.count)
+        self.free = np.isfinite(law.prior)
+        self.shape, whole = np.where(self.free, law.prior, 0), table.regression(law)
+        self.regression = replace(whole, folds=tuple(map(triangle, whole.folds)))
+        _, self.amplitude, self.noise = best_amplitude(self.regression.rows, self.shape, whole.count)
+
+
+class _Fit:
+    """One proposal's regression. Proposals that differ only in their nugget share their `features`."""
+
+    def __init__(self, features: _Features, proposal: Proposal) -> None:
+        self.source, self.regression, self.noise = proposal, features.regression, features.noise
+        self._inner, amplitude = np.where(features.free, 0, proposal.law.theta), features.amplitude
         nugget = (
             (self.noise / amplitude) ** 2 * proposal.caution if proposal.nugget is None else proposal.nugget
         )
-        self._prior = shape * self.noise / np.sqrt(nugget)
+        self._prior = features.shape * self.noise / np.sqrt(nugget)
         self.ridge = Ridge(self.regression.rows, self._prior, self.noise)
-        law = proposal.law.with_prior(np.where(inner, np.inf, self._prior))
+        law = proposal.law.with_prior(np.where(features.free, self._prior, np.inf))
         self.law = law.with_theta(self.ridge.theta + self._inner)
         self.proposal = replace(
             proposal, law=self.law, hyperparameters=proposal.hyperparameters | {"nugget": nugget}
@@ -164,8 +174,10 @@ def learn(
     """Cross-validate the learner's proposals over whole pairs, for one unknown function after another."""
     problem, tables, constants = present.problem, derivatives.tables, constants_of(derivatives.known)
 
+    features = lru_cache(1)(_Features)
+
     def judged(table: Table, proposal: Proposal) -> tuple[_Fit, list[Law]]:
-        fit = _Fit(table, proposal)
+        fit = _Fit(features(table, proposal.law), proposal)
         return fit, fit.held_out() or [fit.law]
 
     def error_of(fits: Sequence[tuple[_Fit, list[Law]]], to_beat: float) -> float:

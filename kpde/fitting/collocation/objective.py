@@ -54,9 +54,7 @@ class Joint:
             defect = state.tangent.defect(state.state[0], state.coefficients)
             z = _latent(state)
             total += (
-                np.sum(((case.readings - read(state, case)) / sigma) ** 2)
-                + z @ z
-                + defect @ defect / slack**2
+                np.sum(((case.readings - state.read(case)) / sigma) ** 2) + z @ z + defect @ defect / slack**2
             )
         return float(total)
 
@@ -76,14 +74,6 @@ def smoothed_state(present: Discretisation, case: TrainingCase, law: Law) -> Sol
     system, orders = present.system(case, law), [0] * len(present.resolution)
     return Solution(
         system, system.projected(lambda name, points: case.smoothed[name].at(points, orders)), False
-    )
-
-
-def read(state: Solution, case: TrainingCase, coefficients: np.ndarray | None = None) -> np.ndarray:
-    """H c, for the state's own coefficients or for columns of others."""
-    columns = state.coefficients if coefficients is None else coefficients
-    return np.concatenate(
-        [state.evaluate(columns, name, seen.points) for name, seen in case.observed.items()]
     )
 
 
@@ -139,10 +129,10 @@ def respond(
                 shared, seen = key, tangent.seen_through(readings)
             moved = seen @ defects
         else:
-            moved = read(state, case, tangent.step(defects))
+            moved = state.read(case, tangent.step(defects))
         moved = np.nan_to_num(moved, posinf=0.0, neginf=0.0)
         by_law, by_inputs = np.split(moved[:, 2:], [len(features.theta)], axis=1)
-        miss = case.readings - read(state, case) - moved[:, 0] + by_inputs @ _latent(state)
+        miss = case.readings - state.read(case) - moved[:, 0] + by_inputs @ _latent(state)
         by_defect = np.nan_to_num(seen, posinf=0.0, neginf=0.0) if loose else None
         responses.append(Response(case, state, tangent, miss, moved[:, 1], by_law, by_inputs, by_defect))
     return responses
@@ -254,7 +244,7 @@ class Linearised:
             exact = state.coefficients + tangent.step(tangent.defect(state.state[0], state.coefficients))
             miss = (
                 response.case.readings
-                - read(state, response.case, exact)
+                - state.read(response.case, exact)
                 + response.by_inputs @ _latent(state)
             )
             z, e, _ = pair.explained(miss)

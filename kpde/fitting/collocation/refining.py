@@ -11,10 +11,10 @@ from itertools import accumulate
 
 import numpy as np
 
-from kpde.fitting.collocation.constants import bounds_of, constants_menu
+from kpde.fitting.collocation.constants import bounds_of, constants_menu, guesses
 from kpde.fitting.collocation.formula_rows import formula_rows
 from kpde.fitting.collocation.objective import Joint, Linearised, States, outer, respond, smoothed_state
-from kpde.fitting.collocation.weighing import Weighed, is_near, loosely, tightly
+from kpde.fitting.collocation.weighing import Weighed, is_near, loosely, plainly, tightly
 from kpde.law import Law, Term
 from kpde.learners.base import Learner, Proposal
 from kpde.learners.groups import Item
@@ -60,8 +60,11 @@ class Offers:
     def suggested(self, choice: Choice, weighed: Weighed, floor: float) -> Choice:
         found: Choice = {}
         for table, _ in self.starts:
-            rows = partial(formula_rows, weighed, floor, table.unknown)
-            found |= self.learner.suggest(table, self.problem, own_choice(choice, table.unknown), rows)
+            rows, own = (
+                partial(formula_rows, weighed, floor, table.unknown),
+                own_choice(choice, table.unknown),
+            )
+            found |= self.learner.suggest(table, self.problem, own, rows, weighed.level)
         return found
 
 
@@ -117,10 +120,11 @@ class _Point:
 
 
 def refine(present: Discretisation, cases: Sequence[TrainingCase], law: Law, offers: Offers) -> Refined:
-    """Refine `law`, which the learner's starts make up, with the states setting out from the smoothed data."""
+    """Refine `law`, which the learner's starts make up. The states set out from the smoothed data."""
     level = rms(np.concatenate([case.roughness / case.sizes for case in cases]))
     few = _few(cases, level)
     point, error = _Point(few, tuple(smoothed_state(present, case, law) for case in few), level), 0.0
+    point = _best_start(point) if present.problem.hidden and law.constants else point
     choice = {key: setting for _, start in offers.starts for key, setting in start.choice.items()}
     principal = _principal(present.problem, choice)
     settled, seen, asked, suggested, rivals = False, [], [], Choice(), list[tuple[Law, float]]()
@@ -148,6 +152,21 @@ def refine(present: Discretisation, cases: Sequence[TrainingCase], law: Law, off
     known = dict(zip(point.cases, point.states))
     states = tuple(known.get(case) or smoothed_state(present, case, point.law) for case in cases)
     return _finished(_Point(cases, states, point.level), present, choice, rivals)
+
+
+def _best_start(point: _Point) -> _Point:
+    """Step (ii) cannot fit constants beside a hidden field, so each of the guesses gets a few joint steps."""
+    law, found = point.law, []
+    for guess in guesses(point.cases[0].sites[0].problem):
+        theta = law.theta.copy()
+        theta[[law.constants[name] for name in guess.constants]] = guess.theta
+        start = law.with_theta(theta)
+        with np.errstate(all="ignore"):
+            states = tuple(replace(state, system=replace(state.system, law=start)) for state in point.states)
+            responses = respond(point.cases, states, start, False, reweigh=True)
+            states = tuple(replace(r.state, tangent=r.tangent) for r in responses)
+            found.append(_minimised(Joint(point.cases, start, plainly(responses)), states, 1.0, 8))
+    return replace(point, states=min(found, key=lambda minimum: minimum.cost).states)
 
 
 def _principal(problem: Problem, choice: Choice) -> list[Key]:

@@ -1,8 +1,7 @@
 """The collocation route: steps (i) and (ii), then states and law together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,15 @@ from kpde.fitting.collocation.learning import (
 )
 from kpde.fitting.collocation.paper import as_in_paper
 from kpde.fitting.collocation.refining import Offers, Refined, refine
+from kpde.fitting.collocation.screening import Marks, screened
 from kpde.fitting.collocation.validation import solve_error
 from kpde.fitting.memory import check_memory
 from kpde.learners.menu import own_choice
 from kpde.learners.table import Table, tabulate
 from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms, spaced
-from kpde.pairs.data import Pair, Prediction, Samples
-from kpde.pairs.geometry import Domain, asked_points, embedded, observed
-from kpde.problem import Problem
+from kpde.pairs.data import Prediction, Samples
+from kpde.pairs.geometry import asked_points, embedded, observed
 from kpde.smoothing.cases import TrainingCase, training_cases
 from kpde.solvers.collocation import Discretisation
 from kpde.solvers.collocation.resolution import for_data
@@ -43,7 +42,10 @@ def fit_collocated(training: Training) -> Fitted:
     refining = training.refine or bool(problem.hidden)  # Step (ii) knows nothing of a hidden field.
     check_memory(problem, training.pairs, refining)
 
-    cases = training_cases(problem, training.pairs, training.domains, training.smoother)
+    if paper:
+        cases, marks = training_cases(problem, training.pairs, training.domains, training.smoother), Marks()
+    else:
+        cases, marks = screened(training)
     levels = {
         name: _level(cases, name if name in problem.measured else problem.measured[0])
         for name in problem.solution
@@ -71,6 +73,7 @@ def fit_collocated(training: Training) -> Fitted:
         resolution=present.resolution,
         held_out_error=learned.error,
         hyperparameters=_settings(derivatives, learned, present),
+        set_aside=tuple(marks),
         notes=() if refining else tuple(proposal.note for proposal in learned.proposals if proposal.note),
     )
     return _refined(fitted, training, cases, present, tables, learned) if refining else fitted
@@ -95,6 +98,7 @@ def _refined(
     chosen["refinement"] = {
         "noise": {n: float(refined.noise[n].deviations(np.array(s))) / s for n, s in sizes.items()}
     }
+    states = _states(training, refined)
     calls = [call for state in refined.states for residual in state.state[1] for call in residual.calls]
     return replace(
         fitted,
@@ -107,14 +111,16 @@ def _refined(
         },
         resolution=present.resolution,
         held_out_error=solve_error(present, cases[:JUDGED_PAIRS], refined.held_out)
-        if refined.held_out
+        if refined.held_out and not problem.hidden
         else None,
         hyperparameters=chosen,
         warnings=() if refined.solved else (UNSOLVED,),
         rivals=refined.rivals,
         noise=refined.noise,
-        states=_states(training, refined),
-        set_aside=tuple(map(partial(_marks, problem), training.pairs, training.domains, refined.set_aside)),
+        states=states,
+        set_aside=tuple(
+            _wild(training, refined, states, i, early) for i, early in enumerate(fitted.set_aside)
+        ),
     )
 
 
@@ -144,15 +150,18 @@ def _states(training: Training, refined: Refined) -> Prediction:
     return Prediction(values, (refined.solved,) * len(values))
 
 
-def _marks(problem: Problem, pair: Pair, domain: Domain, wild: np.ndarray) -> dict[str, np.ndarray]:
-    """A mask over a case's readings, as masks over the values of the pair's own fields."""
-    marks = {}
+def _wild(
+    training: Training, refined: Refined, states: Prediction, i: int, early: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Masks over the values of pair i. Of those screened out `early`, any that the law follows is cleared."""
+    problem, late, marks = training.problem, refined.set_aside[i], {}
     for name in problem.measured:
-        given = pair.fields[name]
-        places = np.where(np.isfinite(given.values), np.arange(given.values.size), np.nan)
+        given, values = training.pairs[i].fields[name], states.values[i][name]
+        places = np.where(np.isfinite(given.values) & ~early[name], np.arange(given.values.size), np.nan)
         laid = embedded(problem, name, Samples(given.points, places))
-        used = observed(laid, domain.holds(laid.points)).values.astype(int)
-        marks[name], wild = np.isin(places, used[wild[: len(used)]]), wild[len(used) :]
+        used = observed(laid, training.domains[i].holds(laid.points)).values.astype(int)
+        far = abs(given.values - values) > 4 * refined.noise[name].deviations(values)
+        marks[name], late = np.isin(places, used[late[: len(used)]]) | (early[name] & far), late[len(used) :]
     return marks
 
 

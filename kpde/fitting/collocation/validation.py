@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kpde.fitting.collocation.objective import read, smoothed_state
+from kpde.fitting.collocation.objective import smoothed_state
 from kpde.law import Law
 from kpde.smoothing.cases import TrainingCase
 from kpde.solvers.collocation import Discretisation, iterate
@@ -25,9 +25,7 @@ def solve_error(
         start = smoothed_state(present, case, law) if unique else None
         solution = iterate(start.system if start else present.system(case, law), start, 1e-9, like)
         with np.errstate(all="ignore"):
-            error = np.linalg.norm(read(solution, case) - case.readings) / (
-                np.linalg.norm(case.readings) or 1
-            )
+            error = np.linalg.norm(solution.read(case) - case.readings) / (np.linalg.norm(case.readings) or 1)
         total += float(error if solution.converged else max(1.0, np.nan_to_num(error, posinf=1.0)))
         like = solution.tangent if solution.converged else None
         if total > to_beat * len(cases):

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.fitting.collocation.objective import Linearised, Response, Weights, Whitening, read
+from kpde.fitting.collocation.objective import Linearised, Response, Weights, Whitening
+from kpde.fitting.collocation.screening import outliers
 from kpde.law import Law
 from kpde.numerics.linalg import rms
-from kpde.numerics.noise import Noise, correlation, estimate_noise, wild
+from kpde.numerics.noise import Noise, correlation, estimate_noise
 from kpde.numerics.regression import Regression, by_fold
 from kpde.smoothing.cases import TrainingCase
 
@@ -83,17 +84,23 @@ def is_near(responses: Sequence[Response]) -> bool:
 
 def loosely(responses: Sequence[Response], features: Law) -> Weighed:
     """The noise as the smoother found it, and the slack under which the misses are then likeliest."""
-    cases, shares = [response.case for response in responses], _shares(responses)
-    sigmas = [
-        np.concatenate([np.full(s.values.size, case.smoothed[n].noise) for n, s in case.observed.items()])
-        + _COARSE * case.sizes
-        for case in cases
-    ]
+    sigmas, shares = [_smoothers_noise(response.case) for response in responses], _shares(responses)
     slack = rms(np.array([rms(r.tangent.defect(r.state.state[0], r.state.coefficients)) for r in responses]))
     pairs = [Whitening(*pair) for pair in zip(responses, sigmas, slack * shares)]
     multiples = np.logspace(-3, 3, 25)
     slack *= multiples[np.argmin(sum(_surprise(pair, multiples, np.ones(len(multiples))) for pair in pairs))]
     return _weighed(responses, features, Weights(sigmas, (slack * shares).tolist(), False), {})
+
+
+def plainly(responses: Sequence[Response]) -> Weights:
+    """A tight penalty with the smoother's noise, under which different laws can be compared."""
+    sigmas = [_smoothers_noise(response.case) for response in responses]
+    return Weights(sigmas, list(map(_unseen_slack, responses, sigmas)), True)
+
+
+def _smoothers_noise(case: TrainingCase) -> np.ndarray:
+    noises = [np.full(seen.values.size, case.smoothed[name].noise) for name, seen in case.observed.items()]
+    return np.concatenate(noises) + _COARSE * case.sizes
 
 
 def tightly(responses: Sequence[Response], features: Law, level: float) -> Weighed:
@@ -172,8 +179,8 @@ def _by_field(
         own = fields == name
         free = own & telling if telling[own].any() else own
         # Where the smoother follows a reading, its miss is the law's or the solver's.
-        aside = np.zeros(len(values), dtype=bool)
-        aside[free] = wild(miss[free] / sizes[free], _HARMLESS) & (abs(rough[free]) > 0.3 * abs(miss[free]))
+        aside = free & (abs(rough) > 0.3 * abs(miss))
+        aside[free] &= outliers(miss[free], (values - miss)[free], sizes[free], _HARMLESS)
         used, typical = free & ~aside, rms(sizes[own])
         options = [np.maximum(sizes / typical, 0.01), np.ones(len(values))]
         scale = min(
@@ -192,5 +199,5 @@ def _unseen_slack(response: Response, sigma: np.ndarray) -> float:
     """The slack at which a random defect moves all of a pair's readings by a third of one's deviation."""
     state = response.state
     probes = np.random.default_rng(0).standard_normal((len(state.coefficients), 4))
-    moved = read(state, response.case, response.tangent.step(probes)) / sigma[:, None]
+    moved = state.read(response.case, response.tangent.step(probes)) / sigma[:, None]
     return max(0.3 / (float(np.nan_to_num(np.linalg.norm(moved))) / 2 or 1.0), 1e-13)

@@ -23,7 +23,7 @@ Symbol = list[list[tuple[int, tuple[int, ...], float]]]
 
 
 def faults(solution: Solution, trusted: bool) -> tuple[str, ...]:
-    """What is wrong with the problem. Unless the solution is `trusted`, it is linearised at its conditions."""
+    """What is wrong with the problem. A solution that is not `trusted` gives way to the conditions."""
     system = solution.system
     if system.collocation.problem.start_axis is not None and system.inputs.case.domain.cloud is None:
         state = solution if trusted else Solution(system, system.lifted(), False)

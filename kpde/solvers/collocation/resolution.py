@@ -69,8 +69,8 @@ def resolve(known: Resolved, tolerance: float, training: bool = False) -> Resolv
         fewer = present.at(tuple(max(int(0.8 * n), 2) for n in present.resolution))
         coarser = _again(solution, fewer, tolerance)
     if coarser and coarser.converged:
-        # Richardson's estimate, with the error taken to fall as its indicator does, and by a third at least.
-        fall = min(errors.max() / (_indicators(coarser).max() or 1.0), 2 / 3)
+        # Richardson's estimate, with the error taken to fall half as fast as its indicator, as at a kink.
+        fall = min((errors.max() / (_indicators(coarser).max() or 1.0)) ** 0.5, 0.75)
         gauge = _change(coarser, solution) * fall / (1 - fall) / (errors.max() or 1.0)
     return Resolved(present, solution, max((gauge or 1.0) * float(errors.max()), solution.unmet()), gauge)
 

@@ -1,16 +1,18 @@
 """The collocation solver, behind the solvers' interface."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pair
 from kpde.pairs.geometry import asked_points
-from kpde.smoothing.cases import Case, question_cases
+from kpde.smoothing.cases import Case, TrainingCase, question_cases
 from kpde.solvers.base import Answer, Question, Setup
 from kpde.solvers.collocation.discretisation import Discretisation
 from kpde.solvers.collocation.gauss_newton import continuation, iterate
+from kpde.solvers.collocation.observing import narrowed, observed_solution
 from kpde.solvers.collocation.posedness import faults
 from kpde.solvers.collocation.resolution import Resolved, finer, resolve
 from kpde.solvers.collocation.system import Solution
@@ -27,8 +29,13 @@ def solve_collocated(setup: Setup, question: Question) -> Iterator[Answer]:
     last = None
     for pair, case in zip(question.pairs, cases):
         resolved = _solved(setup, case, last.discretisation if last else first, last)
+        sigma = None
+        if isinstance(case, TrainingCase) and resolved.solution.converged:
+            error = max(resolved.error, setup.tolerance)
+            solution, sigma = observed_solution(resolved.solution, case, setup.noise, error)
+            resolved = resolve(replace(resolved, solution=solution), setup.tolerance)
         with np.errstate(all="ignore"):
-            answer = _answer(setup, pair, resolved)
+            answer = _answer(setup, pair, resolved, sigma)
         last = resolved if answer.converged else last
         yield answer
 
@@ -49,9 +56,9 @@ def _solved(setup: Setup, case: Case, present: Discretisation, last: Resolved | 
     return Resolved(present, solution, 1.0)
 
 
-def _answer(setup: Setup, pair: Pair, resolved: Resolved) -> Answer:
+def _answer(setup: Setup, pair: Pair, resolved: Resolved, sigma: np.ndarray | None) -> Answer:
     solution, error = resolved.solution, resolved.error
-    spread = _spread(setup, solution)
+    spread = _spread(setup, solution, sigma)
     values, variance = {}, {}
     for name in setup.problem.solution:
         points = asked_points(setup.problem, name, pair.fields[name].points)
@@ -68,9 +75,14 @@ def _answer(setup: Setup, pair: Pair, resolved: Resolved) -> Answer:
     return Answer(values, variance, converged, error, remarks, arguments)
 
 
-def _spread(setup: Setup, solution: Solution) -> np.ndarray:
-    """The coefficients' response to each direction of θ, then to each of the uncertain inputs."""
+def _spread(setup: Setup, solution: Solution, sigma: np.ndarray | None) -> np.ndarray:
+    """The coefficients' response to each direction of θ, then to each of the uncertain inputs.
+
+    `sigma` has the deviations of the readings, if the inputs were estimated from any.
+    """
     if not (solution.converged and solution.tangent):
         return np.zeros((len(solution.coefficients), 0))
     changes = [solution.law_change(setup.law) @ setup.directions] if setup.directions.size else []
-    return solution.tangent.responses(np.hstack([*changes, solution.input_change()]))
+    spread = solution.tangent.responses(np.hstack([*changes, solution.input_change()]))
+    split = spread.shape[1] - solution.system.inputs.rank
+    return spread if sigma is None else narrowed(solution, sigma, spread[:, :split], spread[:, split:])

@@ -12,7 +12,7 @@ from kpde.law.sites import Residual
 from kpde.numerics.linalg import Householder, rms
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import shifted
-from kpde.smoothing.cases import Case
+from kpde.smoothing.cases import Case, TrainingCase
 from kpde.solvers.collocation.grid import Collocation
 from kpde.solvers.collocation.spaces import tails
 from kpde.solvers.collocation.tangent import Tangent, Tangents, jacobian, row_weights
@@ -169,6 +169,11 @@ class Solution:
         """A field at the points, for any columns of coefficients in this solution's space."""
         collocation, local = self.system.collocation, shifted(points, -self.system.inputs.case.domain.lower)
         return collocation.bases[name].apply(coefficients[collocation.columns[name]], local, orders)
+
+    def read(self, case: TrainingCase, coefficients: np.ndarray | None = None) -> np.ndarray:
+        """H c at the case's readings, for the solution's own coefficients or for columns of others."""
+        columns = self.coefficients if coefficients is None else coefficients
+        return np.concatenate([self.evaluate(columns, n, seen.points) for n, seen in case.observed.items()])
 
     @cached_property
     def state(self) -> tuple[np.ndarray, list[Residual]]:
