@@ -32,6 +32,7 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
     causes = _contradicted(fitted, comparison, domains, misfits)
     warned = [text for text in fitted.warnings if not (causes and text == FREE_STARTS)]
     missed = any(grade != "good" or misfits[name].shapeless for name, grade in grades.items())
+    causes = causes or misfit.few_readings(problem, comparison, [n for n in grades if grades[n] != "good"])
     if missed and not causes and not any(found.shapeless for found in misfits.values()):
         readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
         causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)

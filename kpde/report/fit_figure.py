@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kpde.numerics.linalg import spaced
 from kpde.pairs.data import Samples
 from kpde.problem import Problem
 from kpde.report.prediction_figure import draw_map, outline, span
@@ -25,6 +26,8 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
         return
     which = int(np.argmax([_mean_square(miss.values) for miss in comparison.misses(worst[0])]))
     title = f"Verdict: {verdict.grade}"
+    if verdict.causes:
+        title += f" ({', '.join(verdict.causes).replace('_', ' ')})"
     if len(comparison.pairs) > 1:
         title += f". Training pair {which + 1}, the worst of {len(comparison.values)} compared"
     on_lines = all(len(problem.fields[name]) == 1 for name in names)
@@ -45,14 +48,20 @@ def _mean_square(values: np.ndarray) -> float:
     return float(np.nansum(values**2) / max(np.isfinite(values).sum(), 1))
 
 
+def _dots(values: np.ndarray) -> np.ndarray:
+    """An even sample of the known values, which keeps their scatter, and the farthest of the rest."""
+    known = np.flatnonzero(np.isfinite(values))
+    farthest = np.argsort(-abs(values[known] - values[known].sum() / max(len(known), 1)))[: _DENSE // 10]
+    return known[np.union1d(spaced(len(known), 5 * _DENSE), farthest)]
+
+
 def _lines(
     row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, wild: np.ndarray, noise: float
 ) -> None:
     x, kept = seen.points.columns[0], np.where(wild, np.nan, seen.values)
     size = 4.0 if len(x) < _DENSE else 1.0
     for panel, y in ((row[0], kept), (row[1], kept - fit)):
-        known = np.flatnonzero(np.isfinite(y))
-        shown = known[outline(y[known])]
+        shown = _dots(y)
         panel.plot(x[shown], y[shown], ".", color="0.35", markersize=size, label="data")
         panel.set_xlabel(labels[1])
     shown = outline(fit)
@@ -87,3 +96,8 @@ def _maps(row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray
         panel.figure.colorbar(draw_map(panel, seen.points, values, limits, colours), ax=panel)
         panel.set_title(f"{labels[0]}: {title}{cut}", pad=14)
         panel.set(xlabel=labels[1], ylabel=labels[2])
+    if wild.any() and len(labels) == 3:
+        row[0].plot(
+            *seen.points.array[wild].T, "x", color=COLOURS[1], markersize=4, scalex=False, scaley=False
+        )
+        row[0].set_title(f"{labels[0]}: data (× set aside)", pad=14)

@@ -10,7 +10,7 @@ from kpde.numerics.noise import Noise
 from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
 from kpde.trust.readings import likeness, roughness, spread
-from kpde.trust.texts import percent
+from kpde.trust.texts import percent, reading
 from kpde.trust.verdict import Finding, Grade
 
 SURE = 3.0
@@ -184,6 +184,21 @@ def coarse_forcing(names: Sequence[str]) -> list[Finding]:
     reason = f"The samples of {', '.join(names)} are too far apart to show what happens between them."
     advice = "Sample the forcing more finely, write it into the equation as a formula, or list it under held."
     return [Finding("doubtful", "coarse_forcing", reason, advice)] if names else []
+
+
+def few_readings(problem: Problem, comparison: Comparison, names: Sequence[str]) -> list[Finding]:
+    """The first field that has nine tenths of its misfit in a twentieth of its readings."""
+    for name in names if comparison.values else ():
+        misses = comparison.misses(name)
+        squares = np.sort(np.concatenate([miss.values[np.isfinite(miss.values)] ** 2 for miss in misses]))
+        count = int(np.sum(np.cumsum(squares) > 0.1 * squares.sum()))
+        if 0 < count <= len(squares) / 20:
+            i = int(np.argmax([np.nan_to_num(abs(miss.values)).max() for miss in misses]))
+            worst = reading(problem, comparison.pairs, name, i, int(np.nanargmax(abs(misses[i].values))))
+            reason = f"Nine tenths of the misfit of {name} is in {count} of its readings, such as {worst}."
+            advice = "If the sensor is at fault, empty their cells. If not, the equation misses that event."
+            return [Finding("doubtful", "few_readings", reason, advice)]
+    return []
 
 
 def overfitted(comparison: Comparison, names: Sequence[str], held_out_error: float | None) -> list[Finding]:

@@ -12,8 +12,9 @@ from kpde.trust.readings import roughness, spread
 from kpde.trust.texts import CONTRADICTED, percent
 
 _COARSE = 1e-3
-_WIDE = 0.12
-"""With a deviation of this share of the spread, the 90% band reaches a fifth of it to either side."""
+"""A solver's error below this cannot be seen in a plot, and needs no more than its place in the band."""
+_WIDE = 0.2
+"""With a deviation of this share of the spread, the 90% band reaches a third of it, where R² falls to 0.9."""
 _OFF = 0.05
 """Given values within this share of their spread agree with a prediction, however narrow its band."""
 

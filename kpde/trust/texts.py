@@ -25,6 +25,13 @@ def percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%" if share >= 1e-5 else "under 0.001%"
 
 
+def reading(problem: Problem, pairs: Pairs, name: str, i: int, row: int) -> str:
+    """One reading of pair i, and its place."""
+    samples = pairs[i].fields[name]
+    place = " ".join(f"{a}={x:.6g}" for a, x in zip(problem.fields[name], samples.points.array[row]))
+    return f"{samples.values[row]:.4g} at {place}" + f" in pair {i + 1}" * (len(pairs) > 1)
+
+
 def set_aside_notes(problem: Problem, pairs: Pairs, marks: Sequence[Mapping[str, np.ndarray]]) -> list[str]:
     """For each field, how many readings were wild, and the first few with their places."""
     notes = []
@@ -32,11 +39,7 @@ def set_aside_notes(problem: Problem, pairs: Pairs, marks: Sequence[Mapping[str,
         wild = [
             (i, row) for i, mark in enumerate(marks) if name in mark for row in np.flatnonzero(mark[name])
         ]
-        listed = []
-        for i, row in wild[:_LISTED]:
-            samples = pairs[i].fields[name]
-            place = " ".join(f"{a}={x:.6g}" for a, x in zip(problem.fields[name], samples.points.array[row]))
-            listed.append(f"{samples.values[row]:.4g} at {place}" + f" in pair {i + 1}" * (len(pairs) > 1))
+        listed = [reading(problem, pairs, name, i, row) for i, row in wild[:_LISTED]]
         if wild:
             count = (
                 f"1 wild reading of {name} was"

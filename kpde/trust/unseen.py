@@ -22,6 +22,8 @@ from kpde.numerics.linalg import rms, spaced
 
 _DEGREE = 3
 """With squares and cubes, both an even and an odd bend of the law are allowed for."""
+_CHANCE = 0.125
+"""That of a missing constant. Over all the degrees, about one law in four lacks a term of that size."""
 _MOST = 400
 """Monomials for one function, and points at which they are compared. More would only cost time."""
 _DIRECTIONS = 12
@@ -105,6 +107,7 @@ def _missing(law: Law, factor: np.ndarray, name: str, seen: np.ndarray) -> _Func
     # Many features would pass through all the points of the sample, so only their leading modes are used.
     rank = min(int(np.sum(singular > 1e-8 * singular[0])), 1 + len(features) // 10)
     taken = factor @ (right[:rank].T / singular[:rank]) @ (left[:, :rank].T @ (weights * values))
+    taken[~features.any(axis=0)] = 0  # The other functions stay as they are.
     rest = (values - features @ taken) ** 2
     shown = rank * (weights.T**2 @ rest)[0] / (weights[:, 0] ** 2 @ doubt)
     precisions = shown + np.mean(values**2, axis=0) / (size**2 + doubt.mean())
@@ -125,5 +128,5 @@ def _monomials(seen: np.ndarray) -> tuple[Product, np.ndarray]:
     degrees = [d for d in range(_DEGREE + 1) if d < 2 or comb(count + d, d) <= _MOST]
     chosen = [c for d in degrees for c in combinations_with_replacement(range(count), d)]
     index = np.array([np.bincount(np.array(c, int), minlength=count) for c in chosen])
-    chances = [0.5 ** max(len(c), 1) / comb(count + len(c) - 1, len(c)) for c in chosen]
+    chances = [_CHANCE / 2 ** len(c) / comb(count + len(c) - 1, len(c)) for c in chosen]
     return Product(tuple(factors), index), np.array(chances)

@@ -218,3 +218,9 @@ def test_a_small_wrong_slope_shows_in_coarse_clean_readings(slope, grade):
     task, t = system("u_tt = P(u)", conditions=["u = 0 at t = 0", "u_t = 0 at t = 0"]), np.arange(80) / 8
     seen = 1 - np.cos(3 * t) + slope * np.sin(t)
     assert said(judge(task, {"t": t, "u": seen}, {"u": seen}))[0] == grade
+
+
+def test_a_spike_that_the_fit_kept_is_pointed_out():
+    model = judge(FIRST, {"t": T, "u": np.where(T == 20, 7, DECAY + 0.01 * noise(200))}, {"u": DECAY})
+    assert said(model) == ("poor", "misfit", "few_readings")
+    assert "in 1 of its readings, such as 7 at t=20." in model.warnings[1]
