@@ -89,11 +89,13 @@ def _left_open(fitted: Fitted, comparison: Comparison, misfits: Mapping[str, Mis
     counts = {n: sum(int(np.isfinite(pair.fields[n].values).sum()) for pair in pairs) for n in misfits}
     resolution = {name: found.noise / max(counts[name], 1) ** 0.5 for name, found in misfits.items()}
     return [
+        *openness.too_few(fitted.problem, fitted.law, pairs, sum(counts.values())),
         *openness.one_shape(fitted.problem, pairs),
         *openness.open_constants(fitted.law, fitted.factor),
         *(
             openness.tied_arguments(fitted.problem, fitted.arguments, resolution)
             or openness.one_profile(fitted.problem, {name: comparison.readings(name) for name in misfits})
+            or openness.twin_laws(fitted.problem, fitted.law, fitted.arguments)
             or openness.rival_laws(fitted.law, [(r.law, r.weight) for r in fitted.rivals], fitted.arguments)
         ),
     ]

@@ -11,6 +11,7 @@ from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
 from kpde.trust.readings import roughness
 from kpde.trust.texts import percent
+from kpde.trust.unseen import monomials
 from kpde.trust.verdict import Finding
 
 _EXACT = 1e-3
@@ -56,6 +57,37 @@ def tied_arguments(
         )
         for names, unknowns in ties.items()
     ]
+
+
+def twin_laws(problem: Problem, law: Law, arguments: Mapping[str, np.ndarray]) -> list[Finding]:
+    """A field's law that equals two monomials in other arguments on the data, as on a single soliton.
+
+    On one axis a record is only a curve, on which many formulas agree. There the rivals speak instead.
+    """
+    for unknown, values in arguments.items() if len(problem.axes) > 1 else ():
+        (target, slopes), terms = law.evaluate(unknown, list(values)), monomials(values)[0]
+        unused = [not np.any(slope) for slope in slopes]
+        columns = np.column_stack([terms.features(list(values)), target])
+        columns /= np.linalg.norm(columns, axis=0) + 1e-300
+        overlaps, gram = columns[:, :-1].T @ columns[:, -1], columns[:, :-1].T @ columns[:, :-1]
+        # Row j is what a second term adds to the share of the target that term j explains.
+        alone = overlaps[:, None] ** 2
+        added = (overlaps - gram * overlaps[:, None]) ** 2 / np.maximum(1 - gram**2, _EXACT**2)
+        new = terms.index[:, unused].sum(axis=1) > 0
+        twins = (alone + added > 1 - _EXACT**2) & new[:, None]
+        if (twins & (added > _EXACT) & (added.T > _EXACT)).any():
+            reason = f"On this data {unknown} equals a sum of other terms, as it does on one travelling wave."
+            return [Finding("doubtful", "open_law", reason, "Add a record of another shape or size.")]
+    return []
+
+
+def too_few(problem: Problem, law: Law, pairs: Pairs, readings: int) -> list[Finding]:
+    """With as many free numbers as it leaves readings to spare, a law fits noise as well as it does truth."""
+    starts = sum("data" in condition.names for condition in problem.conditions) * len(pairs)
+    numbers = int(np.isinf(law.prior).sum()) + starts
+    reason = f"The fit takes {numbers} numbers from {readings} readings, which leaves too few to test it."
+    advice = "Add readings, or write the law with named constants."
+    return [Finding("doubtful", "too_few", reason, advice)] if 2 * numbers > readings else []
 
 
 def open_constants(law: Law, factor: np.ndarray) -> list[Finding]:

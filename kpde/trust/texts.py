@@ -39,7 +39,7 @@ def set_aside_notes(problem: Problem, pairs: Pairs, marks: Sequence[Mapping[str,
         wild = [
             (i, row) for i, mark in enumerate(marks) if name in mark for row in np.flatnonzero(mark[name])
         ]
-        listed = [reading(problem, pairs, name, i, row) for i, row in wild[:_LISTED]]
+        listed = [reading(problem, pairs, name, i, int(row)) for i, row in wild[:_LISTED]]
         if wild:
             count = (
                 f"1 wild reading of {name} was"

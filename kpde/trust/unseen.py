@@ -96,7 +96,7 @@ def unseen_terms(
 
 def _missing(law: Law, factor: np.ndarray, name: str, seen: np.ndarray) -> _Function | None:
     """None for a function that has no doubt to scale the terms by."""
-    at, (terms, chances) = list(seen), _monomials(seen)
+    at, (terms, chances) = list(seen), monomials(seen)
     with np.errstate(all="ignore"):
         features, size = law.features(name, at), rms(law.evaluate(name, at)[0])
         doubt = np.sum((features @ factor) ** 2, axis=1)
@@ -116,7 +116,7 @@ def _missing(law: Law, factor: np.ndarray, name: str, seen: np.ndarray) -> _Func
     return _Function(terms, changes, max(float(variances @ rest.sum(axis=0) / doubt.sum()), 1.0))
 
 
-def _monomials(seen: np.ndarray) -> tuple[Product, np.ndarray]:
+def monomials(seen: np.ndarray) -> tuple[Product, np.ndarray]:
     """The monomials, and the chance of each. Each degree has half the last one's, shared among its terms.
 
     An argument that stays far from zero is taken about its mean.

@@ -224,3 +224,24 @@ def test_a_spike_that_the_fit_kept_is_pointed_out():
     model = judge(FIRST, {"t": T, "u": np.where(T == 20, 7, DECAY + 0.01 * noise(200))}, {"u": DECAY})
     assert said(model) == ("poor", "misfit", "few_readings")
     assert "in 1 of its readings, such as 7 at t=20." in model.warnings[1]
+
+
+@pytest.mark.parametrize(("power", "grade"), [(2, "doubtful"), (3, "good")])
+def test_one_soliton_does_not_show_that_its_law_is_transport(power, grade):
+    x, t = np.linspace(-12, 12, 200, endpoint=False), np.linspace(0, 3, 10)
+    u, turn = np.cosh(x) ** -power, np.tanh(x)
+    slope = -power * u * turn
+    third = slope * (power**2 - (power + 1) * (power + 2) * (1 - turn**2))
+    conditions = ["periodic in x", "u = data at t = min"]
+    task = system("u_t = P(u, u_x, u_xxx)", conditions=conditions, axes={"x": [-12, 12], "t": "data"})
+    seen = np.cosh(x[:, None] - t) ** -power
+    # Only sech² obeys KdV.
+    more = {"known": law(P={"_1": -1}), "arguments": {"P": np.array([u, slope, third])}}
+    assert said(judge(task, {"x": x, "t": t, "u": seen}, {"u": seen}, **more))[0] == grade
+
+
+@pytest.mark.parametrize(("count", "verdict"), [(6, ("doubtful", "too_few")), (20, ("good",))])
+def test_a_law_that_passes_through_every_reading_is_not_tested_by_them(count, verdict):
+    seen = {"t": T[:count], "u": DECAY[:count]}
+    cubic = law(P={"1": 1, "_0": 1, "_0**2": 1, "_0**3": 1})
+    assert said(judge(FIRST, seen, {"u": seen["u"]}, known=cubic)) == verdict
