@@ -36,7 +36,7 @@ def gauss_newton(
     tangent of a square system is kept, and so is one that was made for another forcing.
     """
     collocation = system.collocation
-    keep_below = 0.2 if collocation.size > 250 else 0.01
+    keep_below = min(collocation.size / 2500, 0.5)  # A factorisation costs more steps the larger it is.
     current, (residual, parts) = start, system.residuals(start)
     if not np.isfinite(residual).all():
         return Solution(system, start, False)

@@ -129,8 +129,9 @@ def jacobian(collocation: Collocation, residuals: Sequence[Residual], weights: n
     for rows, residual in zip(collocation.rows, residuals):
         for name, operator in rows.operators.items():
             gain = weights[rows.span] * residual.slopes[name]
-            if gain.any():
-                matrix[rows.span, operator.columns] += gain[:, None] * operator.matrix
+            block = matrix[rows.span, operator.columns]
+            for k in range(0, len(gain) * bool(gain.any()), 64):  # A few rows at a time stay in the cache.
+                block[k : k + 64] += gain[k : k + 64, None] * operator.matrix[k : k + 64]
     start = collocation.rows[-1].span.stop
     matrix[start:] = weights[start:, None] * collocation.periodic
     return matrix
