@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from kpde.errors import InputError, suggest
 from kpde.files import StrPath
-from kpde.fitting.pipeline import train
 from kpde.learners import ARD, Auto, Learner
 from kpde.model.fitted import Fitted
 from kpde.model.inputs import sorted_inputs
@@ -254,6 +253,8 @@ def fit(
         raise InputError(
             f"{problem.source} has the unknown {', '.join(problem.holes)}. Give training pairs (data.train)."
         )
+    from kpde.fitting.pipeline import train  # A run that only solves need not load the routes.
+
     with threadpool_limits(solver.threads, "blas"):
         return Model(train(problem, pairs, learner, smoother, solver, refine, protocol))
 

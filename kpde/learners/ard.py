@@ -93,13 +93,18 @@ class ARD(Learner):
 
 
 def _lengths_by_evidence(table: Table, rank: int) -> np.ndarray:
-    def cost(exponents: Point) -> float:
-        law = Proposal.of(table, *gaussian(table, {a: 2.0**e for a, e in enumerate(exponents)}, rank)).law
+    """Lengths along the axes go in factors of two. The others are long, and factors of four do for them."""
+
+    def lengths(steps: Point) -> np.ndarray:
+        return np.where(table.fixed, 2 * 2.0 ** np.array(steps), 32 * 4.0 ** np.array(steps))
+
+    def cost(steps: Point) -> float:
+        law = Proposal.of(table, *gaussian(table, dict(enumerate(lengths(steps).tolist())), rank)).law
         regression = table.regression(law)
         return -best_amplitude(regression.rows, law.prior, regression.count)[0]
 
-    start = tuple(1 if fixed else 5 for fixed in table.fixed)
-    return 2.0 ** np.array(pattern_search(cost, start, [(-2, 11)] * len(start), (2, 1), gain=5, sweeps=1))
+    bounds = [(-3, 10 if fixed else 3) for fixed in table.fixed]
+    return lengths(pattern_search(cost, (0,) * len(bounds), bounds, (1,), gain=5, sweeps=1))
 
 
 def _lengths_by_folds(table: Table, rank: int) -> np.ndarray:

@@ -6,7 +6,7 @@ not derivatives, and the law that best fits noisy derivatives may have no soluti
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -77,9 +77,10 @@ def best_derivatives(
     present: Discretisation, cases: Sequence[TrainingCase], smoother: Smoother, *, robust: bool, stretch: bool
 ) -> Derivatives:
     """Choose the smoothing's length and the margin by how well two simple laws then solve the pairs."""
-    best, least = None, np.inf
+    best: Derivatives | None = None
+    least = np.inf
     for smoothed in progress(_stretched(cases, smoother) if stretch else [cases], "smoothing"):
-        for margin in _MARGINS:
+        for margin in [best.margin] if best else _MARGINS:
             found = _derivatives(smoothed, margin, robust)
             for flexible in (True, False):
                 pilots = [(table, _pilot(table, flexible)) for table in found.tables]
@@ -149,16 +150,24 @@ class _Fit:
             (self.noise / amplitude) ** 2 * proposal.caution if proposal.nugget is None else proposal.nugget
         )
         self._prior = features.shape * self.noise / np.sqrt(nugget)
-        self.ridge = Ridge(self.regression.rows, self._prior, self.noise)
-        law = proposal.law.with_prior(np.where(features.free, self._prior, np.inf))
-        self.law = law.with_theta(self.ridge.theta + self._inner)
-        self.proposal = replace(
-            proposal, law=self.law, hyperparameters=proposal.hyperparameters | {"nugget": nugget}
-        )
+        self._law = proposal.law.with_prior(np.where(features.free, self._prior, np.inf))
+        self._chosen = proposal.hyperparameters | {"nugget": nugget}
+
+    @cached_property
+    def ridge(self) -> Ridge:
+        return Ridge(self.regression.rows, self._prior, self.noise)
+
+    @property
+    def law(self) -> Law:
+        return self._law.with_theta(self.ridge.theta + self._inner)
+
+    @property
+    def proposal(self) -> Proposal:
+        return replace(self.source, law=self.law, hyperparameters=self._chosen)
 
     def held_out(self) -> list[Law]:
         thetas = self.regression.held_out(self._prior, self.noise)
-        return [self.law.with_theta(theta + self._inner) for theta in thetas]
+        return [self._law.with_theta(theta + self._inner) for theta in thetas]
 
 
 def _joined(laws: Sequence[Law]) -> Law:

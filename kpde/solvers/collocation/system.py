@@ -18,7 +18,8 @@ from kpde.solvers.collocation.spaces import tails
 from kpde.solvers.collocation.tangent import Tangent, Tangents, jacobian, row_weights
 from kpde.spaces.tensor import kron_apply
 
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-10
+"""A relative uncertainty of an input that is below any solve's tolerance, and is not carried along."""
 _DATA_SLACK = 3.0
 """Widens the prior on `= data` values in training, since the samples that gave them are fitted again."""
 
