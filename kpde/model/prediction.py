@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpde.law import Law
 from kpde.model.fitted import Fitted
 from kpde.model.mixture import mixed_variance
 from kpde.numerics.linalg import rms
@@ -17,7 +18,7 @@ from kpde.progress import progress
 from kpde.smoothing.cases import Formula, domains_of
 from kpde.solvers.base import Answer, Question, Setup
 from kpde.solvers.choice import choose_solver
-from kpde.trust.approximation import beyond_range, off_the_data, patchworks
+from kpde.trust.approximation import beyond_range, magnification, off_the_data, patchworks
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
 from kpde.trust.readings import spread
@@ -26,6 +27,7 @@ from kpde.trust.unseen import unseen_terms
 from kpde.trust.verdict import Verdict
 
 ROUGH = 1e-4
+"""The accuracy of a solve that only measures a band or a misfit."""
 _LIGHTEST = 0.01
 """A rival of less weight could not make a band wide even if it failed."""
 _MOST_RIVALS = (8, 2)
@@ -87,14 +89,23 @@ def _scale(fitted: Fitted, name: str, values: np.ndarray) -> float:
 
 def _with_rivals(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> list[Fields]:
     """Each answer's variance under the mixture of laws. The rivals that are solved stand for all."""
-    rivals = [rival for rival in fitted.rivals if rival.weight >= _LIGHTEST]
+    distinct = [rival for rival in fitted.rivals if _differs(fitted.law, rival.law, answers)]
+    rivals = [rival for rival in distinct if rival.weight >= _LIGHTEST]
     rivals = rivals[: _MOST_RIVALS[len(fitted.problem.axes) > 1]]
     if not rivals or not any(answer.converged for answer in answers):
         return [answer.variance for answer in answers]
-    doubt, weights = min(sum(r.weight for r in fitted.rivals), 1.0), np.array([r.weight for r in rivals])
+    doubt, weights = min(sum(r.weight for r in distinct), 1.0), np.array([r.weight for r in rivals])
     weights = np.r_[1 - doubt, doubt * weights / weights.sum()]
     solves = [solved(rough(replace(fitted, law=r.law, factor=r.factor)), question) for r in rivals]
     return [_mixed(fitted, every, weights) for every in zip(answers, *solves)]
+
+
+def _differs(law: Law, rival: Law, answers: Sequence[Answer]) -> bool:
+    """Whether a rough solve could tell the two apart, by their functions where the answers went."""
+    reached = [(name, list(at)) for answer in answers for name, at in answer.arguments.items()]
+    with np.errstate(all="ignore"):
+        values = ((law.evaluate(name, at)[0], rival.evaluate(name, at)[0]) for name, at in reached)
+        return not (reached and all(rms(own - other) <= ROUGH / 100 * rms(own) for own, other in values))
 
 
 def _mixed(fitted: Fitted, answers: Sequence[Answer], weights: np.ndarray) -> Fields:
@@ -134,6 +145,8 @@ def _unsupported(fitted: Fitted, answer: Answer, series: Sequence[str]) -> float
     """The share of the law that is an approximation outside its data. `series` names the patchworks."""
     seen, asked = fitted.arguments, answer.arguments
     shares = [off_the_data(seen[name], asked[name]) for name in series if name in asked]
+    if not fitted.refined:
+        shares.append(fitted.discrepancy * magnification(fitted.law, fitted.factor, asked, seen))
     return max([beyond_range(fitted.law, asked, seen), *shares])
 
 

@@ -20,9 +20,7 @@ def patchworks(law: Law, factor: np.ndarray, training: Mapping[str, np.ndarray])
     taken for one if that ratio is above its own significance, |θ| / σ.
     """
     found, deviations = [], np.linalg.norm(factor, axis=1)
-    for name, seen in training.items():
-        if any(_shaped(part) for part in law.parts if part.unknown == name):
-            continue
+    for name, seen in _formulas(law, training).items():
         with np.errstate(all="ignore"):
             features = law.features(name, list(seen))
             ratios = deviations * np.linalg.norm(features, axis=0) / np.linalg.norm(features @ factor)
@@ -56,6 +54,24 @@ def off_the_data(seen: np.ndarray, asked: np.ndarray) -> float:
     return _faded(np.maximum(tree.query(asked.T)[0] - gap, 0) ** 2)
 
 
+def magnification(
+    law: Law, factor: np.ndarray, reached: Mapping[str, np.ndarray], training: Mapping[str, np.ndarray]
+) -> float:
+    """How many times its training error a formula gains where a solve took it, by the growth of its doubt.
+
+    This is for a law that was not refined, whose covariance has the right shape but not the right size.
+    """
+    worst = 1.0
+    for name in _formulas(law, training).keys() & reached.keys():
+        with np.errstate(all="ignore"):
+            samples = [list(a[:, spaced(a.shape[1], 200)]) for a in (training[name], reached[name])]
+            doubt, later = (rms(law.features(name, at) @ factor) for at in samples)
+            size, grown = (rms(law.evaluate(name, at)[0]) for at in samples)
+        if doubt > 0 and size > 0:
+            worst = max(worst, later / doubt * size / max(size, grown))
+    return worst - 1
+
+
 def beyond_range(law: Law, reached: Mapping[str, np.ndarray], training: Mapping[str, np.ndarray]) -> float:
     """The share of an unknown function that is unsupported, where a solve took it outside its data.
 
@@ -77,6 +93,12 @@ def beyond_range(law: Law, reached: Mapping[str, np.ndarray], training: Mapping[
             own, whole = (terms.evaluate(part.unknown, list(seen))[0] for terms in (Law((part,)), law))
             worst = max(worst, min(spread(own) / spread(whole), 1.0) * _faded(distance))
     return worst
+
+
+def _formulas(law: Law, training: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The training arguments of the functions that are formulas throughout."""
+    shaped = {part.unknown for part in law.parts if _shaped(part)}
+    return {name: seen for name, seen in training.items() if name not in shaped}
 
 
 def _shaped(part: Part) -> Product | None:

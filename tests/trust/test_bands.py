@@ -136,3 +136,9 @@ def test_a_series_for_a_function_outside_the_grammar_holds_only_near_its_data(va
     warnings = predicted(model, t=SHORT / 2, u=start(value))[1]
     assert len(warnings) == count
     assert all("approximation" in warning for warning in warnings)
+
+
+@pytest.mark.parametrize(("value", "count"), [(1, 0), (10, 1)])
+def test_an_unrefined_law_is_doubted_where_its_loose_terms_grow(value, count):
+    loose = fitted(FIRST, law(P={"_0": -1, "_0**3": 0}), 1e-4, False, arguments=SEEN, discrepancy=0.02)
+    assert len(predicted(kpde.Model(loose), t=SHORT, u=start(value))[1]) == count
