@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from manufactured import problem
+from recorded import task as written
 from scipy.integrate import solve_ivp
 
 import kpde
@@ -31,7 +31,7 @@ def record():
 @pytest.fixture(scope="module")
 def model(record):
     t, f, _, measured = (a[:TRAINING] for a in record)
-    task = problem(["P(u, u_t, u_tt) = f"], ["u = data at t = min", "u_t = data at t = min"], {"t": "data"})
+    task = written(["P(u, u_t, u_tt) = f"], "u", ["u = data at t = min", "u_t = data at t = min"], "f")
     return kpde.fit(task, kpde.make_pairs(task, t=t, f=f, u=measured))
 
 
@@ -51,7 +51,7 @@ def test_a_free_run_from_the_first_samples_is_within_the_noise(model, record):
 
 def test_a_start_given_by_number_marches_through_many_windows():
     t = np.linspace(0, 300, 3001)
-    task = problem(["u_t + u = f"], ["u = 0 at t = 0"], {"t": [0, 300]})
+    task = written(["u_t + u = f"], "u", ["u = 0 at t = min"], "f")
     result = kpde.fit(task).solve(t=t, f=np.sin(3 * t) + np.sin(t))
     exact = sum((np.sin(w * t) - w * np.cos(w * t) + w * np.exp(-t)) / (1 + w * w) for w in (1, 3))
     np.testing.assert_allclose(result["u"].ravel(), exact, atol=1e-5)
