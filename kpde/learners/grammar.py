@@ -211,7 +211,7 @@ def extensions(term: Candidate, offered: Sequence[Candidate]) -> Iterator[Candid
             atoms = tuple(sorted((*term.atoms, *other.atoms), key=lambda atom: (atom.of, atom.form)))
             factors = tuple(sorted(term.factors + other.factors))
             yield Candidate(term.unknown, factors, atoms, term.price + other.price)
-            if other.atoms and (a := other.atoms[0].of[0]) in factors:
+            for a in {*factors} & {a for atom in other.atoms for a in atom.of[:1]}:
                 fewer = factors[: factors.index(a)] + factors[factors.index(a) + 1 :]
                 yield Candidate(term.unknown, fewer, atoms, term.price + other.price - 1)
 

@@ -65,7 +65,8 @@ class Estimate:
     def top(self) -> int:
         """The lowest rung at which drift over a whole record is nothing beside the noise of its mean."""
         longest = max(span.stop - span.start for span in self.grid.mesh.records)
-        return min(int(np.ceil(np.log10(20 * longest / 0.3))), TOP)
+        readings = max(len(t) for own in self.grid.records.readings.values() for t in own.times)
+        return min(int(np.ceil(np.log10(20 * min(longest, (longest * readings) ** 0.5) / 0.3))), TOP)
 
     @cached_property
     def joint(self) -> Joint:

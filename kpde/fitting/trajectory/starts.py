@@ -148,7 +148,12 @@ def _starts(records: Records) -> Iterator[tuple[Draft, Estimate]]:
     estimate = Estimate.first(records, draft.law(), [0.0] * count, draft.bounds())
     matches = [_matched(draft, estimate, 30)]
     for k in range(0 if guessed else _DRAWS):
-        matches.append(_matched(drawn(False), estimate, 2))
+        draft = drawn(False)
+        if k >= _DRAWS // 2:
+            # A draw seldom has all constants right, so the later ones redraw one constant of the best.
+            best, j = min(matches, key=lambda match: match[0])[1].others, k % len(draft.others)
+            draft = replace(draft, others=(*best[:j], draft.others[j], *best[j + 1 :]))
+        matches.append(_matched(draft, estimate, 4))
         if k == 2 and np.ptp([cost for cost, _ in matches]) < 1e-3 * matches[0][0]:
             matches = matches[:1]  # The residual is linear in the constants.
             break
