@@ -63,10 +63,14 @@ class Estimate:
 
     @property
     def top(self) -> int:
-        """The lowest rung at which drift over a whole record is nothing beside the noise of its mean."""
+        """The lowest rung at which a whole record's drift is nothing beside the noise of its mean.
+
+        Nor need an element drift by less than a thousandth of the `FLOOR`, where rounding would show.
+        """
         longest = max(span.stop - span.start for span in self.grid.mesh.records)
-        readings = max(len(t) for own in self.grid.records.readings.values() for t in own.times)
-        return min(int(np.ceil(np.log10(20 * min(longest, (longest * readings) ** 0.5) / 0.3))), TOP)
+        readings = self.grid.records.readings
+        noise = max(self.noise[k].deviations(np.array(own.size)) / own.size for k, own in readings.items())
+        return min(int(np.ceil(np.log10(min(20 * longest, 1e3 * max(noise / FLOOR, 1)) / 0.3))), TOP)
 
     @cached_property
     def joint(self) -> Joint:

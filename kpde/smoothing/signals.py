@@ -96,7 +96,12 @@ def _sampled(
                     min(domains[i].lower[0], t[0]), max(domains[i].upper[0], t[-1]), 8 * len(t)
                 )
                 spline = scipy.interpolate.make_interp_spline(fine, smoothed.at(Points((fine,)), (0,)), 7)
-                signals[i] = Signal(spline, samples=t, density=smoothed.noise**2 * np.diff(t))
+                plain, middles = (
+                    scipy.interpolate.make_interp_spline(t, spline(t), min(7, len(t) - 1)),
+                    t[:-1] + np.diff(t) / 2,
+                )
+                error = max(smoothed.noise, rms(spline(middles) - plain(middles)) / 4)
+                signals[i] = Signal(spline, samples=t, density=error**2 * np.diff(t))
     for i in set(rest) - signals.keys():
         signals[i] = _interpolated(samples[i].points.columns[0], samples[i].values)
     return [signals[i] for i in range(len(samples))]

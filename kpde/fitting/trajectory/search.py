@@ -48,7 +48,10 @@ class Trial:
             # Features under a prior pay for the degrees of freedom that the readings take from it.
             kept = np.sum((self.solved.minimum.factor()[bounded] / prior[bounded, None]) ** 2)
             score += (bounded.sum() - kept) * (1 + np.log(max(count, 2)) / 2)
-        return score
+        # Hurvich and Tsai's correction keeps a law from being rewarded for interpolating a few readings.
+        grid, free = self.estimate.grid, int(np.isinf(prior).sum())
+        starts = len(grid.mesh.records) * (grid.mesh.state - len(grid.records.lines.known))
+        return score + free * (free + 1) / max(sum(self.estimate.counts.values()) - starts - free - 1, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
