@@ -7,6 +7,7 @@ import numpy as np
 
 from kpde.numerics.linalg import rms
 from kpde.numerics.noise import Noise
+from kpde.numerics.regression import FOLDS
 from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
 from kpde.trust.readings import likeness, roughness, spread
@@ -20,11 +21,13 @@ _TINY = 0.02
 _TINY_UNREFINED = 0.05
 """The same for a law that was fitted to derivatives, whose errors it keeps."""
 _POOR = 0.25
+"""An error of a quarter changes what a plot says."""
 _ROUGHEST_FORCING = 0.25
 """Forcing that is rougher than this share of its spread is sampled too coarsely to be called noisy."""
 _NOISIEST = 0.5
 """Misses of this share of the value come from a fit that has lost the data, and are no kind of noise."""
 _MOST_SET_ASIDE = 0.2
+"""A sensor that fails more often than this is less likely than a law that misses part of the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,11 +208,15 @@ def overfitted(comparison: Comparison, names: Sequence[str], held_out_error: flo
     """A law that fits its own pairs far better than those held out."""
     if held_out_error is None or held_out_error < _POOR or not comparison.values:
         return []
-    misses, readings = (
-        np.concatenate([samples.values for name in names for samples in part(name)])
-        for part in (comparison.misses, comparison.readings)
-    )
-    if held_out_error * rms(readings[np.isfinite(readings)]) < 2 * rms(misses[np.isfinite(misses)]):
+    # A relative error is large wherever the solution fades into the noise, in a held-out stretch too.
+    pieces = 1 if len(comparison.pairs) > 1 else FOLDS
+    shares = [
+        rms(own[np.isfinite(own)]) / (rms(seen[np.isfinite(own)]) or 1.0)
+        for name in names
+        for misses, readings in zip(comparison.misses(name), comparison.readings(name))
+        for own, seen in zip(np.array_split(misses.values, pieces), np.array_split(readings.values, pieces))
+    ]
+    if held_out_error < 2 * np.mean(shares):
         return []
     reason = f"The error on held-out training pairs is {percent(held_out_error)}, far above the misfit."
     return [Finding("doubtful", "held_out", reason, "Add pairs, or allow fewer terms.")]

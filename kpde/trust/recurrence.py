@@ -17,6 +17,7 @@ from kpde.trust.readings import roughness
 from kpde.trust.verdict import Finding
 
 _LONGEST = 1500
+"""Readings of a record that are used. More would only cost time."""
 _SAME = 0.15
 """States this close, in units of their spreads, count as one."""
 _DIFFERENT = 0.5

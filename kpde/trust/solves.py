@@ -40,7 +40,8 @@ def solver_warnings(converged: Sequence[bool], errors: Sequence[float]) -> list[
     if failed := sum(not done for done in converged):
         warnings.append(f"{failed} of {len(converged)} solves did not converge, and give their last iterate.")
     if (worst := max(errors, default=0.0)) > _COARSE:
-        warnings.append(f"The solver's own error may be {worst:.0e}. A larger solver.points may lower it.")
+        advice = "A larger solver.points or a smaller solver.tolerance may lower it."
+        warnings.append(f"The solver's own error may be {worst:.0e}. {advice}")
     return warnings
 
 

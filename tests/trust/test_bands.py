@@ -142,3 +142,10 @@ def test_a_series_for_a_function_outside_the_grammar_holds_only_near_its_data(va
 def test_an_unrefined_law_is_doubted_where_its_loose_terms_grow(value, count):
     loose = fitted(FIRST, law(P={"_0": -1, "_0**3": 0}), 1e-4, False, arguments=SEEN, discrepancy=0.02)
     assert len(predicted(kpde.Model(loose), t=SHORT, u=start(value))[1]) == count
+
+
+def test_a_solve_that_fails_at_rest_has_no_narrow_band():
+    model = kpde.Model(fitted(FIRST, law(P={"1/_0": 1}), levels={"u": (0.0, 1.0)}))
+    prediction = model.predict(kpde.make_pairs(FIRST, t=SHORT, u=start(0)))
+    assert prediction.converged == (False,)
+    assert prediction.std[0]["u"].min() >= 0.05

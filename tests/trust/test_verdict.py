@@ -245,3 +245,8 @@ def test_a_law_that_passes_through_every_reading_is_not_tested_by_them(count, ve
     seen = {"t": T[:count], "u": DECAY[:count]}
     cubic = law(P={"1": 1, "_0": 1, "_0**2": 1, "_0**3": 1})
     assert said(judge(FIRST, seen, {"u": seen["u"]}, known=cubic)) == verdict
+
+
+def test_a_tail_that_is_all_noise_does_not_count_against_the_held_out_error():
+    seen = {"t": T, "u": np.exp(-T / 2) + 0.01 * noise(200)}
+    assert said(judge(FIRST, seen, {"u": np.exp(-T / 2)}, held_out_error=0.6)) == ("good",)
