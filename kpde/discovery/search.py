@@ -11,7 +11,7 @@ from kpde.api import Model, fit
 from kpde.discovery.arrays import survey_arrays
 from kpde.discovery.survey import Survey, Wishes, names_of
 from kpde.discovery.tables import survey_table
-from kpde.discovery.writing import Outline, edges, problem_text
+from kpde.discovery.writing import Outline, edges, hold_rates, problem_text
 from kpde.errors import InputError
 from kpde.pairs.content import RUNS, Content, Table
 from kpde.pairs.data import Pairs
@@ -80,7 +80,10 @@ def explore(
         return fitter(parse_problem(problem_text(outline, order), _SOURCE), pairs)
 
     order, model = 1, attempt(1)
-    if outline.evolves and model.verdict and _SHORT_OF_STATE & set(model.verdict.causes):
+    short = outline.evolves and model.verdict and _SHORT_OF_STATE & set(model.verdict.causes)
+    if short and not outline.space and hold_rates(pairs[0], outline.solution):
+        notes.append("The fields come with their own rates, so the second order in time was not tried.")
+    elif short:
         outcome = "The second order in time could not be fitted."
         with suppress(InputError):
             second = attempt(2)

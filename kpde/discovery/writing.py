@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import count, permutations
 
 import numpy as np
 
-from kpde.pairs.data import Pairs
+from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.geometry import along
 from kpde.pairs.period import period, wraps
 from kpde.problem import Problem
@@ -63,6 +63,23 @@ def _is_zero(values: np.ndarray, at: int) -> bool:
         return bool(len(wall))
     # A signal or an offset makes successive readings alike.
     return len(wall) >= 20 and bool(np.mean(wall[1:] * wall[:-1]) < 2 / np.sqrt(len(wall)) * np.mean(wall**2))
+
+
+def hold_rates(pair: Pair, names: Sequence[str]) -> bool:
+    """Whether each field of time alone is the rate of another, in any unit, or has its rate among them."""
+    paired: set[str] = set()
+    for name, rate in permutations(names, 2):
+        level, slope = pair.fields[name], pair.fields[rate]
+        if level.points.size != slope.points.size:
+            continue
+        seen = np.isfinite(level.values + slope.values)
+        t, a, b = (line[seen] for line in (level.points.columns[0], level.values, slope.values))
+        area = np.cumsum(np.diff(t, prepend=t[:1]) * (b + np.roll(b, 1)) / 2)
+        # Changes over a fiftieth of the record: longer than the noise, and shorter than a drift.
+        change, gain = (np.diff(line[:: len(t) // 50 + 1]) for line in (a, area))
+        if (change @ gain) ** 2 > 0.98 * (change @ change) * (gain @ gain):
+            paired |= {name, rate}
+    return paired == set(names)
 
 
 def problem_text(outline: Outline, order: int, remarks: Sequence[str] = ()) -> str:

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from kpde.discovery.search import inferred, wishes_in
-from kpde.discovery.writing import problem_text
+from kpde.discovery.writing import hold_rates, problem_text
 from kpde.errors import InputError
 from kpde.pairs import load_pairs
 from kpde.pairs.options import parse_options
@@ -90,6 +90,15 @@ def test_the_roles_are_found_and_the_written_problem_reads_the_same_pairs(name):
         for field in problem.fields:
             assert np.isfinite(pair.fields[field].values).all()
             np.testing.assert_array_equal(pair.fields[field].values, again.fields[field].values)
+
+
+@pytest.mark.parametrize(
+    ("others", "expected"),
+    [({"b": -57 * np.sin(T)}, True), ({"b": B}, False), ({"b": -np.sin(T), "c": C}, False), ({}, False)],
+)
+def test_fields_that_come_with_their_rates(others, expected):
+    problem, pairs, _ = problem_for(F({"t": T, "a": A} | others), {})
+    assert hold_rates(pairs[0], list(problem.solution)) == expected
 
 
 def test_edges_become_conditions():
