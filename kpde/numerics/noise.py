@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from kpde.numerics.linalg import rms
 
@@ -80,7 +80,9 @@ def wild(scaled: np.ndarray, least: float = 0.0) -> np.ndarray:
     Leaving these out is the maximum-likelihood answer under a mixture of normal noise and a flat tail.
     """
     spread = max(float(np.quantile(abs(scaled), 0.7)) / 1.036, least) if len(scaled) else 1.0
-    return abs(scaled) > -ndtri(_FALSE_ALARM / 2 / max(len(scaled), 1)) * spread
+    # Student's quantile, since few misses give their spread only roughly.
+    count = max(len(scaled), 3)
+    return abs(scaled) > -stdtrit(count / 3, _FALSE_ALARM / 2 / count) * spread
 
 
 def pooled_worth(noises: Sequence[Noise], counts: Sequence[int]) -> float:
