@@ -149,3 +149,11 @@ def test_a_solve_that_fails_at_rest_has_no_narrow_band():
     prediction = model.predict(kpde.make_pairs(FIRST, t=SHORT, u=start(0)))
     assert prediction.converged == (False,)
     assert prediction.std[0]["u"].min() >= 0.05
+
+
+@pytest.mark.parametrize(("discrepancy", "count"), [(0.0, 1), (0.1, 0)])
+def test_a_finer_solve_is_advised_only_where_it_would_narrow_the_band(discrepancy, count):
+    model = replace(fitted(FIRST, DECAYING, discrepancy=discrepancy), solver=kpde.Solver(tolerance=5e-3))
+    warnings = predicted(kpde.Model(model), t=SHORT, u=start(1))[1]
+    assert len(warnings) == count
+    assert all("solver.tolerance" in warning for warning in warnings)
