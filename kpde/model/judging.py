@@ -7,7 +7,7 @@ import numpy as np
 
 from kpde.model.fitted import Fitted
 from kpde.model.prediction import ROUGH
-from kpde.model.replay import replayed
+from kpde.model.replay import free_run, replayed
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.trust import misfit, openness
@@ -46,15 +46,38 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
 
     # A replay is solved roughly, so a misfit of that order may be the solver's.
     excused = max(forcing_noise, 0.0 if solutions else 10 * ROUGH)
+    errors = _model_errors(fitted, comparison, domains, misfits, bool(solutions))
     verdict = Verdict.of(
         findings,
         misfit={name: found.total for name, found in misfits.items()},
         noise={name: found.noise for name, found in misfits.items()},
-        model_error={n: max(m.unexplained**2 - excused**2, 0.0) ** 0.5 for n, m in misfits.items()},
+        model_error={name: max(error**2 - excused**2, 0.0) ** 0.5 for name, error in errors.items()},
         spread={name: found.spread for name, found in misfits.items()},
     )
     notes = (*fitted.notes, *set_aside_notes(problem, pairs, fitted.set_aside))
     return replace(fitted, verdict=verdict, warnings=verdict.warnings, notes=notes, comparison=comparison)
+
+
+def _model_errors(
+    fitted: Fitted,
+    comparison: Comparison,
+    domains: Sequence[Domain],
+    misfits: Mapping[str, Misfit],
+    own: bool,
+) -> dict[str, float]:
+    """The unexplained misfits. A fit's `own` states of a forced record hide some, which a free run shows.
+
+    They may put the law's error down to noise in the forcing. A run that is off by over ten times as much
+    has been lost to chaos, which the solver's variance covers.
+    """
+    problem, errors = fitted.problem, {name: found.unexplained for name, found in misfits.items()}
+    forced = problem.forcing and len(problem.axes) == 1 and problem.start_axis is not None
+    if own and forced and max(errors.values()) > ROUGH:
+        run = replace(comparison, values=free_run(fitted, comparison.pairs, domains))
+        for name, error in errors.items():
+            free = misfit.measure(run, name).unexplained
+            errors[name] = free if error < free < 10 * misfits[name].total else error
+    return errors
 
 
 def _of_route(warning: str) -> Finding:

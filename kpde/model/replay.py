@@ -1,4 +1,4 @@
-"""The model's solutions of its training pairs, for a route that has none of its own."""
+"""The model's solutions of its training pairs, where the fit's own states will not do."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,12 +11,16 @@ from kpde.model.prediction import rough, solved
 from kpde.pairs.data import Pair, Pairs, Points, Samples
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
-from kpde.solvers.base import Question
+from kpde.solvers.base import Question, Setup
 
 _MOST = 6
 """Pairs, or stretches of records, that are solved. They show a misfit as well as all would."""
 _SHORTEST = 12
 """Instants in a stretch, so that most of it lies away from its start."""
+_FREE = 2000
+"""Readings in a free run. They fix its error to a few percent."""
+
+Span = tuple[float, float] | None
 
 
 def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[dict[str, np.ndarray]]:
@@ -29,9 +33,22 @@ def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[di
         (i, span) for i, pair in enumerate(pairs[:_MOST]) for span in _stretches(problem, pair, domains[i])
     ]
     pieces = [pieces[k] for k in np.unique(np.linspace(0, len(pieces) - 1, _MOST).round().astype(int))]
+    return _values(rough(replace(fitted, factor=fitted.factor[:, :0])), pairs, domains, pieces)
+
+
+def free_run(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[dict[str, np.ndarray]]:
+    """The same for the beginning of the first record, in one piece, as a prediction would solve it."""
+    times = pairs[0].fields[fitted.problem.measured[0]].points.columns[0]
+    span = (float(domains[0].lower[0]), float(times[_FREE])) if len(times) > _FREE else None
+    return _values(replace(fitted, factor=fitted.factor[:, :0]).setup(), pairs, domains, [(0, span)])
+
+
+def _values(
+    setup: Setup, pairs: Pairs, domains: Sequence[Domain], pieces: Sequence[tuple[int, Span]]
+) -> list[dict[str, np.ndarray]]:
+    problem = setup.problem
     cut = [_cut(problem, pairs[i], domains[i], span) for i, span in pieces]
     question = Question(Pairs(tuple(pair for pair, _ in cut), pairs.source), [domain for _, domain in cut])
-    setup = rough(replace(fitted, factor=fitted.factor[:, :0]))
     values = [
         {n: np.full(pair.fields[n].points.size, np.nan) for n in problem.measured} for pair in pairs[:_MOST]
     ]
@@ -42,9 +59,6 @@ def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[di
     except InputError:
         return []  # Training can do without the readings that a `= data` condition needs, but a solve cannot.
     return values
-
-
-Span = tuple[float, float] | None
 
 
 def _stretches(problem: Problem, pair: Pair, domain: Domain) -> Sequence[Span]:

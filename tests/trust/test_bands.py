@@ -157,3 +157,11 @@ def test_a_finer_solve_is_advised_only_where_it_would_narrow_the_band(discrepanc
     warnings = predicted(kpde.Model(model), t=SHORT, u=start(1))[1]
     assert len(warnings) == count
     assert all("solver.tolerance" in warning for warning in warnings)
+
+
+def test_the_model_error_of_a_forced_record_is_that_of_a_free_run():
+    task, true = system("u_t = P(u) + f", forcing="f"), np.sin(T)
+    seen = {"t": T, "u": true, "f": np.cos(T) + true + 0.02 * np.sin(2 * T)}
+    free = true + 0.004 * (np.sin(2 * T) - 2 * np.cos(2 * T) + 2 * np.exp(-T))
+    model = judge(task, seen, {"u": true + (free - true) / 3}, known=DECAYING)
+    assert model.verdict.model_error["u"] == pytest.approx(np.std(free - true) / np.std(true), rel=0.05)
