@@ -86,10 +86,13 @@ class ARD(Learner):
         )
         reach = 0 if self.length is not None else 8
 
-        def shape(tilt: Point) -> np.ndarray:
-            return prior * 2.0 ** (degrees @ (np.array(tilt) * (0.25, 1.0)))
+        def shape(point: Point) -> np.ndarray:
+            # With long lengths the features of the axes alone would dwarf all that depend on the solution.
+            source = np.where(degrees[:, 1] == 0, 16.0 ** -point[0], 1.0)
+            return prior * source * 2.0 ** (degrees @ (np.array(point[1:]) * (0.25, 1.0)))
 
-        return [Group(table.unknown, block, (table.unknown,), shape, [(0, 0)], [(-reach, reach)] * 2, KEPT)]
+        starts, bounds = [(k, 0, 0) for k in {0, reach // 4}], [(0, reach // 2), *[(-reach, reach)] * 2]
+        return [Group(table.unknown, block, (table.unknown,), shape, starts, bounds, KEPT)]
 
 
 def _lengths_by_evidence(table: Table, rank: int) -> np.ndarray:

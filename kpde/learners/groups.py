@@ -7,13 +7,12 @@ import numpy as np
 
 from kpde.learners.features import Powers, flux, gaussian, monomials, varying
 from kpde.learners.grammar import Candidate
-from kpde.learners.menu import Choice, Group
+from kpde.learners.menu import GROUP_PRICE, Choice, Group
 from kpde.learners.table import Table
 from kpde.numerics.search import Point
 from kpde.problem import Problem
 from kpde.problem.expression import Expr
 
-_GROUP_PRICE = 4.0
 _MEAN = 20.0
 """The prior of a coefficient's mean, over that of its variation. A wide one spares a constant term."""
 _TOP_DEGREE = {1: 160, 2: 16, 3: 7}
@@ -74,7 +73,7 @@ def varying_group(table: Table, problem: Problem, key: Item, choice: Choice) -> 
     starts = [(3, *(level,) * axes) for level in range(min(4, highest), highest + 1, 2)]
     if axes > 1:
         starts += [(3, *(min(6, highest) * (a == b) for b in range(axes))) for a in range(axes)]
-    return Group(table.unknown, block, key, shape, starts, [(2, 4)] + [(0, highest)] * axes, _GROUP_PRICE)
+    return Group(table.unknown, block, key, shape, starts, [(2, 4)] + [(0, highest)] * axes, GROUP_PRICE)
 
 
 def smooth_keys(table: Table, problem: Problem, keys: list[Item]) -> Iterator[Item]:
@@ -110,5 +109,5 @@ def smooth_group(table: Table, key: Item) -> Group:
         return prior * 2.0 ** (degrees @ np.array(tilt) / 4)
 
     return Group(
-        table.unknown, block, key, shape, [(0,) * len(key.of)], [(-12, 1)] * len(key.of), _GROUP_PRICE, True
+        table.unknown, block, key, shape, [(0,) * len(key.of)], [(-12, 1)] * len(key.of), GROUP_PRICE, True
     )

@@ -22,6 +22,8 @@ TERM: Setting = ((), 1.0)
 """A term's entry in a choice."""
 KEPT = -np.inf
 """The price of what must be in the model."""
+GROUP_PRICE = 4.0
+"""In log evidence: about that of a monomial of the fourth degree."""
 WIDE = 10.0
 """A term's prior allows it this many times the size of the whole function."""
 

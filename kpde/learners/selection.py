@@ -12,7 +12,7 @@ import numpy as np
 
 from kpde.law import Law
 from kpde.learners.beam import beam_search
-from kpde.learners.menu import KEPT, TERM, Choice, Group, Key, Menu, Setting, features_of
+from kpde.learners.menu import GROUP_PRICE, KEPT, TERM, Choice, Group, Key, Menu, Setting, features_of
 from kpde.numerics.linalg import Householder, triangle
 from kpde.numerics.regression import Regression, Ridge, best_amplitude
 from kpde.numerics.search import Point, pattern_search
@@ -225,5 +225,7 @@ def _tuned(group: Group, rows: np.ndarray, count: int, start: Point | None) -> t
     else:
         if 0 in start:  # A coefficient that is constant along an axis gains little from one step.
             start = max((start, *group.starts), key=lambda at: gain(at)[0])
-        point = pattern_search(lambda at: -gain(at)[0], start, group.bounds, (1,), gain=0.3, sweeps=2)
+        # A group that paid no price to enter pays one for each step to another shape.
+        least = GROUP_PRICE if group.price == KEPT else 0.3
+        point = pattern_search(lambda at: -gain(at)[0], start, group.bounds, (1,), gain=least, sweeps=2)
     return gain(point)[0], (point, gain(point)[1])

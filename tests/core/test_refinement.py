@@ -76,7 +76,8 @@ def test_a_start_whose_solves_fail(monkeypatch):
 
     def unsolvable(*arguments):
         learned = learn(*arguments)
-        return replace(learned, law=Law((Part("P", Dictionary((parse("_2**2"),)), np.ones(1), np.ones(1)),)))
+        law = Law((Part("P", Dictionary((parse("_2**2"),)), np.ones(1), np.ones(1)),))
+        return replace(learned, law=law, factor=np.eye(1))
 
     monkeypatch.setattr(training, "learn", unsolvable)
     pairs, test = split(task, arrays, 5)

@@ -18,7 +18,7 @@ from kpde.fitting.collocation.weighing import Weighed, is_near, loosely, plainly
 from kpde.law import Law, Term
 from kpde.learners.base import Learner, Proposal
 from kpde.learners.groups import Item
-from kpde.learners.menu import Choice, Key, Menu, features_of, own_choice
+from kpde.learners.menu import KEPT, Choice, Key, Menu, features_of, own_choice
 from kpde.learners.selection import Search, Selection
 from kpde.learners.shortlist import as_fitted
 from kpde.learners.table import Table
@@ -211,7 +211,7 @@ def _advanced(
     Failing that, the present terms are fitted better, so that the next forecast is a better one.
     """
     linear, before, regression, failed = weighed.linear, weighed.squares, weighed.regression(), [set[Key]()]
-    for doubt in _DOUBTS:
+    for doubt in _DOUBTS[: 1 if all(np.all(item.price == KEPT) for item in menu) else None]:
         search = Search(menu, replace(regression, floor=weighed.floor(error, doubt)), keep)
         ranked = [selection for selection in search.run(choice) if selection.choice]
         if not ranked or set(ranked[0].choice) in failed:
