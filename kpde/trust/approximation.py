@@ -17,13 +17,15 @@ def patchworks(law: Law, factor: np.ndarray, training: Mapping[str, np.ndarray])
     """The functions whose formulas are a series that was cut off where the data's precision ran out.
 
     A term of such a series is far less certain than the sum, since the others can stand in for it. It is
-    taken for one if that ratio is above its own significance, |θ| / σ.
+    taken for one if that ratio is above its own significance, |θ| / σ. Terms that have a prior do not count:
+    such a law keeps the higher terms that the data leaves loose, so its covariance has that doubt.
     """
     found, deviations = [], np.linalg.norm(factor, axis=1)
     for name, seen in _formulas(law, training).items():
         with np.errstate(all="ignore"):
             features = law.features(name, list(seen))
             ratios = deviations * np.linalg.norm(features, axis=0) / np.linalg.norm(features @ factor)
+            ratios[np.isfinite(law.prior)] = 0
             # Two or three terms cancel in any formula whose arguments stay far from zero.
             if np.count_nonzero(ratios) > 3 and np.any(
                 ratios > np.maximum(abs(law.theta) / deviations, _CANCELLING)

@@ -165,3 +165,12 @@ def test_the_model_error_of_a_forced_record_is_that_of_a_free_run():
     free = true + 0.004 * (np.sin(2 * T) - 2 * np.cos(2 * T) + 2 * np.exp(-T))
     model = judge(task, seen, {"u": true + (free - true) / 3}, known=DECAYING)
     assert model.verdict.model_error["u"] == pytest.approx(np.std(free - true) / np.std(true), rel=0.05)
+
+
+def test_a_polynomial_that_keeps_its_higher_terms_may_leave_its_data_a_little():
+    u = SEEN["P"][0]
+    powers = u[:, None] ** np.arange(1, 8)
+    series = law(P={f"_0**{k}": c for k, c in enumerate(np.linalg.lstsq(powers, -np.sin(u))[0], 1)})
+    known = fitted(FIRST, series.with_prior(np.ones(7)), refined=False, arguments=SEEN, discrepancy=1e-8)
+    model = kpde.Model(replace(known, factor=1e-8 * np.linalg.inv(np.linalg.qr(powers)[1])))
+    assert predicted(model, t=SHORT / 2, u=start(1.6))[1] == ()
