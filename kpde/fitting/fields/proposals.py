@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kpde.fitting.fields.quick import Estimate, Integrals, Quick
+from kpde.fitting.fields.integrals import Integrals
+from kpde.fitting.fields.quick import Estimate, Quick
 from kpde.fitting.fields.terms import regress
 from kpde.law import Law
 from kpde.learners import Learner, Table

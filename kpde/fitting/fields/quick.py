@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpde.fitting.fields.formulas import with_formulas
+from kpde.fitting.fields.integrals import scanned, settled
 from kpde.fitting.fields.readings import DOUBT, SYSTEMATIC
 from kpde.fitting.fields.terms import FLOOR, Menu, first_guesses, monomial_menu, regress
 from kpde.law import Law
@@ -15,7 +16,6 @@ from kpde.learners.beam import Ranked, Subset
 from kpde.learners.weak import WIDTHS, Rows, WeakForm, holes_of
 from kpde.model.fitted import Rival
 from kpde.numerics.linalg import triangle
-from kpde.numerics.minimiser import Fixed, minimise
 from kpde.problem.structure import Relation
 
 _NOISIEST = 0.25
@@ -63,7 +63,8 @@ def quick_answer(form: WeakForm, learner: Learner) -> Quick:
     if problem.constants:
         # A constant may stand anywhere, so the rows are linearised where a plain law puts it.
         linear = monomial_menu(problem, tables, constants, 1)
-        plain = _settled(form, linear.law, 1, linear.bounds)[0]
+        start = scanned(form.coarse, linear.law, 1)
+        plain = settled(form, start.with_theta(np.clip(start.theta, *linear.bounds)), 1, linear.bounds)[0]
         constants = Law(plain.parts[len(tables) :])
         menu = replace(menu, law=Law((*menu.law.parts[: len(tables)], *constants.parts)))
     groups = _coupled(form)
@@ -95,7 +96,7 @@ def quick_answer(form: WeakForm, learner: Learner) -> Quick:
     others = sorted(others, key=lambda other: other[0])[:RIVALS]
     best = replace(estimate(leaders), rivals=weighed([(cost, estimate(picks)) for cost, picks in others]))
     if len(best.law.theta) > len(best.subset or ()):
-        law, factor = _settled(form, best.law, width, menu.bounds[:, menu.columns(best.subset or ())])
+        law, factor = settled(form, best.law, width, menu.bounds[:, menu.columns(best.subset or ())])
         best = replace(best, law=law, factor=factor)
     sizes = range(max(len(leader.columns) for leader in leaders) - 1, -1, -1)
     simpler = [
@@ -174,36 +175,3 @@ class _Choice:
     def theta(self, pick: Ranked) -> np.ndarray:
         columns = [j for j in self._menu.columns(pick.columns) if self.whitened[:, j].any()]
         return regress(self.whitened, columns, np.full(len(self._menu.prices), np.inf))[0]
-
-
-class Integrals:
-    """The weak form as an objective without states. `scales` weighs its relations."""
-
-    def __init__(self, form: WeakForm, law: Law, width: int) -> None:
-        self._form, self._law, self._width = form, law, width
-        self.scales = np.ones(len(form.relations))
-
-    def rows(self, theta: np.ndarray, menu: Law | None = None) -> list[Rows]:
-        law = self._law.with_theta(theta)
-        return [self._form.rows(r, law, menu or law, [self._width])[0] for r in self._form.relations]
-
-    def reweigh(self, theta: np.ndarray) -> None:
-        self.scales = np.array(
-            [r.count**0.5 / (np.linalg.norm(r.signal) or 1.0) for r in self.rows(theta, Law())]
-        )
-
-    def cost(self, states: None, theta: np.ndarray) -> float:
-        return float(sum(np.sum((s * r.signal) ** 2) for s, r in zip(self.scales, self.rows(theta, Law()))))
-
-    def linearise(self, states: None, theta: np.ndarray) -> Fixed:
-        return Fixed(triangle(np.vstack([s * r.signal for s, r in zip(self.scales, self.rows(theta))])))
-
-
-def _settled(form: WeakForm, law: Law, width: int, bounds: np.ndarray) -> tuple[Law, np.ndarray]:
-    """The law's parameters by nonlinear least squares, and a square root of their covariance."""
-    objective, theta, flat = Integrals(form, law, width), law.theta, np.full(len(law.theta), np.inf)
-    for _ in range(2):
-        objective.reweigh(theta)
-        found = minimise(objective, None, theta, flat, bounds, slack=1e-6)
-        theta = found.theta
-    return law.with_theta(theta), found.factor()

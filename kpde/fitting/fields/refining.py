@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpde.fitting.base import Training
+from kpde.fitting.collocation.constants import bounds_of
 from kpde.fitting.fields.quick import NEGLIGIBLE, RIVALS, Estimate, weighed
 from kpde.fitting.fields.readings import Weighing
 from kpde.fitting.fields.shooting import Modes, Shooting, is_dense
-from kpde.fitting.fields.terms import Menu, bounds_of
+from kpde.fitting.fields.terms import Menu
 from kpde.fitting.fields.windows import Shot, Window, plan, solution
 from kpde.learners.beam import Subset
 from kpde.numerics.minimiser import minimise
@@ -78,8 +79,13 @@ def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
             if solved.weighing.tolerance < solved.tolerance / 3:
                 solved = _replanned(training, solved) or solved
             solved = _minimised(training, solved, menu) or solved
-        elif solved.estimate.subset is None or not all(map(is_dense, solved.shots)):
+        elif solved.estimate.subset is None:
             return solved
+        elif not all(map(is_dense, solved.shots)):
+            # Each term's slope is too dear to carry for the whole menu, so terms are only dropped.
+            if not (fewer := _pruned(solved, menu)):
+                return solved
+            return (_minimised(training, fewer, menu) or solved).reweighed()
         else:
             plain &= max(solved.weighing.excess.values()) > 1
             solved, changed = _chosen_again(training, solved, menu, plain)
@@ -119,6 +125,20 @@ def _replanned(training: Training, solved: Solved) -> Solved | None:
         most = _DEARER * max(shot.path.work + 20 * shot.path.scheme.price for shot in solved.shots)
         shots = plan(windows, solved.estimate.law, solved.modes, tolerance, training.solver.points, most)
     return replace(solved, shots=shots, tolerance=tolerance) if shots else None
+
+
+def _pruned(solved: Solved, menu: Menu) -> Solved | None:
+    """Without the terms that do not earn their price, judged by the covariance. None if all do."""
+    present, law = solved.estimate.subset or (), solved.estimate.law
+    menu, sizes = menu.about(present, law), np.linalg.norm(solved.estimate.factor, axis=1)
+    rows = np.zeros((len(law.theta) + 1, len(menu.prices) + 1))
+    rows[:-1, menu.columns(present)] = np.linalg.pinv(solved.estimate.factor / sizes[:, None]) / sizes
+    rows[:, -1] = rows[:, :-1] @ (menu.law.theta - menu.inner)
+    rows[-1, -1] = solved.cost**0.5
+    subset = menu.ranked(rows, solved.weighing.worth, 0.0, present)[0].columns
+    theta, factor = menu.regress(rows, subset)
+    estimate = Estimate(menu.chosen(subset, theta), factor, subset)
+    return None if subset == present else replace(solved, estimate=estimate)
 
 
 def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -> tuple[Solved, bool]:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from kpde.fitting.base import Training
+from kpde.fitting.fields.choice import why_unstepped
+from kpde.fitting.fields.integrals import Integrals
 from kpde.fitting.fields.proposals import is_flexible, proposed
-from kpde.fitting.fields.quick import Estimate, Integrals, Quick, quick_answer
+from kpde.fitting.fields.quick import Estimate, Quick, quick_answer
 from kpde.fitting.fields.readings import FINEST, Weighing, smoothed
 from kpde.fitting.fields.refining import Solved, first_solved, refine
 from kpde.fitting.fields.windows import cut
@@ -34,6 +36,8 @@ def fit_fields(training: Training) -> Fitted:
     form = WeakForm(problem, records, paces)
     quick = quick_answer(form, training.learner)
     options = _options(training, form, quick)
+    if why_unstepped(training):
+        return _fitted(training, quick, options[0][0], weighing)
     windows = [
         window
         for k, (record, pace) in enumerate(zip(records, paces))
@@ -46,9 +50,11 @@ def fit_fields(training: Training) -> Fitted:
     tolerance = weighing.tolerance if refining else float(np.clip(_GLANCE * weighing.level, 1e-4, 2e-2))
     tried = (first_solved(training, windows, own, weighing, tolerance) for own in options)
     solved = min(filter(None, tried), key=lambda own: own.cost if len(options) > 1 else 0, default=None)
-    if solved:
-        solved = refine(training, solved, quick.menu) if refining else solved.reweighed(fitted=False)
-    return _fitted(training, quick, solved.estimate if solved else options[0][0], solved, weighing)
+    stepping = replace(training, solver=replace(training.solver, scheme="stepping"))
+    if not solved:
+        return replace(_fitted(stepping, quick, options[0][0], weighing), warnings=(UNSOLVED,), refined=False)
+    solved = refine(training, solved, quick.menu) if refining else solved.reweighed(fitted=False)
+    return _with_solution(_fitted(stepping, quick, solved.estimate, solved.weighing), solved, quick.error)
 
 
 def _smoothed(training: Training) -> tuple[list[Record], Weighing]:
@@ -80,11 +86,8 @@ def _options(training: Training, form: WeakForm, quick: Quick) -> list[list[Esti
     return [[flexible, *sparse] if left[0] < left[1] / 4 and is_flexible(flexible) else sparse]
 
 
-def _fitted(
-    training: Training, quick: Quick, estimate: Estimate, solved: Solved | None, first: Weighing
-) -> Fitted:
+def _fitted(training: Training, quick: Quick, estimate: Estimate, weighing: Weighing) -> Fitted:
     problem, law = training.problem, estimate.law
-    weighing = solved.weighing if solved else first
     chosen: dict[str, Any] = {
         "pairs": len(training.pairs),
         "weak form": {"width": WIDTHS[quick.width], "misfit": quick.misfit},
@@ -97,24 +100,26 @@ def _fitted(
         values = np.concatenate([own[name] for own in weighing.values])
         values = values[np.isfinite(values)]
         levels[name] = float(values.mean()) * bool(abs(values.mean()) > 2 * values.std()), rms(values) or 1.0
-    fitted = Fitted(
+    return Fitted(
         problem,
         training.smoother,
-        replace(training.solver, scheme="stepping"),
+        training.solver,
         law=law,
         factor=estimate.factor,
-        refined=training.refine and bool(solved),
+        refined=training.refine,
         discrepancy=quick.misfit,
         arguments={table.unknown: _sample(table.arguments) for table in quick.tables},
         levels=levels,
         hyperparameters=chosen,
-        warnings=() if solved else (UNSOLVED,),
         rivals=estimate.rivals,
         noise=weighing.noise,
         set_aside=tuple(map(dict, weighing.aside)),
     )
-    if not solved:
-        return fitted
+
+
+def _with_solution(fitted: Fitted, solved: Solved, quick_error: float) -> Fitted:
+    problem, law, levels, weighing = fitted.problem, fitted.law, fitted.levels, solved.weighing
+    chosen = dict(fitted.hyperparameters)
     mesh = max((shot.path.scheme.mesh for shot in solved.shots), key=lambda mesh: mesh.size)
     chosen["windows"] = len(solved.shots)
     chosen["solver"] = {
@@ -129,7 +134,8 @@ def _fitted(
     states = tuple({name: np.nan_to_num(values) for name, values in own.items()} for own in weighing.values)
     return replace(
         fitted,
-        discrepancy=smooth if training.refine else max(smooth, quick.error),
+        hyperparameters=chosen,
+        discrepancy=smooth if fitted.refined else max(smooth, quick_error),
         arguments={
             name: _sample(np.hstack([own[name] for own in reached if own])) for name in problem.unknowns
         },

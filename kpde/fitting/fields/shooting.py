@@ -68,7 +68,11 @@ class Shooting:
             for look in looks:
                 probe, weights = shot.probe(look), self._weights(shot, look)
                 slopes = probe(changes) * weights
-                yield np.vstack([slopes, self._misses(shot, look, probe(state))]) if driven else slopes
+                yield (
+                    np.vstack([slopes, self._misses(shot, look, probe(state) + look.shift)])
+                    if driven
+                    else slopes
+                )
 
         looks = iter(shot.window.looks)
         yield from read(next(looks))

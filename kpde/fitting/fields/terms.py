@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kpde.fitting.collocation.constants import bounds_of
 from kpde.law import Constant, Law, Part, Product, Term, constant_parts
 from kpde.learners import Table
 from kpde.learners.beam import Ranked, Subset, beam_search
@@ -158,13 +159,6 @@ def first_guesses(problem: Problem) -> Law:
             }
         )
     )
-
-
-def bounds_of(problem: Problem, law: Law) -> np.ndarray:
-    bounds = np.outer([-np.inf, np.inf], np.ones(len(law.theta)))
-    for name, k in law.constants.items():
-        bounds[:, k] = problem.constants[name].low, problem.constants[name].high
-    return bounds
 
 
 def monomial_menu(problem: Problem, tables: Sequence[Table], constants: Law, degree: int) -> Menu:

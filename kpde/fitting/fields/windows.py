@@ -11,7 +11,8 @@ from kpde.fitting.fields.starts import Placed, Start
 from kpde.law import Law
 from kpde.law.sites import Site
 from kpde.learners.weak import Record
-from kpde.pairs.data import Pair, Points
+from kpde.pairs.data import Pair, Points, Samples
+from kpde.pairs.geometry import embedded
 from kpde.smoothing import Smoother
 from kpde.smoothing.surface import Surface, smooth_surface
 from kpde.solvers.stepping.control import Path, Scheme, marches
@@ -25,18 +26,26 @@ _TURNS = 3.0
 """A window lasts while the fields turn through this many radians."""
 _FEWEST_TIMES = 8
 _FEWEST_READINGS = 400
+"""A window has at least so many times and readings, or its own start could explain them all."""
+_INSTANT = 0.04
+"""Radians of the fields' turn between the times at which scattered readings are gathered."""
 _UNSOLVED = 0.02
+"""A law that cannot be solved to this relative error counts as having no solution."""
 _EFFORT = 200
 """A plan may take the work of this many steps for each time in its window, or in the shortest window."""
 
 
 @dataclass(frozen=True, eq=False)
 class Look:
-    """One field of one pair at one time: its points in space, and their places among its flat values."""
+    """One field of one pair at one time: its points in space, and their places among its flat values.
+
+    `shift` is what the field gains from that time to the times of the readings themselves.
+    """
 
     name: str
     points: Points
     places: np.ndarray
+    shift: np.ndarray | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +71,8 @@ def cut(
     number: int, pair: Pair, evolution: Evolution, record: Record, pace: float, smoother: Smoother
 ) -> list[Window]:
     problem, domain = evolution.problem, evolution.domain
-    frames = {name: evolution.frames(name, pair.fields[name].points) for name in problem.solution}
+    gathered = {name: _gathered(evolution, name, pair, record, pace) for name in problem.solution}
+    frames = {name: evolution.frames(name, points) for name, (points, _) in gathered.items()}
     wanted, first = np.concatenate([own.times for own in frames.values()]), domain.lower[evolution.time]
     times = merged_times(
         domain,
@@ -73,9 +83,10 @@ def cut(
     looks: list[list[Look]] = [[] for _ in times]
     readings = np.zeros(len(times))
     for name, own in frames.items():
+        shifts = gathered[name][1]
         for k, time, points, places in zip(nearest(times, own.times), own.times, own.points, own.places):
             if abs(time - times[k]) <= 1e-7 * domain.widths[evolution.time]:
-                looks[k].append(Look(name, points, places))
+                looks[k].append(Look(name, points, places, 0.0 if shifts is None else shifts[places]))
                 readings[k] += np.isfinite(pair.fields[name].values[places]).sum()
     seen = np.flatnonzero(readings)
     most = min(
@@ -83,7 +94,7 @@ def cut(
         len(seen) / _FEWEST_TIMES,
         readings.sum() / _FEWEST_READINGS,
     )
-    count = 1 if problem.hidden else max(int(most), 1)
+    count = max(int(most), 1)
     edges = [0, *seen[len(seen) * np.arange(1, count) // count], len(times)]
     rated = [part for part in evolution.components if evolution.depths[part[0]]]
     # A few times cannot tell an error in the start from one in the law, and a fitted start would hide the
@@ -99,6 +110,32 @@ def cut(
             Window(number, start, len(free) < len(rated), times[begin:end], looks[begin:end], given)
         )
     return windows
+
+
+def _gathered(
+    evolution: Evolution, name: str, pair: Pair, record: Record, pace: float
+) -> tuple[Points, np.ndarray | None]:
+    """The field's points, and their shifts if they were moved.
+
+    Scattered readings would cost a step each. They go to the nearest of some even times, and the smoothed
+    record says how the field changes on the way.
+    """
+    points, time = pair.fields[name].points, evolution.time
+    if points.grid or len(points.columns) < len(evolution.problem.axes):
+        return points, None
+    first, width = evolution.domain.lower[time], evolution.domain.widths[time]
+    count, own = np.ceil(max(pace * width, _TURNS) / _INSTANT), evolution.problem.axes_of(name).index(time)
+    if len(np.unique(points.columns[own])) <= count:
+        return points, None
+    times = first + width * np.round((points.columns[own] - first) / width * count) / count
+    moved = Points((*points.columns[:own], times, *points.columns[own + 1 :]), grid=False)
+    before, after = (
+        record.surfaces[name].at(
+            embedded(evolution.problem, name, Samples(p, times)).points, [0] * len(p.columns)
+        )
+        for p in (moved, points)
+    )
+    return moved, after - before
 
 
 def _first_profiles(evolution: Evolution, pair: Pair, smoother: Smoother) -> dict[Site, dict[str, Surface]]:
@@ -127,7 +164,7 @@ class Shot:
 
     def values(self, law: Law, modes: np.ndarray) -> Iterator[tuple[Look, np.ndarray]]:
         for state, looks in zip(self.path.replay(law, self.start(law, modes, Law())[0]), self.window.looks):
-            yield from ((look, self.probe(look)(state)) for look in looks)
+            yield from ((look, self.probe(look)(state) + look.shift) for look in looks)
 
 
 def _start(window: Window, placed: Placed, mesh: Mesh, law: Law, modes: np.ndarray, menu: Law) -> np.ndarray:
