@@ -1,7 +1,10 @@
 """A complete grid from a field with gaps, or from scattered points."""
 
+from collections.abc import Sequence
+from math import prod
+
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Points, Samples
@@ -26,6 +29,8 @@ def filled(
         values = np.full(grid.shape, np.nan)
         values[places] = samples.values
         return Samples(grid, _inpainted(values).ravel()), 0.0
+    if count > _FEW:
+        return _binned(samples, lines), 0.0
     (smoothed,) = smooth_field(problem, name, [samples], [domain], smoother)
     counts = np.clip(5 * domain.widths / smoothed.posterior.lengths, 24, 512).astype(int)
     grid = Points(
@@ -37,6 +42,30 @@ def filled(
         )
     )
     return Samples(grid, smoothed.at(grid, [0] * len(lines))), smoothed.noise
+
+
+def _binned(samples: Samples, lines: Sequence[np.ndarray]) -> Samples:
+    """A grid with about one reading to a node. Each is moved to its node along the field's slope."""
+    shape, left = [0] * len(lines), float(len(samples.values))
+    for done, a in enumerate(np.argsort([len(line) for line in lines])):
+        shape[a] = min(len(lines[a]), round(left ** (1 / (len(lines) - done))))
+        left /= shape[a]
+    # Nodes are the middles of cells, so that the two ends of a periodic axis do not fall on one point.
+    grid = Points(
+        tuple(x if len(x) == n else x[0] + np.ptp(x) * (np.arange(n) + 0.5) / n for x, n in zip(lines, shape))
+    )
+    places = np.array(
+        [np.interp(x, g, np.arange(len(g))) for x, g in zip(samples.points.columns, grid.columns)]
+    )
+    nodes = np.round(places).astype(int)
+    flat, moved = np.ravel_multi_index(tuple(nodes), shape), samples.values
+    for _ in range(3):
+        with np.errstate(invalid="ignore"):
+            means = np.bincount(flat, moved, prod(shape)) / np.bincount(flat, minlength=prod(shape))
+        values = _inpainted(means.reshape(shape))
+        smooth = ndimage.gaussian_filter(values, 1.0)
+        moved = samples.values + smooth.flat[flat] - ndimage.map_coordinates(smooth, places, mode="nearest")
+    return Samples(grid, values.ravel())
 
 
 def _inpainted(values: np.ndarray) -> np.ndarray:

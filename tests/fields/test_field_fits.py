@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from evolving import distance, evolving, first, noisy, on_circle, terms
 from numpy import cos, exp, pi, sin
@@ -134,6 +135,14 @@ def test_gaps_and_fill_values_at_the_edges():
     u[20:22, 0] = u[0, -1] = -9999
     model = fitted(u)
     assert terms(model) == pytest.approx(BURGERS, rel=0.01) and not model.warnings
+
+
+def test_many_readings_each_at_a_place_and_time_of_its_own():
+    x, t = np.random.default_rng(0).uniform(0, [[2 * pi], [3]], (2, 4000))
+    u = sum(exp(-0.02 * k * k * t) * sin(k * (x - 0.7 * t)) for k in (1, 3, 6))
+    task = evolving([UNKNOWN], ROUND, {"x": [0, 2 * pi], "t": [0, 3]})
+    model = kpde.fit(task, kpde.load_pairs(pd.DataFrame({"x": x, "t": t, "u": noisy(u, 0.03)}), task))
+    assert terms(model) == pytest.approx({"u_x": -0.7, "u_xx": 0.02}, rel=0.01) and not model.warnings
 
 
 def test_five_profiles_between_walls():

@@ -79,6 +79,8 @@ def quick_answer(form: WeakForm, learner: Learner) -> Quick:
                 )
         if len(wider.prices) > len(menu.prices):
             menu, fits = wider, [_Choice(form, group, wider, constants) for group in groups]
+    for fit in fits:
+        menu = menu.widened(fit.whitened)
     width = int(np.median([fit.width for fit in fits]))
 
     def estimate(picks: Sequence[Ranked]) -> Estimate:

@@ -111,7 +111,9 @@ def _minimised(training: Training, solved: Solved, menu: Menu) -> Solved | None:
         )
         estimate = replace(solved.estimate, law=law.with_theta(found.theta), factor=found.factor())
         solved = replace(solved, estimate=estimate, modes=found.states)
-        if np.all(abs(found.theta - law.theta) <= 0.3 * abs(law.theta) + 1e-4 * law.prior):
+        if np.all(
+            abs(found.theta - law.theta) <= 0.3 * abs(law.theta) + np.linalg.norm(estimate.factor, axis=1)
+        ):
             break
         if not (again := _replanned(training, solved)):
             return None

@@ -84,6 +84,12 @@ class Menu:
         factor[[j in self.owners and not rows[:, j].any() for j in columns]] = 0
         return theta, factor
 
+    def widened(self, rows: np.ndarray) -> "Menu":
+        """With priors as wide as these rows warrant. At points, noise exaggerates a derivative's size."""
+        sizes = np.linalg.norm(rows, axis=0)
+        prior = _WIDE * sizes[-1] / np.where(sizes[:-1] > 0, sizes[:-1], np.inf)
+        return replace(self, law=self.law.with_prior(np.maximum(self.law.prior, prior)))
+
     def with_formulas(self, terms: Sequence[Candidate], tables: Sequence[Table]) -> "Menu":
         menu, samples = self, {table.unknown: table for table in tables}
         for term in terms:
