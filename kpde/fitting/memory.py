@@ -8,6 +8,7 @@ from kpde.pairs.data import Pairs
 from kpde.problem import Problem
 
 _BASE = 1.0e9
+"""The libraries, and the work arrays whose size is capped whatever the data."""
 _CLOUD_PAIR = 20e6  # The factors of one pair's own design, for each field.
 
 

@@ -40,9 +40,11 @@ _MOST_BUMPS = 30_000
 _COARSE_POINTS = 12_000
 """In all, for a search that evaluates hundreds of terms many times over."""
 _CHUNK = 1_000_000
+"""Values of terms that are held at once."""
 _NEGLIGIBLE = 1e-7
 """Noise below this share of a field's spread leaves a bias below rounding."""
 _SAMPLE = 3000
+"""Points that show the arguments' scales and ranges."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,9 +22,11 @@ from kpde.spaces.knots import Knots, across
 _DEGREE, _PERIODIC_DEGREE = 7, 11
 """A higher degree would swing at the ends of an axis, which a periodic one does not have."""
 _RUNG = 2**0.5
+"""The ratio of the numbers of splines that are tried, and the margin above the fewest that will do."""
 _EXACT = 1e-8
 """What is left out may always have this size, relative to the field's spread."""
 _LADDER_VALUES = 150_000
+"""Values on which the numbers are tried. They give the noise's variance to half a percent."""
 _STREAM = 0x6B706465
 """Keeps the draws apart from those of a small seed, with which the noise of test data is often made."""
 

@@ -1,6 +1,8 @@
 """Laws from one recording of a field, against the equations that made the recordings."""
 
+import re
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -196,6 +198,17 @@ def test_pointwise_rows_when_they_are_asked_for():
     model = fitted(u, "u_t = P(u_xx)", smoother=kpde.Smoother(rows="pointwise"), refine=False)
     assert "weak form" not in model.hyperparameters
     assert terms(model)["u_xx"] == pytest.approx(0.25, rel=1e-3)
+
+
+def test_the_manuals_page_runs_and_its_band_holds(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "fields.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    Path("wave.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[0], encoding="utf-8")
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    true = names["true"][:, 50:]
+    assert terms(names["model"]) == pytest.approx(BURGERS, rel=0.03) and distance(names["u"], true) < 0.05
+    assert np.mean(abs(names["u"] - true) < 2 * names["deviation"]) > 0.8
 
 
 def test_a_recording_too_large_is_refused_before_any_work(monkeypatch):

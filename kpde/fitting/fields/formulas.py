@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kpde.fitting.fields.terms import FLOOR, Menu
+from kpde.fitting.fields.terms import FLOOR, SHORTLIST, Menu
 from kpde.law import Law
 from kpde.learners import Auto, Table
 from kpde.learners.formulas import Rows, search_formulas
@@ -14,8 +14,6 @@ from kpde.problem.structure import Relation
 
 _OFFERED = 600
 """Candidates of the grammar for each function. Their values at every point are held at once."""
-_LEADERS = 4
-"""The sums whose formulas are kept. Each formula is one more slope to carry through the stepper."""
 
 
 def with_formulas(
@@ -35,7 +33,7 @@ def with_formulas(
         for name, arguments in rows.arguments.items()
         for term in learner.candidates(form.problem, name, arguments, _OFFERED)
     ]
-    found = [term for option in search_formulas(rows, offered)[:_LEADERS] for term in option.terms]
+    found = [term for option in search_formulas(rows, offered)[:SHORTLIST] for term in option.terms]
     found += [term for term in offered if term.atoms and not term.atoms[0].of and not term.inner]
     return menu.with_formulas([*{term.key: term for term in reversed(found) if term.atoms}.values()], tables)
 

@@ -60,7 +60,7 @@ def scanned(form: WeakForm, law: Law, width: int) -> Law:
         return not np.isclose(np.linalg.norm(moved[:, j]), np.linalg.norm(usual[:, j]), rtol=1e-6, atol=0)
 
     bent = {name: j for name, j in law.constants.items() if is_bent(j)}
-    straight = [j for j in every if j not in bent.values()]
+    straight = [j for j in range(len(theta)) if j not in bent.values()]
 
     def projected(at: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from kpde.fitting.fields.integrals import Integrals
 from kpde.fitting.fields.quick import Estimate, Quick
-from kpde.fitting.fields.terms import regress
+from kpde.fitting.fields.terms import SHORTLIST, regress
 from kpde.law import Law
 from kpde.learners import Learner, Table
 from kpde.learners.base import Proposal
@@ -17,8 +17,6 @@ from kpde.problem.structure import Relation
 
 _NOISIEST = 0.1
 """Rows that are more noise than this are left out: noise in the columns shrinks θ by its square."""
-_KEPT = 3
-"""The laws that are worth a solve each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +69,13 @@ def _fields(table: Table) -> dict:
 
 def proposed(form: WeakForm, learner: Learner, quick: Quick) -> list[Estimate]:
     """The few laws that best predict held-out rows. The functions are learned one after another."""
-    laws, chosen = [quick.best.law] * _KEPT, [dict[str, dict]() for _ in range(_KEPT)]
+    laws, chosen = [quick.best.law] * SHORTLIST, [dict[str, dict]() for _ in range(SHORTLIST)]
     for sample in quick.tables:
         table = WeakTable.of(sample, form, laws[0], quick.width)
         options = sorted(
             (_fitted(table, p) for p in learner.propose(table, form.problem)), key=lambda o: o[0]
         )
-        for k in range(_KEPT):
+        for k in range(SHORTLIST):
             _, own, chosen[k][table.unknown] = options[min(k, len(options) - 1)]
             laws[k] = Law((*own.parts, *(part for part in laws[k].parts if part.unknown != table.unknown)))
     estimates = []

@@ -9,7 +9,7 @@ import numpy as np
 from kpde.fitting.fields.formulas import with_formulas
 from kpde.fitting.fields.integrals import scanned, settled
 from kpde.fitting.fields.readings import DOUBT, SYSTEMATIC
-from kpde.fitting.fields.terms import FLOOR, Menu, first_guesses, monomial_menu, regress
+from kpde.fitting.fields.terms import FLOOR, SHORTLIST, Menu, first_guesses, monomial_menu, regress
 from kpde.law import Law
 from kpde.learners import Auto, Learner, Table
 from kpde.learners.beam import Ranked, Subset
@@ -21,7 +21,7 @@ from kpde.problem.structure import Relation
 _NOISIEST = 0.25
 """Narrow bumps whose rows are more noise than this are left out: their bias could not be undone."""
 _TURNS = 3
-RIVALS = 4
+"""Of weighing the rows by a law's misfit and choosing again. The first law saw the widest bumps alone."""
 NEGLIGIBLE = 1e-3
 """The weight below which a rival is dropped."""
 
@@ -93,9 +93,9 @@ def quick_answer(form: WeakForm, learner: Learner) -> Quick:
     others = [
         (other.cost - fit.ranked[0].cost, [*leaders[:k], other, *leaders[k + 1 :]])
         for k, fit in enumerate(fits)
-        for other in fit.ranked[1 : RIVALS + 1]
+        for other in fit.ranked[1 : SHORTLIST + 1]
     ]
-    others = sorted(others, key=lambda other: other[0])[:RIVALS]
+    others = sorted(others, key=lambda other: other[0])[:SHORTLIST]
     best = replace(estimate(leaders), rivals=weighed([(cost, estimate(picks)) for cost, picks in others]))
     if len(best.law.theta) > len(best.subset or ()):
         law, factor = settled(form, best.law, width, menu.bounds[:, menu.columns(best.subset or ())])

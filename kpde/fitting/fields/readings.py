@@ -21,7 +21,9 @@ Fields = Sequence[Mapping[str, np.ndarray]]
 FINEST = 1e-6
 """The stepper's relative error is never held below this."""
 _COARSEST = 4e-3
+"""Nor above this, however noisy the readings: their number averages noise away, but not that error."""
 _PASSES = 4
+"""Of smoothing without the spikes so far. Large spikes hide smaller ones."""
 SYSTEMATIC = 24
 """An error that is not noise is worth this many independent readings."""
 DOUBT = 1.5

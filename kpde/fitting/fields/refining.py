@@ -7,23 +7,22 @@ import numpy as np
 
 from kpde.fitting.base import Training
 from kpde.fitting.collocation.constants import bounds_of
-from kpde.fitting.fields.quick import NEGLIGIBLE, RIVALS, Estimate, weighed
+from kpde.fitting.fields.quick import NEGLIGIBLE, Estimate, weighed
 from kpde.fitting.fields.readings import Weighing
 from kpde.fitting.fields.shooting import Modes, Shooting, is_dense
-from kpde.fitting.fields.terms import Menu
+from kpde.fitting.fields.terms import SHORTLIST, Menu
 from kpde.fitting.fields.windows import Shot, Window, plan, solution
 from kpde.learners.beam import Subset
 from kpde.numerics.minimiser import minimise
 
 _ROUNDS = 12
+"""Of new weights or new terms. They bound the effort on a record that no law fits."""
 _GAIN = 1e-2
 """Gauss–Newton steps end when one gains less than this share of the cost. The next would gain its square."""
 _SLACK = 0.3
 """Nor is this much of the cost worth a step: it moves θ by about half its standard error."""
 _DEARER = 12
 """A law whose solve takes this many times the work of the last one's is no solution of the same record."""
-_TRIES = 4
-"""The subsets that are tried through the stepper, when its linearisation favours them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +171,7 @@ def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -
     larger = [rank for rank in ranked if set(rank.columns) > set(present)][:1]
     order = dict.fromkeys(rank.columns for rank in [ranked[0], *larger, *near])
     own, trials, to_beat = costs[present], [], price(solved)
-    for subset in [subset for subset in order if costs[subset] < own - 1][:_TRIES]:
+    for subset in [subset for subset in order if costs[subset] < own - 1][:SHORTLIST]:
         grown = set(subset) >= set(present)
         trial = _replanned(training, option(subset)) if subset == ranked[0].columns or not grown else None
         if grown and (not trial or price(trial) > to_beat):
@@ -188,7 +187,7 @@ def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -
     # What the linearisation favours has failed or has not been tried, and is no rival on that evidence.
     others = sorted(
         (cost - own, subset) for subset, cost in costs.items() if cost > own - 1 and subset != present
-    )[:RIVALS]
+    )[:SHORTLIST]
     # A rival is weighed by a solve too, unless even its forecast is negligible.
     near_by = [option(subset) for cost, subset in others if cost < -np.log(NEGLIGIBLE)]
     rivals, last = weighed([(price(other) - to_beat, other.estimate) for other in near_by]), option(present)

@@ -17,9 +17,12 @@ from kpde.problem import Problem
 
 FLOOR = 1e-8
 """The share of a line's squares that the recording's own numerical error may have."""
+SHORTLIST = 4
+"""How many of a ranking's leaders go on: as rivals, to the menu, or to a solve, which is dear."""
 _WIDE = 100.0
 """A term's prior allows it this many times the size of the whole function: stiff terms nearly cancel."""
 _MOST_MONOMIALS = 150
+"""For each function. Each is a slope to carry through the stepper when terms are chosen again."""
 _SPARE = 10
 """How many terms more than its start a law may have."""
 _INNER = 4.0

@@ -29,6 +29,7 @@ _INVERSE = np.linalg.inv(_VECTORS)
 _UNCOUPLE = np.array([_INVERSE[_REAL].real, _INVERSE[_COMPLEX].real, _INVERSE[_COMPLEX].imag])
 _COUPLE = np.linalg.inv(_UNCOUPLE)
 _NEWTON_STEPS = 12
+"""An iteration that needs more is dearer than a shorter step."""
 
 
 class Layout:

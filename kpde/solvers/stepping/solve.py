@@ -27,6 +27,7 @@ _TOLERANCE = 1e-6
 _BUDGET = 6e7
 """The work of one solve, beyond that of a few steps for each time asked for. It takes about half a minute."""
 _MEANINGLESS = 0.2
+"""Two meshes that differ by this much say nothing of the solution, and the solve counts as failed."""
 _ILL_POSED = (
     "The problem is ill posed: the finer a ripple, the faster it grows, as in heat flow run backwards. "
     "Check the sign of the highest derivative."
