@@ -23,6 +23,9 @@ _AMBITION = {True: 1e-2, False: 1e-3}
 linearisation's own error shows, which a heap of terms would fit."""
 _LOOSEST = 24
 """The independent readings that a field is worth on the lowest rung."""
+_PATTERNED = 400
+"""The most that it is worth while its misfit has a pattern. A term must then explain a few percent of that,
+or a long enough record of any real system would support every term."""
 _HOPELESS = 10.0
 """A law whose log evidence is forecast to be this far below the present one's is not fitted."""
 
@@ -64,9 +67,9 @@ class Search:
 
     def worth(self, estimate: Estimate) -> float:
         """The looser the states, the more of the misfit is the law's own error, which is not random."""
-        forced = estimate.worth if self.lowest >= estimate.rung > 0 else 1.0
-        loose = _LOOSEST * 4**estimate.rung / max(estimate.counts.values())
-        return forced if estimate.rung >= estimate.top else min(loose, forced)
+        count = max(estimate.counts.values())
+        worth = estimate.worth if estimate.worth > 0.5 else min(estimate.worth, _PATTERNED / count)
+        return worth if estimate.rung >= estimate.top else min(_LOOSEST * 4**estimate.rung / count, worth)
 
     def improved(self, best: Trial) -> tuple[Trial, list[Trial]]:
         """The best law that the rounds lead to, and the others that were fitted beside it."""
