@@ -31,7 +31,8 @@ ROUGH = 1e-4
 _LIGHTEST = 0.01
 """A rival of less weight could not make a band wide even if it failed."""
 _MOST_RIVALS = (8, 2)
-"""On one axis, and on more, where a solve costs a hundred times as much."""
+"""On one axis, and where a solve costs far more: on several axes, or along a `_LONG` record."""
+_LONG = 5000
 
 Fields = dict[str, np.ndarray]
 
@@ -91,7 +92,8 @@ def _with_rivals(fitted: Fitted, question: Question, answers: Sequence[Answer]) 
     """Each answer's variance under the mixture of laws. The rivals that are solved stand for all."""
     distinct = [rival for rival in fitted.rivals if _differs(fitted.law, rival.law, answers)]
     rivals = [rival for rival in distinct if rival.weight >= _LIGHTEST]
-    rivals = rivals[: _MOST_RIVALS[len(fitted.problem.axes) > 1]]
+    points = max(values.size for answer in answers for values in answer.values.values())
+    rivals = rivals[: _MOST_RIVALS[len(fitted.problem.axes) > 1 or points > _LONG]]
     if not rivals or not any(answer.converged for answer in answers):
         return [answer.variance for answer in answers]
     doubt, weights = min(sum(r.weight for r in distinct), 1.0), np.array([r.weight for r in rivals])

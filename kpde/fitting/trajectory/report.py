@@ -18,25 +18,30 @@ from kpde.trust import texts
 from kpde.trust.signals import coarse_inputs, recognised_jumps
 
 
+def rivals_of(best: Trial, others: Sequence[Trial], worth: float) -> tuple[Rival, ...]:
+    """The other laws that were fitted beside the best, if they have any weight."""
+    if not others:
+        return ()
+    own = Trial.of(best.draft, best.estimate.solved())
+    scores = np.array([trial.score(worth) for trial in (own, *others)])
+    weights = np.exp(scores.min() - scores) / np.exp(scores.min() - scores).sum()
+    rivals = [
+        Rival(trial.estimate.law, best.estimate.worth**-0.5 * trial.solved.minimum.factor(), float(weight))
+        for trial, weight in zip(others, weights[1:])
+        if weight > 1e-4
+    ]
+    return tuple(sorted(rivals, key=lambda rival: -rival.weight))
+
+
 def reported(
     training: Training,
     best: Trial,
-    others: Sequence[Trial],
-    worth: float,
+    rivals: tuple[Rival, ...],
     refined: bool,
     proposals: Mapping[str, Proposal],
 ) -> Fitted:
-    problem, estimate = training.problem, best.estimate
-    records, names = estimate.grid.records, list(problem.solution)
-    final = estimate.solved()
-    scores = np.array([Trial.of(best.draft, final).score(worth), *(trial.score(worth) for trial in others)])
-    weights = np.exp(scores.min() - scores) / np.exp(scores.min() - scores).sum()
-    spread = estimate.worth**-0.5
-    rivals = [
-        Rival(t.estimate.law, spread * t.solved.minimum.factor(), float(w))
-        for t, w in zip(others, weights[1:])
-        if w > 1e-4
-    ]
+    problem, final = training.problem, best.estimate.solved()
+    records, names = best.estimate.grid.records, list(problem.solution)
     estimate, error = final.estimate, held_out_error(final.estimate)
     doubts = [text for own in records.signals for text in coarse_inputs(own)]
     doubts += [texts.FREE_STARTS] * (len(records.lines.known) < len(Lines(problem).known))
@@ -45,7 +50,7 @@ def reported(
         training.smoother,
         training.solver,
         law=estimate.law,
-        factor=spread * final.minimum.factor(),
+        factor=estimate.worth**-0.5 * final.minimum.factor(),
         refined=refined,
         discrepancy=_discrepancy(estimate) if refined else error or 0.0,
         held_out_error=error,
@@ -55,7 +60,7 @@ def reported(
         },
         hyperparameters=_choices(training, best) | {name: p.hyperparameters for name, p in proposals.items()},
         warnings=(*dict.fromkeys(doubts), *[texts.UNSOLVED] * (refined and estimate.rung < estimate.top)),
-        rivals=tuple(sorted(rivals, key=lambda rival: -rival.weight)),
+        rivals=rivals,
         noise={names[k]: estimate.noise[k] for k in records.readings},
         states=_states(training, estimate) if refined else None,
         set_aside=_set_aside(training, estimate),

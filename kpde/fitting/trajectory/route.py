@@ -8,19 +8,19 @@ from kpde.errors import InputError
 from kpde.fitting.base import Training
 from kpde.fitting.trajectory.conditions import released, restored
 from kpde.fitting.trajectory.features import is_heap, proposed, with_kernels
-from kpde.fitting.trajectory.report import reported
+from kpde.fitting.trajectory.report import reported, rivals_of
 from kpde.fitting.trajectory.search import Search, Trial
 from kpde.fitting.trajectory.size import check_size
 from kpde.fitting.trajectory.starts import begun, first_law, with_constants
 from kpde.learners import Auto, Proposal
 from kpde.model.fitted import Fitted
 from kpde.paths.equations import Lines
-from kpde.paths.estimate import TOP, Estimate, Solved, converge, settle, tighten
+from kpde.paths.estimate import TOP, Estimate, converge, tighten
 from kpde.paths.records import Records
 from kpde.smoothing.signals import forcing_signals
 
-_EXCERPT = 2000
-"""The readings of a field on which the whole grammar is searched. The rest then judge a shortlist."""
+_EXCERPTS = (2000, 8000)
+"""The readings of a field on which the whole grammar is searched, and those that then judge a shortlist."""
 _ASTRAY = 0.5
 """Solutions that miss by this share of the readings' spread, where loose states did not, have lost them."""
 
@@ -31,40 +31,48 @@ def fit_trajectories(training: Training) -> Fitted:
     records = Records.of(Lines(problem), training.pairs, training.domains, signals)
     check_size(records, training.pairs.source)
     refining = training.refine or bool(problem.hidden) or not problem.unknowns
+    small, large = (records.excerpt(most) for most in _EXCERPTS)
     with np.errstate(all="ignore"):
-        excerpt, search = records.excerpt(_EXCERPT), Search(learner if type(learner) is Auto else Auto())
-        proposals: dict[str, Proposal] = {}
-        if not problem.unknowns:
-            best = with_constants(excerpt)
-        elif search.learner is learner:
-            best = first_law(excerpt, search)
-        else:
-            best, proposals = proposed(*begun(excerpt)[:2], learner)
-        if not np.isfinite(best.solved.cost):
-            raise InputError(
-                f"{problem.source}: the equations are not finite on {training.pairs.source}. "
-                "Check them, or give the constants guesses."
-            )
+        search = Search(learner if type(learner) is Auto else Auto())
+        best, proposals = _first(training, small, search)
         choose = _chosen if refining and problem.unknowns and not proposals else _kept
-        best = restored(best, excerpt.lines)
-        if len(best.estimate.grid.records.lines.known) < len(excerpt.lines.known):
-            records = released(records)
-        best, rivals = choose(best, search)
-        if extended := len(excerpt.ends) != len(records.ends) or excerpt.count < records.count:
-            search = replace(search, shortlist=[t for trial in (best, *rivals) for t in trial.draft.terms])
-            best, rivals = Trial.of(best.draft, _extended(best.estimate, records)), []
+        best, others = choose(best, search)
+        if unjudged := small is not large:
+            search = replace(search, shortlist=[t for trial in (best, *others) for t in trial.draft.terms])
+            best, others = _extended(best, large, search), []
         # A term may show its worth only once the penalty is higher than the law without it can bear.
         for rung in (best.estimate.rung + 2, TOP) if refining else ():
             if best.estimate.rung < best.estimate.top:
                 tight = tighten(best.solved, rung)
                 if not np.isfinite(tight.cost) or _is_astray(tight.estimate, best.estimate):
                     break
-                search, extended = replace(search, lowest=tight.estimate.rung), False
-                best, rivals = choose(Trial.of(best.draft, tight), search)
-        if extended:
-            best, rivals = choose(best, search)
-        best = restored(best, Lines(problem))
-        return reported(training, best, rivals, search.worth(best.estimate), refining, proposals)
+                search, unjudged = replace(search, lowest=tight.estimate.rung), False
+                best, others = choose(Trial.of(best.draft, tight), search)
+        if unjudged:
+            best, others = choose(best, search)
+        rivals = rivals_of(best, others, search.worth(best.estimate))
+        if large is not records:
+            solved = best.estimate.rung >= best.estimate.top
+            best = _extended(best, records, search)
+            best = Trial.of(best.draft, tighten(best.solved, TOP * solved))
+        return reported(training, restored(best, records.lines), rivals, refining, proposals)
+
+
+def _first(training: Training, records: Records, search: Search) -> tuple[Trial, dict[str, Proposal]]:
+    """A first law and, if it comes from a learner with features of its own, what that proposed."""
+    problem, proposals = training.problem, dict[str, Proposal]()
+    if not problem.unknowns:
+        best = with_constants(records)
+    elif search.learner is training.learner:
+        best = first_law(records, search)
+    else:
+        best, proposals = proposed(*begun(records)[:2], training.learner)
+    if not np.isfinite(best.solved.cost):
+        raise InputError(
+            f"{problem.source}: the equations are not finite on {training.pairs.source}. "
+            "Check them, or give the constants guesses."
+        )
+    return restored(best, records.lines), proposals
 
 
 def _chosen(best: Trial, search: Search) -> tuple[Trial, list[Trial]]:
@@ -81,14 +89,16 @@ def _kept(best: Trial, search: Search) -> tuple[Trial, list[Trial]]:
     return best, []
 
 
-def _extended(estimate: Estimate, records: Records) -> Solved:
-    """The same law on all the records."""
+def _extended(best: Trial, records: Records, search: Search) -> Trial:
+    """The same law on more readings, from free starts. Its states are fitted first."""
+    estimate = best.estimate
     levels = [
         float(estimate.grid.mesh.values(estimate.states, k, 0).mean()) for k in range(len(estimate.noise))
     ]
-    whole = Estimate.first(records, estimate.law, levels, estimate.bounds)
-    whole = whole.with_noise({k: estimate.noise[k] for k in records.readings})
-    return settle(replace(converge(replace(whole, known=True)).estimate, known=False))
+    whole = Estimate.first(released(records), estimate.law, levels, estimate.bounds)
+    whole = replace(whole.with_noise({k: estimate.noise[k] for k in records.readings}), known=True)
+    led = tighten(converge(whole), search.lowest).estimate
+    return restored(Trial.of(best.draft, search.settled(replace(led, known=False))), records.lines)
 
 
 def _is_astray(tight: Estimate, loose: Estimate) -> bool:

@@ -15,8 +15,6 @@ from kpde.trust.signals import coarse_inputs
 
 _PROBES = 32
 """Random draws of the inputs' noise. They give its share of a standard deviation to within an eighth."""
-_CARRIED = 0.03
-"""The share of an element's error that is left at its edge, where Radau's method is of far higher order."""
 
 
 def solve_marching(setup: Setup, question: Question) -> Iterator[Answer]:
@@ -43,9 +41,8 @@ def _answer(
     for window in march.windows(domain.lower[0], domain.upper[0], start.values):
         mesh, reached = window.mesh, window.mesh.right[-1]
         with np.errstate(all="ignore"):
-            spread = responses(
-                window.blocks, _pushes(window, setup.directions, changes.shape[1], probes, rng), changes
-            )
+            pushes = _pushes(window, setup, changes.shape[1], probes, rng)
+            spread = responses(window.blocks, pushes, changes)
             changes = spread[-mesh.state :]
             for name, k in lines.fields.items():
                 t = times[name]
@@ -85,11 +82,9 @@ def _tolerance(setup: Setup) -> float:
     )
 
 
-def _pushes(
-    window: Window, directions: np.ndarray, count: int, probes: int, rng: np.random.Generator
-) -> np.ndarray:
+def _pushes(window: Window, setup: Setup, count: int, probes: int, rng: np.random.Generator) -> np.ndarray:
     """Changes in the residuals: by θ's directions, by draws of the inputs' noise, by the solver's error."""
-    elements, lines = window.errors.shape
+    (elements, lines), directions = window.errors.shape, setup.directions
     pushes = np.zeros((elements, lines, POINTS, count))
     for e, residual in enumerate(window.residuals if directions.size else ()):
         pushes[:, e, :, : directions.shape[1]] = (residual.law_change(window.law) @ directions).reshape(
@@ -102,5 +97,6 @@ def _pushes(
         pushes[..., -1 - probes : -1] = deviations[:, :, None, None] * rng.standard_normal(
             (elements, lines, 1, probes)
         )
-    pushes[..., -1] = _CARRIED * window.errors[:, :, None]
+    # At an element's edge Radau's method is of almost twice the order, so little of its error is carried on.
+    pushes[..., -1] = _tolerance(setup) ** 0.5 * window.errors[:, :, None]
     return pushes.reshape(elements, -1, count)
