@@ -15,7 +15,9 @@ from kpde.problem import Problem
 from kpde.settings import check_given, check_number, one_each
 
 _SEARCH_ROWS = 1000
+"""The search for lengths fits many kernels, and needs only their order."""
 _SEARCH_RANK = 220
+"""Likewise."""
 _PAPER_LONGEST = 5
 """Under protocol=paper no length exceeds 2⁵ standard deviations, about the longest that the paper reports."""
 

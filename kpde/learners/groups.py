@@ -16,6 +16,7 @@ from kpde.problem.expression import Expr
 _MEAN = 20.0
 """The prior of a coefficient's mean, over that of its variation. A wide one spares a constant term."""
 _TOP_DEGREE = {1: 160, 2: 16, 3: 7}
+"""By the number of axes, so that a series has at most about 160 features."""
 
 
 class Item(NamedTuple):

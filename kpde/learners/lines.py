@@ -12,6 +12,7 @@ from kpde.pairs.geometry import scattered
 from kpde.smoothing.cases import TrainingCase
 
 _MAX_ROWS = 3000
+"""Several for each feature of the largest kernel. Smoothed values at more points add little."""
 _GRID = 12
 """Points along each axis of the grid that stands in where a box has fewer inner readings than this."""
 

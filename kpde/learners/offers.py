@@ -29,7 +29,9 @@ from kpde.numerics.noise import Noise
 from kpde.problem import Problem
 
 _MAX_MONOMIALS = 150
+"""With many arguments the degree is lowered to keep to this, since each costs a solve."""
 _MAX_FORMULAS = 700
+"""The grammar's cheapest. Each is evaluated at every collocation point of every pair."""
 _EXACT = 1e-4
 """A cubic whose relative misfit is below this is no stand-in for a formula."""
 _PRECISION = 1e-6

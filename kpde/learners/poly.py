@@ -18,8 +18,11 @@ from kpde.settings import check_number
 
 MAX_DEGREE = 5
 _MAX_FEATURES = 800
+"""A regression on more takes seconds for each fold."""
 _OFFSETS = [1.0, 1e2, 1e4, 1e6]
+"""From a kernel that weighs all degrees alike to one that is nearly linear."""
 _PAPER_OFFSETS = [1e-2, 1.0, 1e2]
+"""Under protocol=paper the kernel does not come near its linear limit."""
 
 
 @dataclass(frozen=True)

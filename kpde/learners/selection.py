@@ -20,7 +20,9 @@ from kpde.numerics.search import Point, pattern_search
 _SHARE = 0.25
 """A term must explain this share of the smooth residual, a group twice, and a last resort three times."""
 _WIDTH = 6
+"""Of the beam, which is run for every set of groups that is tried."""
 _MOVES = 8
+"""Changes of groups in one search. The next round goes on from there."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from kpde.problem.relations import in_arguments
 from kpde.settings import check_given, check_number
 
 _THRESHOLDS = np.logspace(-0.5, -5, 10)
+"""From a third of the equation's size down to the error of good derivatives."""
 
 
 @dataclass(frozen=True)

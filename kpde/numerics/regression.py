@@ -10,8 +10,11 @@ from scipy.linalg import solve_triangular
 from kpde.numerics.linalg import Householder, merged, robust_svd, triangle
 
 FOLDS = 4
+"""Each fold costs a fit, and three quarters of the pairs fit nearly as all do."""
 _SIGNAL_TO_NOISE = np.logspace(-2, 14, 129)
+"""From a prior that shuts the features out to the limit of double precision."""
 _NUGGETS = np.logspace(-15, 0, 31)
+"""Relative to the Gram matrix's trace, down to its rounding."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from kpde.spaces.tensor import TensorBasis, chunks, kron_apply, outer
 MAX_FEATURES = 1200
 """The rank of the kernel on scattered points."""
 _SPREAD_RANK = 160
+"""Directions of a field's uncertainty. Each costs a back-substitution in every solve."""
 
 
 class Design:

@@ -18,9 +18,12 @@ from kpde.spaces.basis import chebyshev_basis
 SHORTEST_LENGTH = 1 / 256
 """The shortest length scale, as a fraction of the extent."""
 _NUGGETS = np.logspace(-26, 2, 141)
+"""From rounding to pure noise."""
 _RUNGS = 8  # Lengths are searched on the ladder 2 ** (-rung / _RUNGS) times the extent.
 _LONGEST_RUNG = -2 * _RUNGS
+"""At four times the extent the kernel's leading functions are polynomials already."""
 _SEARCH_POINTS = 1200
+"""The search for lengths factorises many designs, so it thins larger ones."""
 
 
 @dataclass(frozen=True)

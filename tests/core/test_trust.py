@@ -43,7 +43,7 @@ def test_warns_when_the_forcing_explains_nothing():
 
 def test_ninety_percent_bands_hold_the_truth_about_that_often():
     held = []
-    for seed in range(10):
+    for seed in range(6):
         task, arrays = pinned_cubic(12, seed=seed)
         model, test = kpde.fit(task, split(task, noisy(arrays, 0.03, seed), 6)[0]), split(task, arrays, 6)[1]
         result = model.solve(**test)

@@ -15,6 +15,7 @@ from kpde.problem import Problem
 from kpde.problem.structure import Range
 
 _STARTS = 16
+"""A constant inside a function has local minima. These draws reach each of six decades about twice."""
 
 
 def is_coupled(problem: Problem) -> bool:

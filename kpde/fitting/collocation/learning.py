@@ -29,10 +29,15 @@ from kpde.smoothing.design import Smoothed
 from kpde.solvers.collocation import Discretisation
 
 JUDGED_PAIRS = 12
+"""Three solves for each fold rank the proposals as more would."""
 _STRETCHES = (1.0, 1.5, 2.25, 3.4)
+"""Multiples of the likeliest length. Derivatives want longer ones than values do."""
 _MARGINS = (0.1, 1e-3)
+"""The share of each axis, at either end, whose one-sided derivatives are left out."""
 _GOOD_ENOUGH = 1e-6
+"""An error that no other smoothing would improve on enough to matter."""
 _CLEARLY_BETTER = 0.98
+"""The earlier, plainer candidate wins a near tie."""
 
 
 @dataclass(frozen=True)

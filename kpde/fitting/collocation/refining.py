@@ -18,7 +18,7 @@ from kpde.fitting.collocation.weighing import Weighed, is_near, loosely, plainly
 from kpde.law import Law, Term
 from kpde.learners.base import Learner, Proposal
 from kpde.learners.groups import Item
-from kpde.learners.menu import KEPT, Choice, Key, Menu, features_of, own_choice
+from kpde.learners.menu import Choice, Key, Menu, features_of, own_choice
 from kpde.learners.selection import Search, Selection
 from kpde.learners.shortlist import as_fitted
 from kpde.learners.table import Table
@@ -34,12 +34,13 @@ from kpde.solvers.collocation import Discretisation, Solution
 from kpde.solvers.collocation.resolution import for_training
 
 _ROUNDS = 24
+"""Each round changes the choice or the resolution. A fit that settles takes far fewer."""
 _LOOSE_ROUNDS = 8
+"""A law that is still far from the data after these is judged by its exact solutions all the same."""
 _SEARCH_VALUES = (2000, 6000)
 """The readings on which the law is chosen, without noise and with it."""
 _RIVALS = 4
-_DOUBTS = (0.02, 0.15, 0.5)
-"""The share of the misfit that a linearisation is not trusted to explain. It grows while forecasts fail."""
+"""Each costs a linearisation here, and solves in every prediction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +146,7 @@ def refine(present: Discretisation, cases: Sequence[TrainingCase], law: Law, off
             settled = present is before and (settled or (set(choice) == seen[-1] and weighed.level < error))
         if settled and (point.tight, set(choice)) not in asked:
             asked.append((point.tight, set(choice)))
-            suggested = offers.suggested(choice, weighed, weighed.floor(error, _DOUBTS[0]))
+            suggested = offers.suggested(choice, weighed, weighed.floor(error))
             settled = suggested.keys() <= choice.keys()
         if settled and point.tight:
             break
@@ -206,16 +207,13 @@ def _minimised(joint: Joint, states: States, noise: float, steps: int) -> Minimu
 def _advanced(
     point: _Point, weighed: Weighed, menu: Menu, choice: Choice, keep: Sequence[Key], error: float
 ) -> tuple[_Point, Choice | None, list[tuple[Law, float]], float]:
-    """The point under the first choice that fits as forecast, that choice, its rivals, and the share left.
+    """The point under the best choice if it fits as forecast, that choice, its rivals, and the share left.
 
-    Failing that, the present terms are fitted better, so that the next forecast is a better one.
+    Otherwise the present terms are fitted better, so that the next forecast is a better one.
     """
-    linear, before, regression, failed = weighed.linear, weighed.squares, weighed.regression(), [set[Key]()]
-    for doubt in _DOUBTS[: 1 if all(np.all(item.price == KEPT) for item in menu) else None]:
-        search = Search(menu, replace(regression, floor=weighed.floor(error, doubt)), keep)
-        ranked = [selection for selection in search.run(choice) if selection.choice]
-        if not ranked or set(ranked[0].choice) in failed:
-            continue
+    linear, before = weighed.linear, weighed.squares
+    search = Search(menu, weighed.regression(weighed.floor(error)), keep)
+    if ranked := [selection for selection in search.run(choice) if selection.choice]:
         law, ridge = search.fit(ranked[0])
         law = law.with_theta(np.clip(law.theta, *bounds_of(point.cases[0].sites[0].problem, law)))
         joint, forecast = Joint(point.cases, law, linear.weights), ridge.squares
@@ -230,7 +228,6 @@ def _advanced(
         if cost < allowed:
             rivals = _rivals(search, ranked, weighed)
             return replace(point, states=states), ranked[0].choice, rivals, cost / (before or 1.0)
-        failed.append(set(ranked[0].choice))
     found = _minimised(Joint(point.cases, point.law, linear.weights), point.states, 1.0, 8)
     return replace(point, states=found.states), None, [], found.cost / (before or 1.0)
 

@@ -12,6 +12,7 @@ from kpde.pairs.geometry import asked_points
 from kpde.smoothing.cases import TrainingCase, training_cases
 
 _PASSES = 5
+"""A large wild value hides smaller ones, which show in a later pass."""
 _GROSS = 0.02
 """The least relative spread against which the smoother's misses are judged. Refinement finds the rest."""
 

@@ -15,15 +15,19 @@ from kpde.numerics.regression import Regression, by_fold
 from kpde.smoothing.cases import TrainingCase
 
 _LEAST_NOISE = 1e-11
+"""The relative accuracy of a solve in double precision."""
 _COARSE = 1e-3
 """The least noise under a loose penalty, where the resolution follows the data no better."""
 _MULTIPLES = np.logspace(-4, 10, 281)
+"""Of the first guess at the noise, which may be off by many decades on clean data."""
 _NEAR = 0.05
 """This near the data, in relative terms, a solution is about linear in the law, and the penalty is tight."""
 _FIXED = 1e-4
 """A reading that the law moves by less than this share of the most is fixed by a condition."""
 _HARMLESS = 1e-4
 """The least relative spread against which a reading is judged wild. Rounding errors have heavy tails."""
+_LINEARISATION_ERROR = 0.02
+"""The share of the present misfit that a linearised step cannot be trusted to explain."""
 _LEAST_EFFECT = 1e-9
 """No feature is chosen for a relative effect below this, where rounding in the data begins to show."""
 
@@ -45,8 +49,8 @@ class Weighed:
     correlation: float
     count: int
 
-    def floor(self, solver_error: float, doubt: float) -> float:
-        """The squares that no feature is credited for: the solver's, and the share `doubt` of the misfit.
+    def floor(self, solver_error: float) -> float:
+        """The squares that no feature is credited for: the errors of the solver and of linearising.
 
         Nor is there anything to gain from fitting the readings better than the inputs are known.
         """
@@ -54,7 +58,12 @@ class Weighed:
         spent = sum(np.sum(1 - 1 / (1 + pair.singular**2)) for pair in pairs)
         passed = self.count * max(1 - spent / sum(len(pair.sigma) for pair in pairs), 0)
         solver, least = (passed * (error / self.level) ** 2 for error in (solver_error, _LEAST_EFFECT))
-        return min(solver, self.squares) + least + doubt**2 * self.squares + max(spent - self.squares, 0)
+        return (
+            min(solver, self.squares)
+            + least
+            + _LINEARISATION_ERROR**2 * self.squares
+            + max(spent - self.squares, 0)
+        )
 
     def regression(self, floor: float = 0.0) -> Regression:
         """For the parameters of the features."""

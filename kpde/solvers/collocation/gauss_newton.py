@@ -7,6 +7,7 @@ from kpde.solvers.collocation.tangent import Tangent
 
 _ROUNDING = 1e-6  # Steps below this that no longer shrink are rounding errors.
 _SHORTEST_STEP = 1 / 128
+"""A Newton direction that is no good over this share of its length leads nowhere."""
 
 
 def iterate(

@@ -19,8 +19,11 @@ from kpde.solvers.settings import Solver
 from kpde.spaces.tensor import TensorBasis
 
 _MAX_CLOUD_ROWS = 3500
+"""With the rim's, about twice the most unknowns on a cloud."""
 _MAX_RIM_SPOKES = 500
+"""They add two rows each, and more would outweigh the inner points."""
 _OVERSAMPLING = 1.35
+"""A kernel's system needs more points than functions, or it oscillates between them."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from kpde.solvers.collocation.system import Solution, System
 from kpde.solvers.collocation.tangent import jacobian
 
 _STEPS_PER_ROUND = 80
+"""After so many, the variables no longer suit the point, and are renewed."""
 
 
 def lbfgs(system: System, start: np.ndarray) -> Solution:

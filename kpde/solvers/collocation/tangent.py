@@ -10,6 +10,7 @@ from kpde.numerics.linalg import Householder, rms
 from kpde.solvers.collocation.grid import Collocation
 
 _SINGULAR = 1e-15
+"""A ratio of pivots at the level of rounding. LU would give noise, so penalised QR takes over."""
 
 
 class Tangent:
