@@ -37,12 +37,11 @@ run: $(READY)
 test: $(READY)
 	$(BIN)/python -m pytest
 
-# The oldest versions have wheels for Python 3.11 only.
+# The oldest versions have wheels for Python 3.11 only. Without torch, the tests of the networks are skipped.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) scripts/lowest.py > .venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install -e ".[formats,slurm]" pytest -c .venv-lowest/lowest.txt
-	.venv-lowest/bin/pip install torch==2.13.0
 	.venv-lowest/bin/python -m pytest
 
 lint: $(READY)

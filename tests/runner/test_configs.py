@@ -42,6 +42,8 @@ def test_an_equation_parses(name):
 
 @pytest.mark.parametrize("name", choices("experiment"))
 def test_a_preset_runs_small(kpde_run, name):
+    if name not in PRESETS:
+        pytest.importorskip("torch")
     assert kpde_run(f"experiment={name} {SMALL} {PRESETS.get(name, NETWORK)}") is None
     with Path("sweep/table.csv").open() as file:
         errors = [float(row["rel_l2_mean"]) for row in csv.DictReader(file)]
