@@ -84,8 +84,9 @@ def test_a_constant_in_a_condition():
 
 
 def test_a_hidden_field_is_estimated_in_training_and_in_prediction():
-    a, b = Waves(1, 8, length=0.3), Waves(2, 8, length=0.3)
-    u, v = a([X]), b([X])
+    """Step (ii), which takes v to be like u, gives d the wrong sign here."""
+    x, a, b = np.linspace(0, 1, 50), Waves(1, 9, length=0.3), Waves(2, 9, length=0.3)
+    u, v = a([x]), b([x])
     task = problem(
         ["-u_xx + a*v + u**3 = f", "-d*v_xx + v - u = g"],
         [*DIRICHLET, "v = data at boundary"],
@@ -95,7 +96,7 @@ def test_a_hidden_field_is_estimated_in_training_and_in_prediction():
         hidden=["v"],
     )
     seen = u + 0.01 * np.random.default_rng(0).standard_normal(u.shape)
-    arrays = {"x": X, "u": seen, "f": 6 * v + u**3 - a([X], 2), "g": v - u - 0.05 * b([X], 2)}
+    arrays = {"x": x, "u": seen, "f": 6 * v + u**3 - a([x], 2), "g": v - u - 0.05 * b([x], 2)}
     pairs, test = split(task, arrays, 6)
     model = kpde.fit(task, pairs)
     table = model.coefficients()
