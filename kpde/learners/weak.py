@@ -138,6 +138,8 @@ class _Patch:
             for name, slot in slots.items()
             if slot.field in echoes
         }
+        self.freedom = max(surface.coefficients.size for surface in record.surfaces.values())
+        """All widths together hold no more independent rows than a smoothed field has coefficients."""
         self.bumps = [
             [
                 _bumps(len(x), pace * np.ptp(x), width, a in problem.periodic)
@@ -170,7 +172,8 @@ class _Patch:
         for both, width in zip(totals, widths):
             signal, *noise = both.reshape(len(both), columns, -1).swapaxes(1, 2)
             overlap = prod(2 if bumps.shape[0] > 1 else 1 for bumps in self.bumps[width])
-            found.append(Rows(signal, noise[0] if noise else 0 * signal, max(len(signal) / overlap, 4)))
+            count = max(min(len(signal) / overlap, self.freedom / len(WIDTHS)), 4)
+            found.append(Rows(signal, noise[0] if noise else 0 * signal, count))
         return found
 
     def _terms(self, law: Law, menu: Law, cut: tuple[slice, ...]) -> np.ndarray:

@@ -108,6 +108,8 @@ def _minimised(training: Training, solved: Solved, menu: Menu) -> Solved | None:
         found = minimise(
             solved.objective, solved.modes, law.theta, law.prior, bounds, gain=gain, slack=_SLACK, steps=12
         )
+        if found.linear is None or not np.isfinite(found.linear.rows(0.0)).all():
+            return None
         estimate = replace(solved.estimate, law=law.with_theta(found.theta), factor=found.factor())
         solved = replace(solved, estimate=estimate, modes=found.states)
         if np.all(

@@ -21,6 +21,7 @@ from kpde.solvers.stepping.exponential import suits
 from kpde.solvers.stepping.growth import runs_away
 from kpde.solvers.stepping.inputs import given_sources
 from kpde.solvers.stepping.mesh import Mesh
+from kpde.trust.posedness import RUNS_AWAY
 
 _TOLERANCE = 1e-6
 """The finest accuracy that is sought unless the user asks for one."""
@@ -28,10 +29,6 @@ _BUDGET = 6e7
 """The work of one solve, beyond that of a few steps for each time asked for. It takes about half a minute."""
 _MEANINGLESS = 0.2
 """Two meshes that differ by this much say nothing of the solution, and the solve counts as failed."""
-_ILL_POSED = (
-    "The problem is ill posed: the finer a ripple, the faster it grows, as in heat flow run backwards. "
-    "Check the sign of the highest derivative."
-)
 _DRAWS = 12
 """Draws of the start's noise that are carried along for the variance."""
 
@@ -111,7 +108,7 @@ def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) ->
     if converged:
         variance = _variance(setup, resolved, frames, values)
     arguments = reached_arguments(resolved.fine, law) if converged else {}
-    return Answer(values, variance, converged, min(resolved.error, 1.0), (_ILL_POSED,) * ill_posed, arguments)
+    return Answer(values, variance, converged, min(resolved.error, 1.0), (RUNS_AWAY,) * ill_posed, arguments)
 
 
 def _tolerance(setup: Setup, evolution: Evolution, sources: Sources) -> float:
