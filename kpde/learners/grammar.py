@@ -296,9 +296,11 @@ def _of_one(
     if low * high > 0:
         yield "powers", "1/a", 3.0, []
         yield "powers", "1/a**2", 4.5, []
-    if low > 0:
+    if low >= 0:
+        powers = np.array([-1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5])
         yield "powers", "sqrt(a)", 3.5, []
-        yield "powers", "a**p", 3.5, [(np.array([-1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5]), (-8, 12))]
+        yield "powers", "a**p", 3.5, [(powers, (-8, 12)) if low else (powers[2:], (0.1, 12))]
+    if low > 0:
         yield "log", "log(a)", 3.5, []
         yield "exp", "exp(-p/a)", 5.0, [(low * high / span * np.array([0.7, 2, 6]), (0, 300 * low))]
     if _is_angle(low, high) and not is_rate:
@@ -330,8 +332,8 @@ def _of_one(
         half = (knees[knees > -3 * low], (max(-2 * low, 1e-6 * high), 1e3 * high))
         yield "rational", "a/(p + a)", 2.0, [half]
         yield "rational", "1/(p + a)", 3.5, [half]
-    if low > 0:
-        hill = [(knees[1:-1], (1e-3 * low, 1e3 * high)), (np.array([3.0, 5.0]), (0.3, 20))]
+    if low >= 0:
+        hill = [(knees[1:-1], (1e-3 * knees[0], 1e3 * high)), (np.array([3.0, 5.0]), (0.3, 20))]
         yield "rational", "a**q/(p**q + a**q)", 3.5, hill
         yield "rational", "1/(1 + (a/p)**q)", 3.5, hill
     # Where the argument reaches zero, a narrower peak would be a spike for one reading.

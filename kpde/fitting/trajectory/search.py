@@ -154,12 +154,15 @@ class Search:
         """`made` keeps the grammar's terms, for other functions of the same arguments."""
         problem, found = draft.problem, list[Candidate]()
         most = int(np.clip(_WORK / len(rows.target) / len(names), 40 if self.shortlist else 400, 1500))
+        records, fields = estimate.grid.records, list(problem.solution)
+        starts = {variable(*problem.axes): records.ends[:, 0]}
+        for k, seen in records.readings.items():
+            firsts = np.array([span.start for span in seen.records if span.stop > span.start])
+            starts[variable(fields[k])] = seen.values[firsts[~estimate.wild[k][firsts]]]
         for name in names:
-            # No collocation point lies at a start, where a formula in the axis must be finite too.
-            axis, start = variable(*problem.axes), estimate.grid.records.ends.min()
+            # No collocation point lies at a start, where a formula must be finite too.
             reach = [
-                np.r_[s, start if a == axis else s[0]]
-                for a, s in zip(problem.unknowns[name], rows.arguments[name])
+                np.r_[s, starts.get(a, [])] for a, s in zip(problem.unknowns[name], rows.arguments[name])
             ]
             if (key := (problem.unknowns[name], len(reach[0]), most)) not in made:
                 made[key] = self.learner.candidates(problem, name, reach, most)
