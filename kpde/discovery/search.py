@@ -24,6 +24,7 @@ from kpde.trust.verdict import GRADES
 
 _SOURCE = "the inferred problem"
 _MOST_IN_SPACE = 4  # fields; each brings its derivatives into every equation
+_LEAST_TIMES = 8  # With fewer, the free initial rates of a second order would absorb any misfit.
 _SHORT_OF_STATE = {"missing_state", "misfit", "no_solution"}
 _READING = "names pairs_axis order rows rate select decimal time_unit time_format columns sheet".split()  # noqa: SIM905
 
@@ -83,6 +84,8 @@ def explore(
     short = outline.evolves and model.verdict and _SHORT_OF_STATE & set(model.verdict.causes)
     if short and not outline.space and hold_rates(pairs[0], outline.solution):
         notes.append("The fields come with their own rates, so the second order in time was not tried.")
+    elif short and _times(pairs, outline) < _LEAST_TIMES:
+        notes.append(f"With fewer than {_LEAST_TIMES} times, the second order in time was not tried.")
     elif short:
         outcome = "The second order in time could not be fitted."
         with suppress(InputError):
@@ -135,6 +138,10 @@ def inferred(
     periods, zeros = edges(problem, pairs, outline.space)
     outline = replace(outline, periods=periods, zeros=zeros, time_unit=pairs.time_unit)
     return outline, pairs, settings, _assumptions(survey, outline, names, len(pairs), options)
+
+
+def _times(pairs: Pairs, outline: Outline) -> int:
+    return max(len(set(pair.fields[outline.solution[0]].points.columns[-1].tolist())) for pair in pairs)
 
 
 def _pairs(

@@ -1,11 +1,13 @@
 """What is inferred from data without a problem. The fits are in the tests of the command line."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from kpde.discovery.search import inferred, wishes_in
+from kpde.discovery.search import explore, inferred, wishes_in
 from kpde.discovery.writing import hold_rates, problem_text
 from kpde.errors import InputError
 from kpde.pairs import load_pairs
@@ -99,6 +101,19 @@ def test_the_roles_are_found_and_the_written_problem_reads_the_same_pairs(name):
 def test_fields_that_come_with_their_rates(others, expected):
     problem, pairs, _ = problem_for(F({"t": T, "a": A} | others), {})
     assert hold_rates(pairs[0], list(problem.solution)) == expected
+
+
+@pytest.mark.parametrize(("times", "orders"), [(5, ["a_t"]), (40, ["a_t", "a_tt"])])
+def test_the_second_order_needs_enough_times(times, orders):
+    tried = []
+
+    def fitter(problem, pairs):
+        tried.append(str(problem.equations[0]).split()[0])
+        verdict = SimpleNamespace(grade="poor", causes=["misfit"], misfit={"a": 1.0})
+        return SimpleNamespace(verdict=verdict, _with_notes=list)
+
+    explore(F({"t": T, "a": A})[:times], wishes_in({}), parse_options({}), fitter)
+    assert tried == orders
 
 
 def test_edges_become_conditions():
