@@ -82,9 +82,7 @@ def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
             return solved
         elif not all(map(is_dense, solved.shots)):
             # Each term's slope is too dear to carry for the whole menu, so terms are only dropped.
-            if not (fewer := _pruned(solved, menu)):
-                return solved
-            return (_minimised(training, fewer, menu) or solved).reweighed()
+            return _pruned(solved, menu)
         else:
             plain &= max(solved.weighing.excess.values()) > 1
             solved, changed = _chosen_again(training, solved, menu, plain)
@@ -130,8 +128,11 @@ def _replanned(training: Training, solved: Solved) -> Solved | None:
     return replace(solved, shots=shots, tolerance=tolerance) if shots else None
 
 
-def _pruned(solved: Solved, menu: Menu) -> Solved | None:
-    """Without the terms that do not earn their price, judged by the covariance. None if all do."""
+def _pruned(solved: Solved, menu: Menu) -> Solved:
+    """Without the terms that do not earn their price, judged by the covariance.
+
+    The others move by about their standard errors, for which the linearisation holds.
+    """
     present, law = solved.estimate.subset or (), solved.estimate.law
     menu, sizes = menu.about(present, law), np.linalg.norm(solved.estimate.factor, axis=1)
     rows = np.zeros((len(law.theta) + 1, len(menu.prices) + 1))
@@ -141,7 +142,7 @@ def _pruned(solved: Solved, menu: Menu) -> Solved | None:
     subset = menu.ranked(rows, solved.weighing.worth, 0.0, present)[0].columns
     theta, factor = menu.regress(rows, subset)
     estimate = Estimate(menu.chosen(subset, theta), factor, subset)
-    return None if subset == present else replace(solved, estimate=estimate)
+    return solved if subset == present else replace(solved, estimate=estimate).reweighed()
 
 
 def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -> tuple[Solved, bool]:
