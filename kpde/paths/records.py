@@ -22,6 +22,8 @@ LONG = 200
 """A record with more samples than this is too long for one global basis."""
 SAMPLES_AN_ELEMENT = 4
 """The most samples of an input in one element. Its collocation points then see them all."""
+_GAP = 15.0
+"""An interval this many times its neighbours is a gap. Times drawn at random seldom have one."""
 _SPARSE = 0.02
 """The first guess of the noise in sparse readings, as a share of their spread."""
 _FEWEST_ELEMENTS = 24
@@ -123,6 +125,16 @@ class Records:
         return Records(
             lines, np.array([piece[1:] for piece in pieces]), [self.signals[r] for r, *_ in pieces], readings
         )
+
+    def without_gaps(self) -> "Records":
+        """The stretches between long gaps. Before a law is known, the states inside one are a wild guess."""
+        pieces = []
+        for r, (start, end) in enumerate(self.ends):
+            t = np.unique(np.concatenate([own.times[r] for own in self.readings.values()]))
+            steps = np.diff(t)
+            gaps = np.flatnonzero(steps > _GAP * scipy.ndimage.median_filter(steps, 15)) if len(t) > 1 else []
+            pieces += [(r, a, b) for a, b in zip([start, *t[1:][gaps]], [*t[gaps], end]) if b > a]
+        return self if len(pieces) <= len(self.ends) else self.stretches(pieces)
 
     def excerpt(self, most: int) -> "Records":
         """About this many readings of a field: thinned as far as they stay resolved, then some stretches."""

@@ -49,6 +49,15 @@ def test_chaos_with_noise_gaps_and_spikes():
     assert any("wild reading of y" in note for note in model.notes)
 
 
+def test_a_gap_of_most_of_a_cycle():
+    t = np.linspace(0, 20, 200)
+    x, y = noisy(integrate(lambda _, s: [s[0] * (1 - s[1] / 2), s[1] * (0.3 * s[0] - 0.8)], [5, 1], t), 0.03)
+    seen = (t < 5) | (t > 10)
+    model = fit(system("xy"), t=t[seen], x=x[seen], y=y[seen])
+    assert terms(model, "P1") == pytest.approx({"y": -0.8, "x*y": 0.3}, rel=0.03)
+    assert model.verdict.grade == "good"
+
+
 def test_readings_too_sparse_to_smooth():
     """Without the start from a full polynomial, this gives a linear law."""
     t = np.linspace(0, 50, 40)

@@ -31,7 +31,7 @@ def fit_trajectories(training: Training) -> Fitted:
     records = Records.of(Lines(problem), training.pairs, training.domains, signals)
     check_size(records, training.pairs.source)
     refining = training.refine or bool(problem.hidden) or not problem.unknowns
-    small, large = (records.excerpt(most) for most in _EXCERPTS)
+    small, large = records.without_gaps().excerpt(_EXCERPTS[0]), records.excerpt(_EXCERPTS[1])
     with np.errstate(all="ignore"):
         search = Search(learner if type(learner) is Auto else Auto())
         best, proposals = _first(training, small, search)
