@@ -132,7 +132,7 @@ class Records:
         for r, (start, end) in enumerate(self.ends):
             t = np.unique(np.concatenate([own.times[r] for own in self.readings.values()]))
             steps = np.diff(t)
-            gaps = np.flatnonzero(steps > _GAP * scipy.ndimage.median_filter(steps, 15)) if len(t) > 1 else []
+            gaps = np.flatnonzero(steps > _GAP * scipy.ndimage.median_filter(steps, 15))
             pieces += [(r, a, b) for a, b in zip([start, *t[1:][gaps]], [*t[gaps], end]) if b > a]
         return self if len(pieces) <= len(self.ends) else self.stretches(pieces)
 
