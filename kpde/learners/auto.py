@@ -18,12 +18,12 @@ from kpde.settings import check_choice, check_flag, check_given, check_number
 
 @dataclass(frozen=True)
 class Auto(Learner):
-    """Chooses among monomials, coefficients that vary along the axes, and ARD terms, by evidence.
+    """Chooses among monomials, formulas, coefficients that vary along the axes, and ARD terms, by evidence.
 
     Attributes:
         degree: The highest degree of a monomial.
         varying: Whether coefficients may be smooth functions of the axes among the arguments.
-        ard: Whether terms that are not polynomial are allowed.
+        ard: Whether formulas and the ARD term are allowed, or only polynomials and `terms`.
         flux: Whether a varying coefficient may stand in divergence form, as in div(c grad u).
         terms: More terms to choose from, in the arguments' names. c1 and c2 are constants to be fitted.
         forbid: The families of formulas to leave out, and "kernel" for the ARD term.

@@ -18,7 +18,7 @@ class Solver:
         length: The kernel's length scale in the axes' units.
         penalty: The paper's λ_P, relative to the size of the equation's rows.
         boundary_penalty: The paper's λ_B, likewise.
-        tolerance: The relative accuracy at which the resolution stops growing.
+        tolerance: The relative accuracy that a solve aims for.
         max_steps: The most Gauss–Newton steps in one solve. L-BFGS gets 80 times as many.
         threads: BLAS threads. The matrices are small, and a second thread on a busy machine costs dearly.
         scheme: collocation over the whole domain at once, stepping through time, or auto.

@@ -1,5 +1,5 @@
 app_name: kpde
-header: kpde learns a differential equation from pairs of forcing and solution, then solves it.
+header: kpde learns a differential equation from a recording, or from pairs of forcing and solution, then solves it.
 footer: Add --cfg job to a command to see its settings without running it. --hydra-help lists Hydra's flags.
 template: |
   ${hydra.help.header}
@@ -19,13 +19,13 @@ template: |
     python -m kpde.run -m pde=pendulum,diffusion learner=ard,poly,sindy data.n_train=10,20
     python -m kpde.run -m seed=0,1,2,3 hydra/launcher=joblib
 
-  The steps: `smoother` estimates derivatives, `learner` fits the equation to them, `refine=true`
-  adjusts it until its solutions match the data, and `solver` solves it for new forcing.
+  The steps: `smoother` estimates derivatives, `learner` fits the equation to them, `refine`
+  (on for learner=auto) adjusts it until its solutions match the data, and `solver` solves it.
   A `baseline` is PySINDy, or maps forcing straight to solution. It runs in the learner's place.
   A hyperparameter left null is chosen from the training pairs.
   docs/tutorial.md goes from a CSV to a plot, and docs/command-line.md explains each setting.
 
-  Choices, given as group=name:
+  Choices, given as group=name, or for pde/classic and pde/known as in pde=classic/lorenz:
   $APP_CONFIG_GROUPS
   Settings, given as key=value or group.key=value:
   $CONFIG
