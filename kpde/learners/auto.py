@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 from kpde.errors import InputError
 from kpde.learners import offers
 from kpde.learners.base import Learner, Proposal
-from kpde.learners.grammar import FAMILIES, Arguments, Candidate, candidates
+from kpde.learners.candidate import Arguments, Candidate
+from kpde.learners.grammar import FAMILIES, candidates
 from kpde.learners.menu import Choice, Menu
 from kpde.learners.own_terms import check_terms, own_candidates
 from kpde.learners.shortlist import Contest

@@ -11,7 +11,7 @@ from itertools import groupby
 import numpy as np
 
 from kpde.learners.beam import RESOLVED, Ranked, Subset, beam_search
-from kpde.learners.grammar import Arguments, Candidate, values_of
+from kpde.learners.candidate import Arguments, Candidate, values_of
 from kpde.numerics.linalg import orthonormal, triangle
 from kpde.numerics.minimiser import Fixed, minimise
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kpde.learners.candidate import Candidate
 from kpde.learners.features import Powers, flux, gaussian, monomials, varying
-from kpde.learners.grammar import Candidate
 from kpde.learners.menu import GROUP_PRICE, Choice, Group
 from kpde.learners.table import Table
 from kpde.numerics.search import Point

@@ -9,8 +9,8 @@ import numpy as np
 
 from kpde.law import Law, Product
 from kpde.learners.base import Proposal
+from kpde.learners.candidate import Arguments, Candidate
 from kpde.learners.features import Powers, monomials
-from kpde.learners.grammar import Arguments, Candidate
 from kpde.learners.groups import (
     Item,
     is_curved,

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from kpde.errors import InputError
-from kpde.learners.grammar import Arguments, Atom, Candidate
+from kpde.learners.candidate import Arguments, Atom, Candidate
 from kpde.problem import Problem
 from kpde.problem.expression import Expr, parse, variable
 

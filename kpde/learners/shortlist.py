@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpde.law import Dictionary, Flux, Law, Part, Product, Term
+from kpde.learners.candidate import Candidate, values_of
 from kpde.learners.formulas import Rows, search_formulas
-from kpde.learners.grammar import Candidate, extensions, values_of
+from kpde.learners.grammar import extensions
 from kpde.learners.groups import Item
 from kpde.learners.menu import WIDE, Choice, Terms
 from kpde.learners.table import Table

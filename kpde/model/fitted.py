@@ -39,7 +39,7 @@ class Fitted:
             is the held-out error, since step (ii)'s covariance ignores the errors in derivatives.
         arguments: For each unknown function, a sample of its training arguments that spans their range.
         levels: Each solution field's offset and size.
-        length: The data's length scale, for a problem that marches.
+        length: The length scale of a long record in format 1. It is kept when saving, and no solver needs it.
         rivals: The runners-up, the likeliest first. Their weights leave the rest to `law`.
         noise: Each measured field's noise, where the fit has estimated it.
         states: The fit's own solution at the training pairs' points. It is not saved.
@@ -84,7 +84,6 @@ class Fitted:
             self.levels,
             self.resolution,
             self.noise,
-            self.length,
         )
 
     @property

@@ -9,56 +9,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.sparse import csr_array
 
 from kpde.law import Law
-from kpde.law.law import spans
 from kpde.law.sites import Residual
 from kpde.numerics.linalg import solve_banded, triangle
-from kpde.paths.equations import Equations
-from kpde.paths.records import Records
-from kpde.spaces.elements import POINTS, QUADRATURE, Mesh
+from kpde.paths.grid import Grid
+from kpde.spaces.elements import POINTS, QUADRATURE
 
 _PROBES = 8
 """Random pulls, which give a field's degrees of freedom to within a few percent."""
-
-
-class Grid:
-    """Records on one mesh."""
-
-    def __init__(self, records: Records, mesh: Mesh) -> None:
-        self.records, self.mesh = records, mesh
-        self.equations = Equations(records.lines, mesh, records.signals)
-        self._located = {
-            k: list(map(np.concatenate, zip(*(mesh.reading(r, k, t) for r, t in enumerate(own.times)))))
-            for k, own in records.readings.items()
-        }
-        self._matrices: dict[tuple[int, ...], csr_array] = {}
-
-    def matrix(self, fields: Sequence[int]) -> csr_array:
-        """What takes the coefficients of these fields to their readings, one field after another."""
-        if (key := tuple(fields)) not in self._matrices:
-            mesh = self.equations.narrowed(fields)
-            own = [
-                (j, self._located[k][0], self._located[k][1])
-                for j, k in enumerate(fields)
-                if k in self._located
-            ]
-            columns = [mesh.index[element, :1] + mesh.columns[j] for j, element, _ in own]
-            lengths = np.concatenate([[0], *(np.full(*index.shape) for index in columns)])
-            entries = np.concatenate([[], *(weights.ravel() for *_, weights in own)])
-            indices = np.concatenate([np.empty(0, int), *(index.ravel() for index in columns)])
-            self._matrices[key] = csr_array(
-                (entries, indices, np.cumsum(lengths)), (len(lengths) - 1, mesh.size)
-            )
-        return self._matrices[key]
-
-    def fitted(self, states: np.ndarray) -> dict[int, np.ndarray]:
-        """The states at each field's readings."""
-        values, readings = self.matrix(range(len(self.mesh.orders))) @ states, self.records.readings
-        return {
-            k: values[span] for k, span in zip(readings, spans([len(r.values) for r in readings.values()]))
-        }
 
 
 @dataclass(frozen=True, eq=False)

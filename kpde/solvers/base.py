@@ -25,7 +25,6 @@ class Setup:
         levels: Each solution field's offset and size, where training has shown them.
         resolution: The points along each axis that training needed, as a first guess.
         noise: Each measured field's noise, where training has shown it.
-        length: The data's length scale, for a problem that marches.
     """
 
     problem: Problem
@@ -37,7 +36,6 @@ class Setup:
     levels: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     resolution: tuple[int, ...] | None = None
     noise: Mapping[str, Noise] = field(default_factory=dict)
-    length: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

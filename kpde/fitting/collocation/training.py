@@ -19,10 +19,10 @@ from kpde.fitting.collocation.refining import Offers, Refined, refine
 from kpde.fitting.collocation.screening import Marks, screened
 from kpde.fitting.collocation.validation import solve_error
 from kpde.fitting.memory import check_memory
+from kpde.fitting.summary import level_of, sample_of
 from kpde.learners.menu import own_choice
 from kpde.learners.table import Table, tabulate
 from kpde.model.fitted import Fitted
-from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Prediction, Samples
 from kpde.pairs.geometry import asked_points, embedded, observed
 from kpde.smoothing.cases import TrainingCase, training_cases
@@ -68,7 +68,7 @@ def fit_collocated(training: Training) -> Fitted:
         law=learned.law,
         factor=learned.factor,
         discrepancy=learned.error or 0.0,
-        arguments={table.unknown: _sample(table.arguments) for table in tables},
+        arguments={table.unknown: sample_of(table.arguments) for table in tables},
         levels=levels,
         resolution=present.resolution,
         held_out_error=learned.error,
@@ -107,7 +107,7 @@ def _refined(
         refined=True,
         discrepancy=refined.discrepancy,
         arguments={
-            n: _sample(np.hstack([c.arguments for c in calls if c.name == n])) for n in problem.unknowns
+            n: sample_of(np.hstack([c.arguments for c in calls if c.name == n])) for n in problem.unknowns
         },
         resolution=present.resolution,
         held_out_error=solve_error(present, cases[:JUDGED_PAIRS], refined.held_out)
@@ -125,17 +125,7 @@ def _refined(
 
 
 def _level(cases: Sequence[TrainingCase], name: str) -> tuple[float, float]:
-    """A field's mean where the data stays away from zero, and its size."""
-    values = np.concatenate([case.observed[name].values for case in cases])
-    away = values.min() * values.max() > 0 or abs(values.mean()) > 2 * values.std()
-    return float(values.mean()) if away else 0.0, rms(values) or 1.0
-
-
-def _sample(arguments: np.ndarray) -> np.ndarray:
-    """A few hundred of the columns, with the extremes of each row among them."""
-    return arguments[
-        :, [*spaced(arguments.shape[1], 200), *arguments.argmin(axis=1), *arguments.argmax(axis=1)]
-    ]
+    return level_of(np.concatenate([case.observed[name].values for case in cases]))
 
 
 def _states(training: Training, refined: Refined) -> Prediction:

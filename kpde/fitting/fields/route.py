@@ -14,10 +14,11 @@ from kpde.fitting.fields.readings import FINEST, Weighing, smoothed
 from kpde.fitting.fields.refining import Solved, first_solved, refine
 from kpde.fitting.fields.windows import cut
 from kpde.fitting.memory import check_memory
+from kpde.fitting.summary import level_of, sample_of
 from kpde.learners import Auto
 from kpde.learners.weak import WIDTHS, Record, WeakForm
 from kpde.model.fitted import Fitted
-from kpde.numerics.linalg import rms, spaced
+from kpde.numerics.linalg import spaced
 from kpde.pairs.data import Prediction
 from kpde.smoothing.cases import field_samples
 from kpde.solvers.stepping.evolution import Evolution
@@ -98,8 +99,7 @@ def _fitted(training: Training, quick: Quick, estimate: Estimate, weighing: Weig
     levels = {}
     for name in problem.solution:
         values = np.concatenate([own[name] for own in weighing.values])
-        values = values[np.isfinite(values)]
-        levels[name] = float(values.mean()) * bool(abs(values.mean()) > 2 * values.std()), rms(values) or 1.0
+        levels[name] = level_of(values[np.isfinite(values)])
     return Fitted(
         problem,
         training.smoother,
@@ -108,7 +108,7 @@ def _fitted(training: Training, quick: Quick, estimate: Estimate, weighing: Weig
         factor=estimate.factor,
         refined=training.refine,
         discrepancy=quick.misfit,
-        arguments={table.unknown: _sample(table.arguments) for table in quick.tables},
+        arguments={table.unknown: sample_of(table.arguments, 400) for table in quick.tables},
         levels=levels,
         hyperparameters=chosen,
         rivals=estimate.rivals,
@@ -137,14 +137,8 @@ def _with_solution(fitted: Fitted, solved: Solved, quick_error: float) -> Fitted
         hyperparameters=chosen,
         discrepancy=smooth if fitted.refined else max(smooth, quick_error),
         arguments={
-            name: _sample(np.hstack([own[name] for own in reached if own])) for name in problem.unknowns
+            name: sample_of(np.hstack([own[name] for own in reached if own]), 400)
+            for name in problem.unknowns
         },
         states=Prediction(states, (True,) * len(states)),
     )
-
-
-def _sample(arguments: np.ndarray) -> np.ndarray:
-    """A few hundred of the points, with the extremes of each argument among them."""
-    return arguments[
-        :, [*spaced(arguments.shape[1], 400), *arguments.argmin(axis=1), *arguments.argmax(axis=1)]
-    ]

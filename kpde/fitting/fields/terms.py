@@ -10,8 +10,8 @@ from kpde.fitting.collocation.constants import bounds_of
 from kpde.law import Constant, Law, Part, Product, Term, constant_parts
 from kpde.learners import Table
 from kpde.learners.beam import Ranked, Subset, beam_search
+from kpde.learners.candidate import Candidate
 from kpde.learners.features import monomials
-from kpde.learners.grammar import Candidate
 from kpde.numerics.linalg import Householder, rms, robust_svd, triangle
 from kpde.problem import Problem
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from kpde.fitting.trajectory.search import Trial
 from kpde.paths.equations import Lines
-from kpde.paths.estimate import Estimate, converge
-from kpde.paths.joint import Grid
+from kpde.paths.estimate import Estimate
+from kpde.paths.grid import Grid
+from kpde.paths.ladder import converge
 from kpde.paths.records import Records
 
 _PLAIN = 10.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpde.law import Factor, Law, Part, Product, Term
-from kpde.learners.grammar import Candidate
+from kpde.learners.candidate import Candidate
 from kpde.problem import Problem
 
 _REPEAT = 0.5

@@ -10,12 +10,13 @@ from kpde.fitting.trajectory.drafts import Draft
 from kpde.fitting.trajectory.search import Search, Trial
 from kpde.law import Law, Part
 from kpde.learners import Auto, Learner, Proposal, Table
+from kpde.learners.candidate import Candidate, values_of
 from kpde.learners.features import gaussian, monomials
 from kpde.learners.formulas import Rows
-from kpde.learners.grammar import Candidate, values_of
 from kpde.numerics.linalg import orthonormal, rms, triangle
 from kpde.numerics.regression import FOLDS, Ridge, best_amplitude
-from kpde.paths.estimate import Estimate, settle
+from kpde.paths.estimate import Estimate
+from kpde.paths.ladder import settle
 
 _ROWS = 4000
 """Of a learner's table. More add time and no accuracy, since the joint fit follows."""

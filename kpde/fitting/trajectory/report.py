@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from kpde.fitting.base import Training
+from kpde.fitting.summary import level_of, sample_of
 from kpde.fitting.trajectory.search import Trial
 from kpde.fitting.trajectory.validation import held_out_error
 from kpde.learners import Proposal
 from kpde.model.fitted import Fitted, Rival
-from kpde.numerics.linalg import rms, spaced
+from kpde.numerics.linalg import rms
 from kpde.pairs.data import Prediction
 from kpde.paths.equations import Lines
 from kpde.paths.estimate import Estimate
@@ -56,7 +57,7 @@ def reported(
         held_out_error=error,
         arguments=_arguments(estimate),
         levels={
-            name: _level(estimate.grid.mesh.values(estimate.states, k, 0)) for k, name in enumerate(names)
+            name: level_of(estimate.grid.mesh.values(estimate.states, k, 0)) for k, name in enumerate(names)
         },
         hyperparameters=_choices(training, best) | {name: p.hyperparameters for name, p in proposals.items()},
         warnings=(*dict.fromkeys(doubts), *[texts.UNSOLVED] * (refined and estimate.rung < estimate.top)),
@@ -66,11 +67,6 @@ def reported(
         set_aside=_set_aside(training, estimate),
         notes=(*recognised_jumps(problem, records.signals), *(p.note for p in proposals.values() if p.note)),
     )
-
-
-def _level(values: np.ndarray) -> tuple[float, float]:
-    """A field's mean where it stays far from zero, and its size."""
-    return float(values.mean()) if abs(values.mean()) > 2 * values.std() else 0.0, rms(values) or 1.0
 
 
 def _discrepancy(estimate: Estimate) -> float:
@@ -91,7 +87,7 @@ def _arguments(estimate: Estimate) -> dict[str, np.ndarray]:
         every = np.hstack(
             [c.arguments for r in (*misses.residuals, *misses.starts) for c in r.calls if c.name == name]
         )
-        found[name] = every[:, [*spaced(every.shape[1], 200), *every.argmin(axis=1), *every.argmax(axis=1)]]
+        found[name] = sample_of(every)
     return found
 
 

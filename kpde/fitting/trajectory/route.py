@@ -15,7 +15,8 @@ from kpde.fitting.trajectory.starts import begun, first_law, with_constants
 from kpde.learners import Auto, Proposal
 from kpde.model.fitted import Fitted
 from kpde.paths.equations import Lines
-from kpde.paths.estimate import TOP, Estimate, converge, tighten
+from kpde.paths.estimate import TOP, Estimate
+from kpde.paths.ladder import converge, tighten
 from kpde.paths.records import Records
 from kpde.smoothing.signals import forcing_signals
 

@@ -8,9 +8,11 @@ import numpy as np
 from kpde.fitting.trajectory.drafts import Draft
 from kpde.fitting.trajectory.rows import groups_of, lines_of, rows_of
 from kpde.learners.auto import Auto
+from kpde.learners.candidate import Candidate
 from kpde.learners.formulas import Rows, search_formulas
-from kpde.learners.grammar import Candidate, extensions
-from kpde.paths.estimate import Estimate, Solved, settle
+from kpde.learners.grammar import extensions
+from kpde.paths.estimate import Estimate, Solved
+from kpde.paths.ladder import settle
 from kpde.problem.expression import variable
 
 _ROUNDS = 6

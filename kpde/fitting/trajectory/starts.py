@@ -11,11 +11,13 @@ from kpde.fitting.trajectory.conditions import released
 from kpde.fitting.trajectory.drafts import Draft
 from kpde.fitting.trajectory.search import Search, Trial
 from kpde.law import Law, constant_parts
-from kpde.learners.grammar import Candidate, monomial_price
+from kpde.learners.candidate import Candidate
+from kpde.learners.grammar import monomial_price
 from kpde.numerics.linalg import rms, triangle
 from kpde.numerics.minimiser import Fixed, minimise
 from kpde.paths.equations import Lines
-from kpde.paths.estimate import Estimate, converge, refined, settle
+from kpde.paths.estimate import Estimate
+from kpde.paths.ladder import converge, refined, settle
 from kpde.paths.records import Records
 from kpde.problem.expression import Expr
 

@@ -11,7 +11,8 @@ from kpde.numerics.noise import Noise
 from kpde.pairs.data import Pair, Pairs, Points
 from kpde.pairs.geometry import CLOSE, Domain
 from kpde.paths.equations import Equations, Lines
-from kpde.paths.estimate import FLOOR, Estimate, converge
+from kpde.paths.estimate import FLOOR, Estimate
+from kpde.paths.ladder import converge
 from kpde.paths.records import Records
 from kpde.smoothing.signals import Signal
 from kpde.solvers.base import Question, Setup
