@@ -59,7 +59,7 @@ def first_solved(
     weighing: Weighing,
     tolerance: float,
 ) -> Solved | None:
-    """The first of the estimates that can be solved."""
+    """The first that can be solved. The weak form may favour one that cannot, like backward diffusion."""
     modes = [window.start.guess for window in windows]
     for estimate in options:
         with np.errstate(all="ignore"):
@@ -69,6 +69,7 @@ def first_solved(
 
 
 def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
+    """A refit may end at a law that cannot be solved. The last estimate is then kept, with its solution."""
     solved = _minimised(training, solved, menu) or solved
     # While the law is far from the data, any odd term explains some of the misfit. Plain ones go first.
     plain = True
@@ -178,7 +179,7 @@ def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -
         grown = set(subset) >= set(present)
         trial = _replanned(training, option(subset)) if subset == ranked[0].columns or not grown else None
         if grown and (not trial or price(trial) > to_beat):
-            # New terms may also start from zero, which is the present solution.
+            # A linearised step may overshoot. New terms at zero give the present solution, which is safe.
             trial = replace(solved, estimate=Estimate(menu.chosen(subset, theta), np.zeros((0, 0)), subset))
         trial = trial and _minimised(training, trial, menu)
         forecast, costs[subset] = costs[subset], own + price(trial) - to_beat if trial else np.inf

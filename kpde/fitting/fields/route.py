@@ -53,6 +53,7 @@ def fit_fields(training: Training) -> Fitted:
     solved = min(filter(None, tried), key=lambda own: own.cost if len(options) > 1 else 0, default=None)
     stepping = replace(training, solver=replace(training.solver, scheme="stepping"))
     if not solved:
+        # The weak form needs no solve, so its law may still describe the record.
         return replace(_fitted(stepping, quick, options[0][0], weighing), warnings=(UNSOLVED,), refined=False)
     solved = refine(training, solved, quick.menu) if refining else solved.reweighed(fitted=False)
     return _with_solution(_fitted(stepping, quick, solved.estimate, solved.weighing), solved, quick.error)

@@ -66,6 +66,7 @@ def first_law(records: Records, search: Search) -> Trial:
     problem = records.lines.problem
 
     def suggested(draft: Draft, estimate: Estimate, apart: bool) -> Trial:
+        # A proposal may leave no state in an implicit equation, and then it has no finite cost.
         for proposed in chain(search.proposals(draft, estimate, apart), [draft]):
             solved = settle(replace(estimate, law=proposed.law(), bounds=proposed.bounds()))
             if np.isfinite(solved.cost):

@@ -55,6 +55,7 @@ def responses(blocks: np.ndarray, changes: np.ndarray, start: np.ndarray) -> np.
     try:
         solved = -np.linalg.solve(square, given)
     except np.linalg.LinAlgError:
+        # One singular element must not cost those before it their solution.
         regular = np.linalg.slogdet(square)[0] != 0
         solved = np.full(given.shape, np.nan)
         solved[regular] = -np.linalg.solve(square[regular], given[regular])

@@ -114,6 +114,7 @@ class Exponential:
         try:
             inverse = -1 / mass if self._count == 1 else -np.linalg.inv(mass)
         except np.linalg.LinAlgError:
+            # The equations do not fix each rate. Every step then fails, and the solve says so.
             inverse = mass * np.nan
         return _times(inverse, stiffness), inverse[..., :count]
 

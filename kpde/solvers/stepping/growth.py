@@ -43,5 +43,5 @@ def runs_away(scheme: Scheme, law: Law, state: np.ndarray, time: float) -> bool:
     try:
         pairs = [(growth(axis, _FINE), growth(axis, 4 * _FINE)) for axis in evolution.space]
     except np.linalg.LinAlgError:
-        return False
+        return False  # The equations do not fix each rate, so the modes have no growth rates to judge by.
     return any(np.mean(finer > 1.9 * np.maximum(fine, 10)) > _SHARE for fine, finer in pairs)

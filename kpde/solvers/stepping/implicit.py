@@ -183,7 +183,10 @@ class Implicit:
         return None
 
     def _stages(self, state: np.ndarray, time: float, size: float) -> np.ndarray:
-        """The increments. Factors are kept from step to step for as long as Newton's iteration converges."""
+        """The increments. Factors are kept from step to step for as long as Newton's iteration converges.
+
+        They are then made anew, since a planned step cannot be shortened.
+        """
         key, times = float(f"{size:.6e}"), list(time + size * _STAGES)
         stages = self._newton(state, times, size, self._factors[key]) if key in self._factors else None
         if stages is None:
