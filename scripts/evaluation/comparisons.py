@@ -35,6 +35,10 @@ _ABLATION = (
 )
 _BEYOND = "† is not in the paper."
 _BOLD = "Bold leads every other method by more than the standard error of the difference."
+_TIMES = (
+    "Times are medians on one thread: the processor's for the fit, and the clock's for all test pairs, while "
+    "other jobs run."
+)
 _ERRORS = (
     f"Mean relative L2 error, failed solves included, ± its standard error between {len(SEEDS)} seeds that "
     f"all methods share. {_BOLD}"
@@ -76,7 +80,7 @@ def _comparison(methods: Sequence[Method], cases: Sequence[Case], *notes: str) -
                     row.append(" ± ".join(map(scientific, paper.get(method.in_paper, ()))) or "–")
         for row, method in zip(rows, methods):
             row += _costs(results.pooled(jobs([method], cases)))
-        protocol = f"{_ERRORS} Times are medians on one thread, of processor time for the fit. {_BEYOND}"
+        protocol = f"{_ERRORS} {_TIMES} {_BEYOND}"
         if PAPER_ARD in methods:
             protocol += " ARD, Polynomial and SINDy run with protocol=paper."
         limits = _linear_limits(cells, cases)
@@ -84,7 +88,7 @@ def _comparison(methods: Sequence[Method], cases: Sequence[Case], *notes: str) -
         if KNOWN in methods:
             ratios = (cells[AUTO, case].error[0] / cells[KNOWN, case].error[0] for case in cases)
             listed = ", ".join(f"{ratio:.2f}" for ratio in ratios)
-            footnotes.insert(-1, f"The error of auto over that of the true equation, by column: {listed}.")
+            footnotes.insert(-1, f"The error of auto over that of the true equation, case by case: {listed}.")
         return Sheet([*header, "Failed solves", "Fit (s)", "Predict (s)"], rows, _data(cells), footnotes)
 
     return TablePlan(jobs(methods, cases), build)
@@ -166,7 +170,7 @@ def _linear_limits(cells: _Cells, cases: Sequence[Case]) -> str:
         return bool(flags) and all(flags)
 
     counts = ", ".join(str(sum(map(is_linear, cells[ARD, case].metrics))) for case in cases)
-    return f"Seeds on which our ARD chose its linear limit for every unknown function, by column: {counts}."
+    return f"Seeds on which our ARD chose its linear limit for every unknown function, case by case: {counts}."
 
 
 def _budget(large: Pooled) -> str:
