@@ -170,7 +170,9 @@ def _linear_limits(cells: _Cells, cases: Sequence[Case]) -> str:
         return bool(flags) and all(flags)
 
     counts = ", ".join(str(sum(map(is_linear, cells[ARD, case].metrics))) for case in cases)
-    return f"Seeds on which our ARD chose its linear limit for every unknown function, case by case: {counts}."
+    return (
+        f"Seeds on which our ARD chose its linear limit for every unknown function, case by case: {counts}."
+    )
 
 
 def _budget(large: Pooled) -> str:
