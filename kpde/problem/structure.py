@@ -183,6 +183,8 @@ class Problem:
             return Slot(base, tuple(path.count(axis) for axis in self.axes))
         derivatives = [f"{u}_{axis * k}" for u in self.solution for axis in self.axes for k in (1, 2)]
         known = [*self.axes, *self.fields, *self.constants, *derivatives]
+        if name[0] == "d" and name[1:].lstrip("2") in self.solution:
+            raise InputError(f"unknown name '{name}'. Write derivatives as {', '.join(derivatives[:2])}.")
         raise InputError(
             f"unknown name '{name}'. {suggest(name, known)} Declare a number to be fitted under 'constants'."
         )

@@ -3,6 +3,7 @@
 import platform
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
@@ -99,7 +100,8 @@ def _run(settings: Settings, folder: Path, painter: Painter) -> Record:
         metrics["predict_seconds"] = time.perf_counter() - start
         if settings["figures"]:
             draw_test(painter, folder, problem, test, prediction)
-        scores, remarks = score(test, prediction)
+        measured = tuple({name: values[name] for name in problem.measured} for values in prediction.values)
+        scores, remarks = score(test, replace(prediction, values=measured))
         metrics["test_notes"] = [note for note in test.notes if note not in metrics.get("notes", ())]
         metrics |= scores
         metrics["warnings"] = list(dict.fromkeys([*metrics["warnings"], *prediction.warnings, *remarks]))

@@ -1,5 +1,9 @@
 """Named constants and hidden states."""
 
+import json
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from recorded import distance, first, fit, integrate, noisy, task, terms
@@ -53,3 +57,17 @@ def test_a_hidden_state_is_recovered_within_its_band():
     assert distance(result["i"], i) < 0.03
     assert (abs(result["s"] - s) < 3 * result["s_std"]).all()
     assert result["s_std"].max() < 0.03
+
+
+def test_the_command_line_scores_the_measured_fields_alone(tmp_path):
+    t = np.linspace(0, 8, 40)
+    (tmp_path / "p.yaml").write_text(
+        "axes: {t: data}\nsolution: {a: [t], b: [t]}\nhidden: [a]\nconstants: [k]\n"
+        "equations: [a_t = -a, b_t = a - k*b]\nconditions: [a = 1 at t = min, b = 0 at t = min]\n"
+    )
+    np.savez(tmp_path / "d.npz", t=t, b=np.exp(-t) - np.exp(-2 * t))
+    words = (
+        "-m kpde.run pde=file pde.path=p.yaml data=file data.train=d.npz data.test=d.npz figures=false out=o"
+    )
+    subprocess.run([sys.executable, *words.split()], cwd=tmp_path, check=True)
+    assert json.loads((tmp_path / "o/metrics.json").read_text())["rel_l2_mean"] < 1e-6

@@ -130,3 +130,21 @@ def test_records_too_large_for_memory_are_refused(monkeypatch):
     t = np.linspace(0, 2000, 20_000)
     with pytest.raises(kpde.InputError, match="GiB"):
         fit(system("uv"), t=t, u=np.sin(t), v=np.cos(t))
+
+
+def test_a_function_that_multiplies_the_highest_derivative():
+    t = np.linspace(0, 6, 60)
+    model = fit(task(["P(u)*u_t = f"], "u", forcing="f"), t=t, u=np.sin(t), f=(2 + np.sin(t)) * np.cos(t))
+    assert model.evaluate("P", [[-1.0], [1.0]]) == pytest.approx([1, 3], rel=1e-3)
+
+
+def test_a_step_response_cannot_fix_a_function_of_every_derivative():
+    t = np.linspace(0, 6, 60)
+    with pytest.raises(kpde.InputError, match="outside"):
+        fit(task(["P(u, u_t) = f"], "u", forcing="f"), t=t, u=1 - np.exp(-t), f=np.ones(60))
+    assert terms(fit(system("u", "f"), t=t, u=1 - np.exp(-t), f=np.ones(60)))["u"] == pytest.approx(-1)
+
+
+def test_a_derivative_written_as_a_quotient_gets_its_spelling():
+    with pytest.raises(kpde.InputError, match="Write derivatives as u_t, u_tt"):
+        task(["du/dt = P(u)"], "u")

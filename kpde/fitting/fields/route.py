@@ -12,6 +12,7 @@ from kpde.fitting.fields.proposals import is_flexible, proposed
 from kpde.fitting.fields.quick import Estimate, Quick, quick_answer
 from kpde.fitting.fields.readings import FINEST, Weighing, smoothed
 from kpde.fitting.fields.refining import Solved, first_solved, refine
+from kpde.fitting.fields.validation import held_out_error
 from kpde.fitting.fields.windows import cut
 from kpde.fitting.memory import check_memory
 from kpde.fitting.summary import level_of, sample_of
@@ -56,7 +57,8 @@ def fit_fields(training: Training) -> Fitted:
         # The weak form needs no solve, so its law may still describe the record.
         return replace(_fitted(stepping, quick, options[0][0], weighing), warnings=(UNSOLVED,), refined=False)
     solved = refine(training, solved, quick.menu) if refining else solved.reweighed(fitted=False)
-    return _with_solution(_fitted(stepping, quick, solved.estimate, solved.weighing), solved, quick.error)
+    fitted = _with_solution(_fitted(stepping, quick, solved.estimate, solved.weighing), solved, quick.error)
+    return replace(fitted, held_out_error=held_out_error(problem, records, paces, quick.width, solved))
 
 
 def _smoothed(training: Training) -> tuple[list[Record], Weighing]:

@@ -7,6 +7,7 @@ from math import comb
 
 import numpy as np
 
+from kpde.errors import InputError
 from kpde.fitting.trajectory.conditions import released
 from kpde.fitting.trajectory.drafts import Draft
 from kpde.fitting.trajectory.search import Search, Trial
@@ -15,11 +16,9 @@ from kpde.learners.candidate import Candidate
 from kpde.learners.grammar import monomial_price
 from kpde.numerics.linalg import rms, triangle
 from kpde.numerics.minimiser import Fixed, minimise
-from kpde.paths.equations import Lines
 from kpde.paths.estimate import Estimate
 from kpde.paths.ladder import converge, refined, settle
 from kpde.paths.records import Records
-from kpde.problem.expression import Expr
 
 _DRAWS = 120
 """Of the constants that have no guess. The few that match the smoothed readings best are fitted."""
@@ -51,7 +50,7 @@ def begun(records: Records) -> tuple[Draft, Estimate, bool]:
         start = with_constants(records)
         return start.draft, start.estimate, False
     draft, estimate = Draft(problem), Estimate.first(records, Law(), [0.0] * len(problem.solution))
-    if not _is_explicit(records.lines):
+    if not _is_explicit(estimate):
         # Only a law can say how much a residual moves the states, so a linear one stands in.
         draft = _matched(_polynomial(draft, 1), estimate, 3)[1]
     return draft, replace(estimate, law=draft.law()), True
@@ -94,14 +93,24 @@ def first_law(records: Records, search: Search) -> Trial:
     return best
 
 
-def _is_explicit(lines: Lines) -> bool:
-    """Whether each equation keeps its highest derivative when the unknown functions are zero."""
-    for site, k in zip(lines.equations, lines.owners):
-        known = site.relation.residual.replace(dict.fromkeys(site.relation.calls, Expr("number")))
-        slots = [site.variables[name] for name in known.names() if name in site.variables]
-        if not any(lines.fields[slot.field] == k and slot.orders[0] >= lines.orders[k] for slot in slots):
-            return False
-    return True
+def _is_explicit(estimate: Estimate) -> bool:
+    """Whether each equation keeps its highest derivative when the unknown functions are zero.
+
+    One that does not needs a known side that varies, or a constant function would satisfy it.
+    """
+    lines, explicit = estimate.grid.records.lines, True
+    residuals = estimate.grid.equations.residuals(estimate.states, Law())
+    for site, residual, k in zip(lines.equations, residuals, lines.owners):
+        slots = (slot for name, slot in site.variables.items() if np.any(residual.slopes.get(name, 0.0)))
+        if any(lines.fields[slot.field] == k and slot.orders[0] >= lines.orders[k] for slot in slots):
+            continue
+        explicit = False
+        if len(residual.calls) == 1 and np.ptp(residual.value / residual.calls[0].multiplier) == 0:
+            raise InputError(
+                f"{lines.problem.source}: a constant {residual.calls[0].name} satisfies '{site.relation}', "
+                "whose other side never changes. Write the highest derivative outside it: u_t = P(u, f)."
+            )
+    return explicit
 
 
 def _polynomial(draft: Draft, degree: int) -> Draft:
