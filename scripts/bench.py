@@ -181,7 +181,8 @@ def main() -> None:
     table.write(Path("outputs"), "bench")
     if len(chosen) == len(CASES):
         refresh(_DOCUMENT, "bench", table)
-    sys.exit(not all([*(result.succeeded for result in results.values()), *scaling(results).values()]))
+    solved = [result.succeeded and not result.failed_solves for result in results.values()]
+    sys.exit(not all([*solved, *scaling(results).values()]))
 
 
 if __name__ == "__main__":
