@@ -119,6 +119,8 @@ def _jumps(values: np.ndarray) -> np.ndarray:
     large = abs(steps) > np.maximum(8 * np.maximum(rough, np.median(rough)), 0.02 * np.ptp(values))
     if len(np.unique(values)) == 2 and len(values) > 8:
         return steps
+    # At an end the series may only be turning round, so there the two nearest steps must both be small.
+    large[[0, -1]] &= abs(steps[[0, -1]]) > 4 * abs(steps[[[1, 2], [-2, -3]]]).max(axis=1)
     jumps = large & (np.maximum(before * steps, after * steps) < 0.25 * steps**2)
     smooth = np.interp(np.arange(len(steps)), np.flatnonzero(~jumps), steps[~jumps]) if not jumps.all() else 0
     return np.where(jumps, steps - smooth, 0.0)

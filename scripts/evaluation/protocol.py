@@ -15,7 +15,7 @@ from kpde.runner.settings import Settings, compose, settings_of
 SEEDS = (0, 1, 2, 3, 4)
 DRAWS = SEEDS[:3]
 """The seeds of the recordings, whose many cases are slow."""
-UNSEEN_SEEDS = range(7310, 7320)
+UNSEEN_SEEDS = range(7320, 7330)
 """They played no part in the design. Whoever changes the code because of one must choose ten others."""
 NOISE = 0.1
 PAPER_EQUATIONS = ("pendulum", "diffusion", "darcy")

@@ -38,7 +38,9 @@ def _answer(
     reach: dict[str, list[np.ndarray]] = {}
     sizes = np.array([1e-3 * setup.levels.get(name, (0.0, 0.0))[1] for name in lines.fields])
     march, reached = March(lines, setup.law, signals, sizes, _tolerance(setup)), domain.lower[0]
-    for window in march.windows(domain.lower[0], domain.upper[0], start.values):
+    for window in march.windows(
+        domain.lower[0], domain.upper[0], start.values, np.concatenate([*times.values()])
+    ):
         mesh, reached = window.mesh, window.mesh.right[-1]
         with np.errstate(all="ignore"):
             pushes = _pushes(window, setup, changes.shape[1], probes, rng)

@@ -24,7 +24,8 @@ _NEWTON_STEPS = 7
 _MOST_ENTRIES = 200_000
 """Of a window's Jacobian. By then NumPy's overhead is small beside its work."""
 _PATIENCE = 100
-"""A march fails if, at the pace of its last thousand Newton steps, it would need this many thousands more."""
+"""A march fails if, at the pace of its last thousand Newton steps, it would need this many thousands more.
+It goes on if those steps passed this many samples, for then it is only the record that is long."""
 SOFTNESS = 1e-4
 
 
@@ -89,8 +90,12 @@ class March:
         self._sizes, self._tolerance = sizes, tolerance
         self.kinked, self._unit, self._steps = has_signs(lines.problem, law), 0.0, 0
 
-    def windows(self, start: float, end: float, values: list[np.ndarray]) -> Iterator[Window]:
-        """They stop short of the end if the solution cannot be continued."""
+    def windows(
+        self, start: float, end: float, values: list[np.ndarray], asked: np.ndarray
+    ) -> Iterator[Window]:
+        """They stop short of the end if the solution cannot be continued. `asked` are the wanted times."""
+        given = (np.r_[signal.samples, signal.breaks] for signal in self._signals.values())
+        samples = np.unique(np.concatenate([asked, *given]))
         rows = POINTS * len(values)
         t, width, count, mark = start, (end - start) / 64, 8, start
         while t < end:
@@ -127,7 +132,8 @@ class March:
                 return
             if self._steps > (1000 if self._tolerance < 1e-5 else 300):
                 # A stiff start is slow too, but multiplies the time that it has covered.
-                if (t - mark) * _PATIENCE < end - t and t - start < 2 * (mark - start):
+                slow = (t - mark) * _PATIENCE < end - t and t - start < 2 * (mark - start)
+                if slow and np.ptp(np.searchsorted(samples, [mark, t])) < _PATIENCE:
                     return
                 mark, self._steps = t, 0
 
