@@ -191,8 +191,10 @@ def plan(
     for window, own in zip(windows, modes):
         evolution = window.start.evolution
         scheme = first_scheme(evolution, law, window.sources, points, _first_points(window.start))
-        if shots and scheme.mesh.spectral and shots[-1].window.pair == window.pair:
-            scheme = Scheme(shots[-1].path.scheme.mesh, window.sources)
+        earlier = [shot.path.scheme.mesh for shot in shots if shot.window.pair == window.pair]
+        if earlier and scheme.mesh.spectral:
+            # The coarsest, since a mesh only grows: the last one would pass every refinement on to the end.
+            scheme = Scheme(min(earlier, key=lambda mesh: mesh.size), window.sources)
 
         def start(mesh: Mesh, window: Window = window, own: np.ndarray = own) -> np.ndarray:
             return _start(window, Placed(window.start, mesh), mesh, law, own, Law())[0]
