@@ -13,6 +13,7 @@ from kpde.fitting.fields.shooting import Modes, Shooting, is_dense
 from kpde.fitting.fields.terms import SHORTLIST, Menu
 from kpde.fitting.fields.windows import Shot, Window, plan, solution
 from kpde.learners.beam import Subset
+from kpde.numerics.linalg import spaced
 from kpde.numerics.minimiser import minimise
 
 _ROUNDS = 12
@@ -21,6 +22,8 @@ _GAIN = 1e-2
 """Gauss–Newton steps end when one gains less than this share of the cost. The next would gain its square."""
 _SLACK = 0.3
 """Nor is this much of the cost worth a step: it moves θ by about half its standard error."""
+_SURVEYED = 12
+"""Of over twice as many windows, so many first show whether the terms are worth choosing again."""
 _DEARER = 12
 """A law whose solve takes this many times the work of the last one's is no solution of the same record."""
 
@@ -81,7 +84,7 @@ def refine(training: Training, solved: Solved, menu: Menu) -> Solved:
             solved = _minimised(training, solved, menu) or solved
         elif solved.estimate.subset is None:
             return solved
-        elif not all(map(is_dense, solved.shots)):
+        elif not all(map(is_dense, solved.shots)) or _is_settled(training, solved, menu):
             # Each term's slope is too dear to carry for the whole menu, so terms are only dropped.
             return _pruned(solved, menu)
         else:
@@ -146,9 +149,20 @@ def _pruned(solved: Solved, menu: Menu) -> Solved:
     return solved if subset == present else replace(solved, estimate=estimate).reweighed()
 
 
-def _chosen_again(training: Training, solved: Solved, menu: Menu, plain: bool) -> tuple[Solved, bool]:
+def _is_settled(training: Training, solved: Solved, menu: Menu) -> bool:
+    """Whether a long record is fitted to its noise, and a part of it asks for no other terms."""
+    if len(solved.shots) <= 2 * _SURVEYED or max(solved.weighing.excess.values()) > 1:
+        return False
+    some = spaced(len(solved.shots), _SURVEYED)
+    part = replace(solved, shots=[solved.shots[k] for k in some], modes=[solved.modes[k] for k in some])
+    return not _chosen_again(training, part, menu, False, _SURVEYED / len(solved.shots))[1]
+
+
+def _chosen_again(
+    training: Training, solved: Solved, menu: Menu, plain: bool, share: float = 1.0
+) -> tuple[Solved, bool]:
     """Search the whole menu on the linearised fit, and check what that favours by a fit of its own."""
-    present, law, count = solved.estimate.subset or (), solved.estimate.law, solved.weighing.worth
+    present, law, count = solved.estimate.subset or (), solved.estimate.law, share * solved.weighing.worth
     menu = menu.about(present, law)
     theta = menu.law.theta - menu.inner
     with np.errstate(all="ignore"):
