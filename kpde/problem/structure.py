@@ -37,6 +37,12 @@ class Range:
     low: float = -np.inf
     high: float = np.inf
 
+    def inside(self, size: float, share: float = 0.5) -> float:
+        """A start: this `share` of the way between two bounds, `size` from a single one, or else `size`."""
+        if np.isfinite(self.low):
+            return self.low + (share * (self.high - self.low) if np.isfinite(self.high) else size)
+        return self.high - size if np.isfinite(self.high) else size
+
     def as_plain(self) -> float | list[float | None] | None:
         ends = [end if np.isfinite(end) else None for end in (self.low, self.high)]
         return self.guess if ends == [None, None] else ends

@@ -49,11 +49,9 @@ def guesses(problem: Problem) -> Iterator[Law]:
     def value(known: Range, share: float) -> float:
         if known.guess is not None:
             return known.guess
-        if not np.isfinite(known.low):
-            return 1e3 ** (2 * share - 1)
-        if known.low > 0:
+        if known.low > 0 and np.isfinite(known.high):
             return known.low * (known.high / known.low) ** share
-        return known.low + (known.high - known.low) * (0.01 + 0.99 * share)
+        return known.inside(1e3 ** (2 * share - 1), 0.01 + 0.99 * share)
 
     free = any(known.guess is None for known in problem.constants.values())
     for k in range(_STARTS if free else 1):

@@ -155,19 +155,9 @@ class Menu:
 
 
 def first_guesses(problem: Problem) -> Law:
-    """The named constants at the user's guess, or the middle of their bounds, or one."""
-    return Law(
-        constant_parts(
-            {
-                name: (known.low + known.high) / 2
-                if np.isfinite(known.low)
-                else 1.0
-                if known.guess is None
-                else known.guess
-                for name, known in problem.constants.items()
-            }
-        )
-    )
+    """The named constants at the user's guess, or else inside their bounds."""
+    known = problem.constants.items()
+    return Law(constant_parts({name: k.inside(1.0) if k.guess is None else k.guess for name, k in known}))
 
 
 def monomial_menu(problem: Problem, tables: Sequence[Table], constants: Law, degree: int) -> Menu:

@@ -140,9 +140,7 @@ def _starts(records: Records) -> Iterator[tuple[Draft, Estimate]]:
             size = 1.0 if first else 10 ** rng.uniform(scales.min() - 0.5, scales.max() + 0.5)
             value = size * (1 if first or rng.uniform() < 0.8 else -1)
             if not known.low < value < known.high:
-                share, finite = 0.5 if first else rng.uniform(), np.isfinite(known.high - known.low)
-                inside = known.low + size if np.isfinite(known.low) else known.high - size
-                value = known.low + share * (known.high - known.low) if finite else inside
+                value = known.inside(size, 0.5 if first else rng.uniform())
             values[name] = value if known.guess is None else known.guess
         return replace(plain, others=constant_parts(values))
 
