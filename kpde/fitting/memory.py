@@ -6,6 +6,7 @@ from pathlib import Path
 from kpde.errors import InputError
 from kpde.pairs.data import Pairs
 from kpde.problem import Problem
+from kpde.problem.holes import fixed_arguments
 
 _BASE = 1.0e9
 """The libraries, and the work arrays whose size is capped whatever the data."""
@@ -29,9 +30,7 @@ def estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
     Refinement holds, for each observed value, its response to each parameter and to each uncertain input.
     """
     values = sum(pair.fields[name].values.size for pair in pairs for name in problem.solution)
-    varying = any(
-        set(arg.names()) <= problem.axes.keys() for args in problem.unknowns.values() for arg in args
-    )
+    varying = any(any(fixed_arguments(problem, name)) for name in problem.unknowns)
     inputs = 160 * (1 + len(problem.forcing))
     columns = 2 * inputs + (700 if varying else 100) if refining else 20
     designs = {
@@ -55,11 +54,15 @@ def stepped_estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
 
 
 def check_memory(problem: Problem, pairs: Pairs, refining: bool, stepped: bool = False) -> None:
-    if (needed := (stepped_estimate if stepped else estimate)(problem, pairs, refining)) > (
-        limit := available()
-    ):
+    needed = (stepped_estimate if stepped else estimate)(problem, pairs, refining)
+    require_memory(needed, pairs.source, refining)
+
+
+def require_memory(needed: float, source: str, refining: bool = False) -> None:
+    """`refining` says that the bytes are refinement's, so that refine=false is a remedy too."""
+    if needed > (limit := available()):
         remedy = "Train on less, through data.train_pairs, data.train_rows or data.n_train"
         raise InputError(
-            f"{pairs.source}: fitting would take about {needed / 2**30:.1f} GiB, and there are "
+            f"{source}: fitting would take about {needed / 2**30:.1f} GiB, and there are "
             f"{limit / 2**30:.1f}. {remedy}{', or set refine=false' if refining else ''}."
         )

@@ -15,7 +15,7 @@ from kpde.model.judging import judged
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.hidden import without_hidden
 from kpde.paths.equations import is_initial_value
-from kpde.paths.records import is_long
+from kpde.paths.records import needs_elements
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
@@ -65,7 +65,7 @@ def _suits_elements(training: Training) -> bool:
     problem = training.problem
     if not is_initial_value(problem):
         return False
-    if is_long(training.pairs) or problem.hidden or problem.held:
+    if needs_elements(problem, training.pairs):
         return True
     chosen = type(training.learner) is not Auto or training.solver.collocates or not training.refine
     return bool(problem.constants) or not chosen

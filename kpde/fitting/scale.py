@@ -6,6 +6,7 @@ import numpy as np
 
 from kpde.problem import Problem
 from kpde.problem.expression import evaluate, variable
+from kpde.problem.holes import holes_of
 from kpde.problem.relations import Relation
 from kpde.problem.structure import Range
 
@@ -14,7 +15,7 @@ def with_scale_fixed(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
     """One constant is held in each set of equations that all its unknowns only scale. The user is told."""
     groups: list[tuple[set[str], bool]] = []
     for relation in problem.relations:
-        names = {call.name for call in relation.calls} | (set(relation.names) & problem.constants.keys())
+        names = holes_of(problem, relation)
         joined = [group for group in groups if group[0] & names]
         scales = _scales(problem, relation) and all(group[1] for group in joined)
         groups = [g for g in groups if g not in joined] + [(names.union(*(g[0] for g in joined)), scales)]

@@ -14,6 +14,7 @@ from kpde.learners.own_terms import check_terms, own_candidates
 from kpde.learners.shortlist import Contest
 from kpde.learners.table import Table
 from kpde.problem import Problem
+from kpde.problem.holes import fixed_arguments
 from kpde.settings import check_choice, check_flag, check_given, check_number
 
 
@@ -65,11 +66,7 @@ class Auto(Learner):
     def candidates(self, problem: Problem, unknown: str, arguments: Arguments, most: int) -> list[Candidate]:
         """The user's terms, and the `most` cheapest of the grammar."""
         families = [family for family in FAMILIES if self.ard and family not in self.forbid]
-        axes = [
-            a
-            for a, label in enumerate(problem.unknowns[unknown])
-            if set(label.names()) <= problem.axes.keys()
-        ]
+        axes = [a for a, fixed in enumerate(fixed_arguments(problem, unknown)) if fixed]
         orders = [
             max((sum(problem.slots[n].orders) for n in label.names() if n in problem.slots), default=0)
             for label in problem.unknowns[unknown]

@@ -33,6 +33,10 @@ class Proposal:
     def of(cls, table: Table, block: Block, prior: np.ndarray, **settings: Any) -> "Proposal":
         return cls(Law((Part(table.unknown, block, np.zeros(block.size), prior),)), **settings)
 
+    def nugget_for(self, amplitude: float, noise: float) -> float:
+        """Its own, or else the one that the likeliest amplitude and noise give."""
+        return (noise / amplitude) ** 2 * self.caution if self.nugget is None else self.nugget
+
     def cross_validated(self, table: Table) -> list["Proposal"]:
         """With the nugget that best predicts held-out rows, and larger ones, which solve more surely."""
         if self.nugget is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from kpde.learners.beam import RESOLVED, Ranked, Subset, beam_search
 from kpde.learners.candidate import Arguments, Candidate, values_of
-from kpde.numerics.linalg import orthonormal, triangle
+from kpde.numerics.linalg import beside, orthonormal, triangle
 from kpde.numerics.minimiser import Fixed, minimise
 
 _POLISHED = 3
@@ -167,7 +167,7 @@ class _Pool:
         """The base with each of the few formulas that best explain what it leaves."""
         fitted = [k for k in base if self.terms[k].inner]
         spanned = orthonormal(np.column_stack([self.columns[:, list(base)], *self.slopes(fitted)]))
-        target, columns = (a - spanned @ (spanned.T @ a) for a in (self.rows.target, self.columns))
+        target, columns = (beside(spanned, a) for a in (self.rows.target, self.columns))
         squares = np.einsum("rc,rc->c", columns, columns)
         usable = squares > 1e-22 * np.einsum("rc,rc->c", self.columns, self.columns)
         gains = np.where(usable, (target @ columns) ** 2 / np.where(usable, squares, 1), -1)
@@ -222,7 +222,7 @@ class _Projection:
 
     def __init__(self, rows: Rows, spanned: np.ndarray, terms: Sequence[Candidate]) -> None:
         self._rows, self._spanned, self._terms = rows, spanned, terms
-        self._target = rows.target - spanned @ (spanned.T @ rows.target)
+        self._target = beside(spanned, rows.target)
         self._last = (np.empty(0), np.empty(0))
 
     def terms(self, theta: np.ndarray) -> list[Candidate]:
@@ -232,9 +232,7 @@ class _Projection:
         ]
 
     def cost(self, states: None, theta: np.ndarray) -> float:
-        own = [
-            c - self._spanned @ (self._spanned.T @ c) for c in _projected(self._rows, self.terms(theta), 0)
-        ]
+        own = [beside(self._spanned, c) for c in _projected(self._rows, self.terms(theta), 0)]
         values = np.column_stack([columns[:, 0] for columns in own])
         if not np.isfinite(values).all() or not values.any(axis=0).all():
             return np.inf

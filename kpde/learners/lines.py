@@ -9,6 +9,7 @@ from kpde.law.sites import Site
 from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import scattered
+from kpde.problem.holes import holes_of
 from kpde.smoothing.cases import TrainingCase
 
 _MAX_ROWS = 3000
@@ -34,7 +35,7 @@ def lines(cases: Sequence[TrainingCase], margin: float) -> list[Line]:
     shares = np.mean(sizes / [rms(column) or 1.0 for column in sizes.T], axis=1)
     for i, case in enumerate(cases):
         for site in case.sites:
-            if site.relation.calls or problem.constants.keys() & site.relation.names:
+            if holes_of(problem, site.relation):
                 points = _points(case, site)
                 inner = _inner(case, points, margin) | bool(site.relation.place)
                 rows = np.flatnonzero(inner | ~inner.any())

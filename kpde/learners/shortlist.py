@@ -15,7 +15,7 @@ from kpde.learners.grammar import extensions
 from kpde.learners.groups import Item
 from kpde.learners.menu import WIDE, Choice, Terms
 from kpde.learners.table import Table
-from kpde.numerics.linalg import orthonormal, rms
+from kpde.numerics.linalg import beside, orthonormal, rms
 from kpde.problem.expression import Expr, variable
 
 _SUMS = 4
@@ -89,7 +89,7 @@ def shortlist(table: Table, rows: Contest, offered: Sequence[Candidate], choice:
     return _listed(table, found)
 
 
-def _beside(law: Law, unknown: str) -> np.ndarray:
+def _staying(law: Law, unknown: str) -> np.ndarray:
     """Which parameters stay beside the formulas of `unknown`: the others', and coefficients that vary."""
 
     def stays(part: Part) -> bool:
@@ -111,12 +111,13 @@ def contest(
     floor: float,
 ) -> Contest:
     """The regression for one function of a `law` that has these `columns`, and leaves this `miss`."""
-    spanned = orthonormal(np.nan_to_num(columns[:, _beside(law, unknown)]))
-
-    def rest(values: np.ndarray) -> np.ndarray:
-        return values - spanned @ (spanned.T @ values)
-
-    target = rest(miss + project(law.evaluate(unknown, list(arguments))[0][:, None])[:, 0])
+    spanned = orthonormal(np.nan_to_num(columns[:, _staying(law, unknown)]))
+    target = beside(spanned, miss + project(law.evaluate(unknown, list(arguments))[0][:, None])[:, 0])
     return Contest(
-        {unknown: list(arguments)}, lambda _, v: rest(project(v)), target, count, floor, miss @ miss
+        {unknown: list(arguments)},
+        lambda _, v: beside(spanned, project(v)),
+        target,
+        count,
+        floor,
+        miss @ miss,
     )

@@ -23,6 +23,7 @@ from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
+from kpde.problem.holes import fixed_arguments, holes_of
 from kpde.problem.structure import Relation
 from kpde.smoothing.surface import Surface
 from kpde.spaces.knots import across, along
@@ -285,14 +286,10 @@ class WeakForm:
             most = max(_SAMPLE // len(own), 20)
             data = np.hstack([rows for p in own for called, rows in p.sample(others, most) if called == name])
             data = data[:, np.isfinite(data).all(axis=0)]
-            fixed = [set(label.names()) <= self.problem.axes.keys() for label in labels]
+            fixed = fixed_arguments(self.problem, name)
             weight, folds = (
                 np.full(data.shape[1], 1 / (rms(data[-1]) or 1.0)),
                 np.zeros(data.shape[1], dtype=int),
             )
             tables.append(Table(name, labels, fixed, data[:-2], data[-2], data[-1], weight, folds))
         return tables
-
-
-def holes_of(problem: Problem, relation: Relation) -> set[str]:
-    return {call.name for call in relation.calls} | (problem.constants.keys() & relation.names)

@@ -62,6 +62,11 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     return left[:, singular > 1e-11]
 
 
+def beside(spanned: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """What is left of the columns outside the span of an `orthonormal` basis."""
+    return columns - spanned @ (spanned.T @ columns) if spanned.size else columns
+
+
 def spaced(count: int, most: int) -> np.ndarray:
     """At most `most` of the indices below `count`, spread evenly yet with no stride to alias a grid."""
     if count <= most:

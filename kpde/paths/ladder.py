@@ -12,7 +12,7 @@ import numpy as np
 from kpde.numerics.linalg import rms
 from kpde.paths.estimate import Estimate, Solved
 from kpde.paths.grid import Grid
-from kpde.spaces.elements import POINTS
+from kpde.spaces.elements import pieces_for
 
 _MESH_ERROR = 0.1
 """An element is split if its error is above this share of the noise."""
@@ -32,7 +32,7 @@ def refined(estimate: Estimate) -> Estimate:
         axis=1
     )
     most = 200 + _MOST_ELEMENTS * max(estimate.counts.values())
-    pieces = np.where(excess > 1, np.clip(np.ceil((3 * excess) ** (1 / (POINTS + 1))), 2, 4), 1).astype(int)
+    pieces = pieces_for(excess)
     if (pieces == 1).all() or pieces.sum() > most:
         return estimate
     mesh = grid.mesh.split(pieces)

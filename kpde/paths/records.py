@@ -14,6 +14,7 @@ from kpde.numerics.noise import Noise
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import CLOSE, Domain
 from kpde.paths.equations import Lines
+from kpde.problem import Problem
 from kpde.smoothing.series import Series, curved, smooth_series, straightened
 from kpde.smoothing.signals import Signal
 from kpde.spaces.elements import Mesh
@@ -187,8 +188,10 @@ class Records:
         return mesh.interpolate(path)
 
 
-def is_long(pairs: Pairs) -> bool:
-    return any(samples.values.size > LONG for pair in pairs for samples in pair.fields.values())
+def needs_elements(problem: Problem, pairs: Pairs) -> bool:
+    """Whether one global basis cannot serve: the records are long, or have hidden or held fields."""
+    long = any(samples.values.size > LONG for pair in pairs for samples in pair.fields.values())
+    return long or bool(problem.hidden or problem.held)
 
 
 def with_inputs(edges: np.ndarray, signals: Mapping[str, Signal]) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from kpde.errors import InputError
 from kpde.paths.equations import is_initial_value
-from kpde.paths.records import is_long
+from kpde.paths.records import needs_elements
 from kpde.solvers.base import Answer, Question, Setup, Solve
 
 _RESOLVED = 1e-5
@@ -15,9 +15,7 @@ _RESOLVED = 1e-5
 def choose_solver(setup: Setup, question: Question) -> Solve:
     """A model is solved as it was trained, since its law may make up for that solver's error."""
     problem = setup.problem
-    if is_initial_value(problem) and (
-        not setup.solver.collocates or is_long(question.pairs) or problem.hidden or problem.held
-    ):
+    if is_initial_value(problem) and (not setup.solver.collocates or needs_elements(problem, question.pairs)):
         from kpde.solvers.marching.solve import solve_marching
 
         return solve_marching

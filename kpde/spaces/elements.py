@@ -62,6 +62,11 @@ def _columns(orders: tuple[int, ...]) -> list[np.ndarray]:
     ]
 
 
+def pieces_for(excess: np.ndarray) -> np.ndarray:
+    """Into how many to split each element whose error is `excess` times what is allowed."""
+    return np.where(excess > 1, np.clip(np.ceil((3 * excess) ** (1 / (POINTS + 1))), 2, 4), 1).astype(int)
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """Elements from `left` to `right`, each in one `record`, for fields of these `orders`.

@@ -126,7 +126,7 @@ def test_the_papers_learners_take_a_long_record(learner):
 
 
 def test_records_too_large_for_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("kpde.fitting.trajectory.size.available", lambda: 5.1e8)
+    monkeypatch.setattr("kpde.fitting.memory.available", lambda: 5.1e8)
     t = np.linspace(0, 2000, 20_000)
     with pytest.raises(kpde.InputError, match="GiB"):
         fit(system("uv"), t=t, u=np.sin(t), v=np.cos(t))

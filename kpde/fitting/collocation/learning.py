@@ -150,10 +150,8 @@ class _Fit:
 
     def __init__(self, features: _Features, proposal: Proposal) -> None:
         self.source, self.regression, self.noise = proposal, features.regression, features.noise
-        self._inner, amplitude = np.where(features.free, 0, proposal.law.theta), features.amplitude
-        nugget = (
-            (self.noise / amplitude) ** 2 * proposal.caution if proposal.nugget is None else proposal.nugget
-        )
+        self._inner = np.where(features.free, 0, proposal.law.theta)
+        nugget = proposal.nugget_for(features.amplitude, self.noise)
         self._prior = features.shape * self.noise / np.sqrt(nugget)
         self._law = proposal.law.with_prior(np.where(features.free, self._prior, np.inf))
         self._chosen = proposal.hyperparameters | {"nugget": nugget}

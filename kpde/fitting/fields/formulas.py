@@ -9,7 +9,7 @@ from kpde.law import Law
 from kpde.learners import Auto, Table
 from kpde.learners.formulas import Rows, search_formulas
 from kpde.learners.weak import Integrand, WeakForm
-from kpde.numerics.linalg import orthonormal
+from kpde.numerics.linalg import beside, orthonormal
 from kpde.problem.structure import Relation
 
 _OFFERED = 600
@@ -58,8 +58,7 @@ def _regression(integrands: Sequence[Integrand], count: float) -> Rows:
                 total += values[start : start + len(total)] * np.reshape(call.multiplier, (-1, 1))
                 start += len(total)
             parts.append(weight * own.integrals(total))
-        columns = np.vstack(parts)
-        return columns - spanned @ (spanned.T @ columns)
+        return beside(spanned, np.vstack(parts))
 
-    target = stacked[:, -1] - spanned @ (spanned.T @ stacked[:, -1])
+    target = beside(spanned, stacked[:, -1])
     return Rows(arguments, project, target, min(count, len(target) / 4), FLOOR * len(target))

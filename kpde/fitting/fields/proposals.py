@@ -1,6 +1,6 @@
 """Any learner's own laws, on weak rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from kpde.fitting.fields.terms import SHORTLIST, regress
 from kpde.law import Law
 from kpde.learners import Learner, Table
 from kpde.learners.base import Proposal
-from kpde.learners.weak import WIDTHS, WeakForm, holes_of
+from kpde.learners.weak import WIDTHS, WeakForm
 from kpde.numerics.linalg import rms, triangle
 from kpde.numerics.regression import FOLDS, Regression, Ridge, best_amplitude
+from kpde.problem.holes import holes_of
 from kpde.problem.structure import Relation
 
 _NOISIEST = 0.1
@@ -60,7 +61,7 @@ class WeakTable(Table):
         return Regression(tuple(triangle(np.vstack(fold)) for fold in folds), int(count))
 
     def robust(self, law: Law) -> Table:
-        return replace(self)
+        return self
 
 
 def _fields(table: Table) -> dict:
@@ -96,7 +97,7 @@ def _fitted(table: Table, proposal: Proposal) -> tuple[float, Law, dict]:
     """The squares on held-out rows, the law, and its hyperparameters."""
     regression, shape = table.regression(proposal.law), proposal.law.prior
     _, amplitude, noise = best_amplitude(regression.rows, shape, regression.count)
-    nugget = (noise / amplitude) ** 2 * proposal.caution if proposal.nugget is None else proposal.nugget
+    nugget = proposal.nugget_for(amplitude, noise)
     prior = shape * noise / np.sqrt(nugget)
     law = proposal.law.with_prior(prior).with_theta(Ridge(regression.rows, prior, noise).theta).pruned()
     return regression.held_out_squares(prior, noise).sum(), law, proposal.hyperparameters | {"nugget": nugget}

@@ -13,9 +13,10 @@ from kpde.fitting.fields.terms import FLOOR, SHORTLIST, Menu, first_guesses, mon
 from kpde.law import Law
 from kpde.learners import Auto, Learner, Table
 from kpde.learners.beam import Ranked, Subset
-from kpde.learners.weak import WIDTHS, Rows, WeakForm, holes_of
+from kpde.learners.weak import WIDTHS, Rows, WeakForm
 from kpde.model.fitted import Rival
 from kpde.numerics.linalg import triangle
+from kpde.problem.holes import holes_of
 from kpde.problem.structure import Relation
 
 _NOISIEST = 0.25

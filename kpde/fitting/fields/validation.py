@@ -34,11 +34,11 @@ def held_out_error(
         kept = np.vstack([own for k, own in enumerate(rows) if k != without])
         return regress(kept, range(len(law.theta)), law.prior)[0]
 
-    errors = []
+    errors, whole = [], change(None)
     for k in folds:
         shots, modes = zip(*(both for both in zip(solved.shots, solved.modes) if both[0].window.pair == k))
         with np.errstate(all="ignore"):
-            moved = law.with_theta(law.theta + change(k) - change(None))
+            moved = law.with_theta(law.theta + change(k) - whole)
             fields = solution(shots, moved, modes, weighing.sizes)[k]
         given, fitted, aside, values = (
             np.concatenate([own[name] for name in problem.measured])

@@ -10,6 +10,7 @@ from kpde.paths.estimate import Estimate
 from kpde.paths.grid import Grid
 from kpde.paths.ladder import converge
 from kpde.paths.records import Records
+from kpde.problem.holes import holes_of
 
 _PLAIN = 10.0
 """The log evidence that free starts must gain, beyond one for each condition."""
@@ -17,8 +18,8 @@ _PLAIN = 10.0
 
 def released(records: Records) -> Records:
     """With free starts, unless a known condition has something to learn."""
-    lines, holes = records.lines, set(records.lines.problem.holes)
-    if any(site.relation.calls or holes & set(site.relation.names) for site in lines.known):
+    lines = records.lines
+    if any(holes_of(lines.problem, site.relation) for site in lines.known):
         return records
     return replace(records, lines=Lines(lines.problem, free=True))
 

@@ -13,10 +13,11 @@ from kpde.learners import Auto, Learner, Proposal, Table
 from kpde.learners.candidate import Candidate, values_of
 from kpde.learners.features import gaussian, monomials
 from kpde.learners.formulas import Rows
-from kpde.numerics.linalg import orthonormal, rms, triangle
+from kpde.numerics.linalg import beside, orthonormal, rms, triangle
 from kpde.numerics.regression import FOLDS, Ridge, best_amplitude
 from kpde.paths.estimate import Estimate
 from kpde.paths.ladder import settle
+from kpde.problem.holes import fixed_arguments
 
 _ROWS = 4000
 """Of a learner's table. More add time and no accuracy, since the joint fit follows."""
@@ -43,7 +44,7 @@ def table_of(estimate: Estimate, name: str) -> Table:
             columns.append(np.vstack([*call.arguments, multiplier, target, pair]))
     data, labels = np.hstack(columns), problem.unknowns[name]
     *arguments, multiplier, target, pair = data[:, np.isfinite(data).all(axis=0)]
-    fixed = [set(label.names()) <= problem.axes.keys() for label in labels]
+    fixed = fixed_arguments(problem, name)
     weight = np.full(len(target), 1 / (rms(target) or 1.0))
     table = Table(name, labels, fixed, np.array(arguments), multiplier, target, weight, pair.astype(int))
     return table.thinned(_ROWS)
@@ -157,7 +158,7 @@ def _weighed(rows: Rows, law: Law, columns: np.ndarray, base: Sequence[Candidate
     """Minus the log evidence of the law beside the `base`, and the law at its best amplitude and mean."""
     spanned = orthonormal(_plain(rows, base))
     matrix = np.column_stack([columns, rows.target])
-    matrix = triangle(matrix - spanned @ (spanned.T @ matrix))
+    matrix = triangle(beside(spanned, matrix))
     matrix = np.vstack([matrix, np.r_[np.zeros(len(law.theta)), rows.floor**0.5]])
     fee = np.log(rows.count) / 2
     cost = sum(term.price + (1 + len(term.inner)) * fee for term in base)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from kpde.learners.formulas import Rows
-from kpde.numerics.linalg import orthonormal
+from kpde.numerics.linalg import beside, orthonormal
 from kpde.paths.estimate import FLOOR, Estimate
 from kpde.paths.joint import Linearised
 from kpde.problem import Problem
@@ -53,14 +53,11 @@ def rows_of(
     other = np.concatenate([[], *(np.full(part.block.size, part.unknown not in names) for part in law.parts)])
     spanned = orthonormal(base[:, :-1][:, (other > 0) & base[:, :-1].any(axis=0)])
 
-    def cleared(columns: np.ndarray) -> np.ndarray:
-        return columns - spanned @ (spanned.T @ columns) if spanned.size else columns
-
     @cache
     def operator(name: str) -> np.ndarray:
         weighed = ((*linear.weighing(k), call.multiplier) for k, call in calls[name])
-        return cleared(
-            np.hstack([linear.complement[rows].T * (weights * by) for rows, weights, by in weighed])
+        return beside(
+            spanned, np.hstack([linear.complement[rows].T * (weights * by) for rows, weights, by in weighed])
         )
 
     def project(name: str, values: np.ndarray) -> np.ndarray:
@@ -75,10 +72,10 @@ def rows_of(
                     values[start : (start := start + len(call.arguments[0])), run].T * call.multiplier
                 ).T
                 changes[k] = change if (before := changes[k]) is None else before + change
-            columns[:, run] = cleared(linear.project(changes))
+            columns[:, run] = beside(spanned, linear.project(changes))
         return columns
 
-    miss = cleared(base[:, -1])
+    miss = beside(spanned, base[:, -1])
     target = miss + sum(
         project(name, law.evaluate(name, arguments[name])[0][:, None])[:, 0] for name in names
     )

@@ -19,8 +19,9 @@ def held_out_error(estimate: Estimate) -> float | None:
     if not several and max(estimate.counts.values()) <= LONG:
         return None
 
+    cuts = np.quantile(mesh.left, np.arange(1, FOLDS) / FOLDS)
+
     def folds(record: int, times: np.ndarray) -> np.ndarray:
-        cuts = np.quantile(mesh.left, np.arange(1, FOLDS) / FOLDS)
         return np.full(len(times), record % FOLDS) if several else np.searchsorted(cuts, times)
 
     linear, readings = estimate.linearised(), records.readings

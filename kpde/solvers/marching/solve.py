@@ -37,13 +37,14 @@ def _answer(
     changes, rng = np.pad(start.changes, ((0, 0), (0, probes + 1))), np.random.default_rng(0)
     reach: dict[str, list[np.ndarray]] = {}
     sizes = np.array([1e-3 * setup.levels.get(name, (0.0, 0.0))[1] for name in lines.fields])
-    march, reached = March(lines, setup.law, signals, sizes, _tolerance(setup)), domain.lower[0]
+    tolerance = _tolerance(setup)
+    march, reached = March(lines, setup.law, signals, sizes, tolerance), domain.lower[0]
     for window in march.windows(
         domain.lower[0], domain.upper[0], start.values, np.concatenate([*times.values()])
     ):
         mesh, reached = window.mesh, window.mesh.right[-1]
         with np.errstate(all="ignore"):
-            pushes = _pushes(window, setup, changes.shape[1], probes, rng)
+            pushes = _pushes(window, setup.directions, tolerance, changes.shape[1], probes, rng)
             spread = responses(window.blocks, pushes, changes)
             changes = spread[-mesh.state :]
             for name, k in lines.fields.items():
@@ -60,7 +61,7 @@ def _answer(
         for call in (call for residual in window.residuals for call in residual.calls):
             reach.setdefault(call.name, []).append(np.array(call.arguments)[:, ::POINTS])
         last = window
-    own = max(3 * _tolerance(setup), SOFTNESS * march.kinked)
+    own = max(3 * tolerance, SOFTNESS * march.kinked)
     converged = bool(reached >= domain.upper[0])
     for name, k in lines.fields.items():
         if not converged and reached > domain.lower[0]:
@@ -84,9 +85,16 @@ def _tolerance(setup: Setup) -> float:
     )
 
 
-def _pushes(window: Window, setup: Setup, count: int, probes: int, rng: np.random.Generator) -> np.ndarray:
+def _pushes(
+    window: Window,
+    directions: np.ndarray,
+    tolerance: float,
+    count: int,
+    probes: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
     """Changes in the residuals: by θ's directions, by draws of the inputs' noise, by the solver's error."""
-    (elements, lines), directions = window.errors.shape, setup.directions
+    elements, lines = window.errors.shape
     pushes = np.zeros((elements, lines, POINTS, count))
     for e, residual in enumerate(window.residuals if directions.size else ()):
         pushes[:, e, :, : directions.shape[1]] = (residual.law_change(window.law) @ directions).reshape(
@@ -100,5 +108,5 @@ def _pushes(window: Window, setup: Setup, count: int, probes: int, rng: np.rando
             (elements, lines, 1, probes)
         )
     # At an element's edge Radau's method is of almost twice the order, so little of its error is carried on.
-    pushes[..., -1] = _tolerance(setup) ** 0.5 * window.errors[:, :, None]
+    pushes[..., -1] = tolerance**0.5 * window.errors[:, :, None]
     return pushes.reshape(elements, -1, count)

@@ -17,7 +17,7 @@ from kpde.paths.equations import Equations, Lines
 from kpde.paths.kinks import has_signs, softened
 from kpde.paths.records import with_inputs
 from kpde.smoothing.signals import Signal
-from kpde.spaces.elements import POINTS, Mesh
+from kpde.spaces.elements import POINTS, Mesh, pieces_for
 
 _NEWTON_STEPS = 7
 """Elements that have not converged by then are left to the next window."""
@@ -164,9 +164,7 @@ class March:
             fine = int(np.argmax(np.r_[excess, 2] > 1))
             if fine == good or splits == 11 or not np.isfinite(excess[fine]):
                 break
-            pieces = np.where(
-                excess > 1, np.clip(np.ceil((3 * excess) ** (1 / (POINTS + 1))), 2, 4), 1
-            ).astype(int)
+            pieces = pieces_for(excess)
             pieces = pieces[np.cumsum(pieces) <= 4 * budget + 3 * splits]
             finer = mesh.head(len(pieces)).split(pieces)
             mesh, states = finer, finer.interpolate(mesh.path(states))
