@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy.fft import dctn
 
 from kpde.law import Law
 from kpde.law.combinations import open_combinations
@@ -112,8 +113,7 @@ def _are_multiples(pairs: Pairs, names: Sequence[str]) -> bool:
         records = [pairs[i].fields[name] for i in spaced(len(pairs), 30).tolist()]
         if any(not all(map(np.array_equal, r.points.columns, records[0].points.columns)) for r in records):
             return False
-        shapes = np.array([record.values for record in records])
-        shapes = shapes[:, np.isfinite(shapes).all(axis=0)]
+        shapes = _whole_columns(np.array([record.values for record in records]))
         if shapes.shape[1] < 2 * len(shapes) or not _has_one_shape(shapes, records):
             return False
     return True
@@ -135,23 +135,36 @@ def one_profile(problem: Problem, readings: Mapping[str, Sequence[Samples]]) -> 
         if time not in axes or any(not r.points.grid or r.points.shape != first.shape for r in records):
             return []
         frames = [np.moveaxis(r.values.reshape(first.shape), axes.index(time), 0) for r in records]
-        shapes = np.vstack([frame.reshape(len(frame), -1) for frame in frames])
-        shapes = shapes[spaced(len(shapes), 30)]
-        shapes = shapes[:, np.isfinite(shapes).all(axis=0)]
+        profiles = np.vstack([frame.reshape(len(frame), -1) for frame in frames])
+        shapes, whole = _whole_columns(profiles[spaced(len(profiles), 30)]), _whole_columns(profiles)
         if min(shapes.shape) < 4 or not _has_one_shape(shapes, records):
+            return []
+        # The slow cosine modes keep a smooth second shape, and shed most of the noise that hides it.
+        if whole.shape[1] >= 4 and _shows_second_shape(dctn(whole, norm="ortho")[:8, :32], records):
             return []
     reason = "Every profile in the data is a multiple of one, so it cannot tell a field from its derivatives."
     return [Finding("doubtful", "open_law", reason, "Add a record that starts from another shape.")]
 
 
+def _whole_columns(shapes: np.ndarray) -> np.ndarray:
+    return shapes[:, np.isfinite(shapes).all(axis=0)]
+
+
+def _two_largest(shapes: np.ndarray) -> np.ndarray:
+    return np.sqrt(abs(np.linalg.eigvalsh(shapes @ shapes.T)))[::-1][:2]
+
+
 def _has_one_shape(shapes: np.ndarray, records: Sequence[Samples]) -> bool:
     """Whether the rows are multiples of one, to within the noise of the records that they come from."""
-    singular = np.sqrt(abs(np.linalg.eigvalsh(shapes @ shapes.T)))[::-1]
-    if singular[1] > 0.1 * singular[0]:
-        return False
+    first, second = _two_largest(shapes)
+    return bool(second <= 0.1 * first) and not _shows_second_shape(shapes, records)
+
+
+def _shows_second_shape(shapes: np.ndarray, records: Sequence[Samples]) -> bool:
+    first, second = _two_largest(shapes)
     # The largest singular value of pure noise.
     noise = roughness(records).level * sum(np.sqrt(shapes.shape))
-    return bool(singular[1] <= 1e-6 * singular[0] + 2 * noise)
+    return bool(second > 1e-6 * first + 2 * noise)
 
 
 def rival_laws(

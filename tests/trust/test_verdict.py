@@ -213,6 +213,17 @@ def test_one_fading_mode_leaves_the_law_open(second, grade):
     assert said(judge(task, {"x": x, "t": t, "u": true + 0.005 * noise(true.shape)}, {"u": true}))[0] == grade
 
 
+@pytest.mark.parametrize(("second", "grade"), [(0, "doubtful"), (0.1, "good")])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_second_mode_below_the_noise_of_one_reading_counts(second, grade, seed):
+    x, t = np.linspace(0, 1, 200), np.linspace(0, 0.5, 150)
+    true = sum(a * np.outer(np.sin(k * np.pi * x), np.exp(-(k**2) * t)) for k, a in ((1, 1), (2, second)))
+    conditions = ["u = 0 at x = 0", "u = 0 at x = 1", "u = data at t = 0"]
+    task = system("u_t = P(u, u_xx)", conditions=conditions, axes={"x": [0, 1], "t": [0, 0.5]})
+    seen = true + 0.1 * noise(true.shape, seed)
+    assert said(judge(task, {"x": x, "t": t, "u": seen}, {"u": true}))[0] == grade
+
+
 @pytest.mark.parametrize(("slope", "grade"), [(0, "good"), (0.1, "doubtful")])
 def test_a_small_wrong_slope_shows_in_coarse_clean_readings(slope, grade):
     task, t = system("u_tt = P(u)", conditions=["u = 0 at t = 0", "u_t = 0 at t = 0"]), np.arange(80) / 8
