@@ -9,6 +9,7 @@ from kpde.fitting.base import Route, Training
 from kpde.fitting.collocation.training import fit_collocated
 from kpde.fitting.fields.choice import suits_fields
 from kpde.fitting.scale import with_scale_fixed
+from kpde.law.sites import anchored
 from kpde.learners import Auto, Learner
 from kpde.model.fitted import Fitted
 from kpde.model.judging import judged
@@ -33,17 +34,17 @@ def train(
 ) -> Fitted:
     problem, notes = replace(problem, time_unit=problem.time_unit or pairs.time_unit), pairs.notes
     pairs, ignored = without_hidden(problem, _distinct(pairs))
-    scaled, held = with_scale_fixed(problem)
-    training = Training(
-        scaled, pairs, domains_of(problem, pairs), learner, smoother, solver, refine, protocol
-    )
+    domains = domains_of(problem, pairs)
+    scaled, held = with_scale_fixed(anchored(problem, domains))
+    training = Training(scaled, pairs, domains, learner, smoother, solver, refine, protocol)
     values = [pair.fields[name].values for pair in pairs for name in problem.solution]
     if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
         raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
     fitted = _route(training)(training)
-    problem = replace(fitted.problem, constants=problem.constants)
-    fitted = replace(fitted, problem=problem, notes=(*notes, *ignored, *held, *fitted.notes))
-    return judged(fitted, pairs, training.domains)
+    learned = replace(fitted.problem, constants=problem.constants)
+    fitted = replace(fitted, problem=learned, notes=(*notes, *ignored, *held, *fitted.notes))
+    # The next pairs may begin elsewhere, so the model keeps its conditions as they were given.
+    return replace(judged(fitted, pairs, domains), problem=replace(learned, conditions=problem.conditions))
 
 
 def _route(training: Training) -> Route:

@@ -1,7 +1,7 @@
 """Where each equation and condition holds on a domain, and its residual there."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -132,6 +132,24 @@ def sites_of(problem: Problem, domain: Domain) -> list[Site]:
             ]
             sites += [Site(problem, condition, ((a, x),)) for a, width in bounded for x in (0.0, width)]
     return sites
+
+
+def anchored(problem: Problem, domains: Sequence[Domain]) -> Problem:
+    """With `min` for each number in a condition's place at which all these domains begin.
+
+    On a `data` axis only the domains show that `at t = 0` is a start. A condition's text stays as written.
+    """
+
+    def pin(a: int, at: float | str) -> float | str:
+        begins = not isinstance(at, str) and all(abs(at - d.lower[a]) <= CLOSE * d.widths[a] for d in domains)
+        return "min" if begins else at
+
+    def moved(condition: Relation) -> Relation:
+        assert condition.place
+        pins = tuple((a, pin(a, at)) for a, at in condition.place.pins)
+        return replace(condition, place=replace(condition.place, pins=pins))
+
+    return replace(problem, conditions=tuple(map(moved, problem.conditions)))
 
 
 def _position(problem: Problem, condition: Relation, domain: Domain, axis: int, at: float | str) -> float:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.law import Law
+from kpde.law.sites import anchored
 from kpde.model.fitted import Fitted
 from kpde.model.mixture import mixed_variance
 from kpde.numerics.linalg import rms
@@ -39,6 +40,7 @@ Fields = dict[str, np.ndarray]
 
 def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Prediction:
     question = Question(pairs, domains_of(fitted.problem, pairs, formulas), formulas)
+    fitted = replace(fitted, problem=anchored(fitted.problem, question.domains))
     answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(fitted.setup(), question))]
     bands, widths = [], []
     doubts = (doubt(fitted, question, answers) for doubt in (_with_rivals, _with_unseen))
