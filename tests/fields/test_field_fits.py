@@ -158,6 +158,36 @@ def test_five_profiles_between_walls():
     assert terms(model)["D"] == pytest.approx(0.05, rel=0.3)
 
 
+STRINGS = {
+    "clamped": ("u = 0", "u = 0", lambda k, x: sin(k * x), 0),
+    "free at one end": ("u_x = 0", "u = 2", lambda k, x: cos(k * x), 0.5),
+    "free at the other": ("u = 2", "u_x = 0", lambda k, x: sin(k * x), 0.5),
+    "driven": ("u = sin(2.5*t)", "u = 0", lambda k, x: sin(k * x), 0),
+}
+
+
+@pytest.mark.parametrize("name", STRINGS)
+def test_a_strings_windows_start_at_the_values_of_its_walls(name):
+    lower, upper, mode, shift = STRINGS[name]
+    x, t = np.linspace(0, pi, 41), np.linspace(0, 4, 41)
+    u = 4 * shift + sum(np.outer(mode(k, x), cos(k * t + k)) / k for k in np.arange(1, 4) - shift)
+    u += (name == "driven") * np.outer(sin(2.5 * (pi - x)), sin(2.5 * t))
+    conditions = [f"{lower} at x = min", f"{upper} at x = max", ROUND[1], "u_t = data at t = min"]
+    model = fitted(noisy(u, 0.05), "u_tt = c*u_xx", conditions, x, t, {"constants": ["c"]})
+    assert terms(model)["c"] == pytest.approx(1, rel=0.02) and not model.warnings
+    given = {"u = 0": 0, "u = 2": 2, "u = sin(2.5*t)": sin(2.5 * t)}
+    states = model._fitted.states.values[0]["u"].reshape(u.shape)
+    for end, wall in ((0, lower), (-1, upper)):
+        assert wall not in given or abs(states[end] - given[wall]).max() < 1e-3
+
+
+def test_a_start_at_a_number_on_an_axis_that_the_data_gives():
+    u = noisy(record("burgers"), 0.05)
+    by_name, by_number = (fitted(u, conditions=[ROUND[0], f"u = data at t = {at}"]) for at in ("min", 0))
+    assert terms(by_number) == terms(by_name)
+    assert np.array_equal(*(model.solve(x=X, t=T, u=first(u))["u"] for model in (by_number, by_name)))
+
+
 def test_a_system_on_two_axes_of_space_by_conjugate_directions(monkeypatch):
     monkeypatch.setattr(shooting, "DENSE_WORK", 0)
     x, t = np.arange(16) * pi / 8, np.linspace(0, 2, 21)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import uniform_filter
 
+from kpde.fitting.fields.walls import fixed_walls, lift
 from kpde.law.law import spans
 from kpde.learners.weak import Record
 from kpde.solvers.stepping.evolution import Component, Evolution
@@ -23,19 +24,21 @@ _FINEST = 1e-7
 """The least noise of a mode, relative to the field."""
 
 
-def _waves(evolution: Evolution, axis: int, x: np.ndarray, count: int) -> np.ndarray:
-    """Cosines, or on a periodic axis sines and cosines in turn, each with a mean square of one."""
-    unit, k = (x - evolution.domain.lower[axis]) / evolution.domain.widths[axis], np.arange(count)
+def _waves(evolution: Evolution, name: str, axis: int, x: np.ndarray, count: int) -> np.ndarray:
+    """Waves with a mean square of one: zero at a wall that fixes the field's value, and flat at any other."""
+    unit, k = (x - evolution.domain.lower[axis]) / evolution.domain.widths[axis], np.arange(float(count))
     if axis in evolution.problem.periodic:
         angles = 2 * np.pi * np.outer(unit, (k + 1) // 2) - np.pi / 2 * (k % 2)
     else:
-        angles = np.pi * np.outer(unit, k)
+        walls = fixed_walls(evolution, name, axis)
+        k += len(walls) / 2
+        angles = np.pi * np.outer(unit, k) - np.pi / 2 * (0 in walls)
     return np.cos(angles) * np.where(k, 2**0.5, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Each free component is Σ scale · c · mode over its own modes, and c is standard normal.
+    """Each free component is its walls' lift plus Σ scale · c · mode, and c is standard normal.
 
     `seen` holds the smoothed record's modes, and `noise` their variance. If the modes do not reach down to
     the noise, the start is `rough`, and keeps all that they miss of the smoothed record.
@@ -61,13 +64,19 @@ class Start:
             domain.lower[a] + domain.widths[a] * (np.arange(2 * n) + 0.5) / (2 * n)
             for a, n in zip(evolution.space, counts)
         ]
-        analysis = [_waves(evolution, a, x, n).T / len(x) for a, x, n in zip(evolution.space, lines, counts)]
         grid, seen, powers, noise, last = evolution.grid(lines, [time]), {}, {}, {}, np.zeros(len(counts))
         for part in free:
             surface = surfaces[part[0]]
+            analysis = [
+                _waves(evolution, part[0], a, x, n).T / len(x)
+                for a, x, n in zip(evolution.space, lines, counts)
+            ]
             seen[part], echo = (
-                across(analysis, s.at(grid, evolution.orders(part)).reshape([len(x) for x in lines]))
-                for s in (surface, surface.echo([1]))
+                across(analysis, s.at(grid, evolution.orders(part)).reshape([len(x) for x in lines]) - known)
+                for s, known in (
+                    (surface, lift(evolution, record, time, part, lines)),
+                    (surface.echo([1]), 0),
+                )
             )
             varying = seen[part].copy()
             varying.flat[0] = 0
@@ -114,7 +123,7 @@ class Placed:
         self._start, self._mesh, evolution = start, mesh, start.evolution
         self._matrices = {
             part: [
-                _waves(evolution, a, x, n)
+                _waves(evolution, part[0], a, x, n)
                 for a, x, n in zip(evolution.space, mesh.nodes(part[0]), scale.shape)
             ]
             for part, scale in start.scales.items()
@@ -122,16 +131,14 @@ class Placed:
         self.base = np.zeros(mesh.size)
         for part, span in mesh.spans.items():
             name = part[0]
-            if (
-                start.rough
-                if part in start.scales
-                else not evolution.depths[name] and name in start.record.surfaces
-            ):
-                values = start.record.surfaces[name].at(
-                    evolution.grid(mesh.nodes(name), [start.time]), evolution.orders(part)
-                )
-                if part in start.scales:
-                    values -= across(self._matrices[part], start.seen[part]).ravel()
+            if part in start.scales:
+                modes = start.scales[part].shape if start.rough else ()
+                values = lift(evolution, start.record, start.time, part, mesh.nodes(name), modes)
+                values = values - across(self._matrices[part], start.seen[part]) if start.rough else values
+                self.base[span] = mesh.interpolate(name, values.ravel())
+            elif not evolution.depths[name] and name in start.record.surfaces:
+                grid = evolution.grid(mesh.nodes(name), [start.time])
+                values = start.record.surfaces[name].at(grid, evolution.orders(part))
                 self.base[span] = mesh.interpolate(name, values)
 
     def expand(self, rows: np.ndarray) -> np.ndarray:

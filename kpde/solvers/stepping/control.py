@@ -183,16 +183,26 @@ class Resolved:
 
 
 def resolve(
-    scheme: Scheme, law: Law, start: Start, times: np.ndarray, tolerance: float, budget: float, fixed: bool
+    scheme: Scheme,
+    law: Law,
+    start: Start,
+    times: np.ndarray,
+    tolerance: float,
+    budget: float,
+    fixed: bool,
+    harmless: float,
 ) -> Resolved:
-    """March until two paths agree. The roughness of a `fixed` mesh counts as error."""
+    """March until two paths agree. The roughness of a `fixed` mesh counts as error.
+
+    No dear march is spent on an error that is `harmless`.
+    """
     paths, error = list[Path](), np.inf
     for path, roughness in marches(scheme, law, start, times, tolerance, budget, fixed):
         if path.complete and paths and paths[-1].complete:
             error = _distance(paths[-1], path) + path.fine_drift + fixed * roughness
         if not paths or len(path.states) >= len(paths[-1].states):
             paths = [*paths[-1:], path]
-        if error <= tolerance or (error < _LOOSE and budget < _THRIFT * path.work):
+        if error <= tolerance or (error < max(harmless, _LOOSE) and budget < _THRIFT * path.work):
             break
     return Resolved(paths[-1], paths[0], error)
 

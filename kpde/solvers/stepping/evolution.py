@@ -169,9 +169,9 @@ class Station:
         coordinates = self.coordinates(times) if self._axes else self._coordinates
         return self.inputs(times) | {name: coordinates[:, a] for name, a in self._axes}
 
-    def start(self, law: Law, menu: Law) -> tuple[np.ndarray, np.ndarray]:
-        """The values that meet a starting condition, and their slopes in the parameters of `menu`."""
-        (name,), times = self.site.variables, [float(self._evolution.domain.lower[self._evolution.time])]
+    def meet(self, law: Law, menu: Law, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The values that meet a condition on one variable, and their slopes in the parameters of `menu`."""
+        (name,), times = self.site.variables, [time]
         values = np.zeros(self.size)
         coordinates, inputs = self.coordinates(times), self.inputs(times)
         for turn in range(30):

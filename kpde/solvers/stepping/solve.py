@@ -72,7 +72,8 @@ def stated_start(
     rows = np.zeros((1 + len(menu.theta), mesh.size))
     for component in mesh.evolution.starts.keys() - set(without):
         station = Station(mesh.evolution, mesh.evolution.starts[component], mesh.nodes(component[0]), sources)
-        rows[:, mesh.spans[component]] = mesh.interpolate(component[0], np.vstack(station.start(law, menu)))
+        met = station.meet(law, menu, float(mesh.evolution.domain.lower[mesh.evolution.time]))
+        rows[:, mesh.spans[component]] = mesh.interpolate(component[0], np.vstack(met))
     return rows
 
 
@@ -93,14 +94,17 @@ def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) ->
     times = merged_times(domain, evolution.time, domain.lower[evolution.time], wanted)
     scheme = first_scheme(evolution, law, sources, setup.solver.points)
     ill_posed = runs_away(scheme, law, stated_start(scheme.mesh, law, sources, Law())[0], times[0])
+    noise = _input_noise(evolution, sources)
     resolved = resolve(
         scheme,
         law,
         lambda mesh: stated_start(mesh, law, sources, Law())[0],
         times,
-        _tolerance(setup, evolution, sources),
+        _tolerance(setup, noise),
         _BUDGET * (not ill_posed) + 100 * len(times) * scheme.price,
         setup.solver.points is not None or ill_posed,
+        # A wave carries its inputs' noise along, and resolving that would take the whole budget.
+        harmless=min(noise / 3, _MEANINGLESS / 10),
     )
     converged = resolved.fine.complete and resolved.error < _MEANINGLESS and not ill_posed
     values = read(resolved.fine, frames, iter(resolved.fine.states))
@@ -111,14 +115,16 @@ def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) ->
     return Answer(values, variance, converged, min(resolved.error, 1.0), (RUNS_AWAY,) * ill_posed, arguments)
 
 
-def _tolerance(setup: Setup, evolution: Evolution, sources: Sources) -> float:
-    """No accuracy is sought that the noise of the inputs, or of the training data, would swamp."""
+def _input_noise(evolution: Evolution, sources: Sources) -> float:
+    """That of the noisiest input, relative to its spread."""
     surfaces = [s for site in evolution.sites for s in sources(site).values() if isinstance(s, Surface)]
-    noises = [s.noise / s.spread for s in surfaces if s.spread]
-    noises += [
-        noise.constant / setup.levels[n][1] / 10 for n, noise in setup.noise.items() if n in setup.levels
-    ]
-    floor = min(0.1 * max(noises, default=0.0), 2e-4)
+    return max((s.noise / s.spread for s in surfaces if s.spread), default=0.0)
+
+
+def _tolerance(setup: Setup, given: float) -> float:
+    """No accuracy is sought that the `given` noise of the inputs, or the training data's, would swamp."""
+    trained = [own.constant / setup.levels[n][1] / 10 for n, own in setup.noise.items() if n in setup.levels]
+    floor = min(0.1 * max([given, *trained]), 2e-4)
     return setup.solver.tolerance or max(setup.tolerance, _TOLERANCE, floor)
 
 
