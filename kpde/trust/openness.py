@@ -136,10 +136,11 @@ def one_profile(problem: Problem, readings: Mapping[str, Sequence[Samples]]) -> 
             return []
         frames = [np.moveaxis(r.values.reshape(first.shape), axes.index(time), 0) for r in records]
         profiles = np.vstack([frame.reshape(len(frame), -1) for frame in frames])
-        shapes, whole = _whole_columns(profiles[spaced(len(profiles), 30)]), _whole_columns(profiles)
+        shapes = _whole_columns(profiles[spaced(len(profiles), 30)])
         if min(shapes.shape) < 4 or not _has_one_shape(shapes, records):
             return []
         # The slow cosine modes keep a smooth second shape, and shed most of the noise that hides it.
+        whole = _whole_columns(profiles)
         if whole.shape[1] >= 4 and _shows_second_shape(dctn(whole, norm="ortho")[:8, :32], records):
             return []
     reason = "Every profile in the data is a multiple of one, so it cannot tell a field from its derivatives."
