@@ -131,15 +131,18 @@ class Placed:
         self.base = np.zeros(mesh.size)
         for part, span in mesh.spans.items():
             name = part[0]
-            if part in start.scales:
-                modes = start.scales[part].shape if start.rough else ()
+            if part in start.scales and start.rough:
+                modes = start.scales[part].shape
                 values = lift(evolution, start.record, start.time, part, mesh.nodes(name), modes)
-                values = values - across(self._matrices[part], start.seen[part]) if start.rough else values
-                self.base[span] = mesh.interpolate(name, values.ravel())
+                values = values - across(self._matrices[part], start.seen[part])
+            elif part in start.scales:
+                values = lift(evolution, start.record, start.time, part, mesh.nodes(name))
             elif not evolution.depths[name] and name in start.record.surfaces:
                 grid = evolution.grid(mesh.nodes(name), [start.time])
                 values = start.record.surfaces[name].at(grid, evolution.orders(part))
-                self.base[span] = mesh.interpolate(name, values)
+            else:
+                continue
+            self.base[span] = mesh.interpolate(name, values.ravel())
 
     def expand(self, rows: np.ndarray) -> np.ndarray:
         states = np.zeros((len(rows), self._mesh.size))
