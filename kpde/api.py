@@ -22,14 +22,14 @@ from kpde.pairs import Pairs, Prediction, make_pairs
 from kpde.pairs.data import Pair, joined
 from kpde.pairs.write import prediction_arrays
 from kpde.printing import table
+from kpde.printing.alternatives import by_size, distinct_alternatives
 from kpde.printing.anatomy import anatomies
 from kpde.printing.curves import Curve, coefficient_curves, relevance, slices
 from kpde.printing.describe import describe, details, learned_lines
 from kpde.printing.latex import latex
 from kpde.printing.printout import Printout
-from kpde.printing.rivals import distinct_rivals
 from kpde.problem import Problem
-from kpde.settings import check_choice, check_flag
+from kpde.settings import check_choice, check_flag, check_number
 from kpde.smoothing import Smoother
 from kpde.solvers import Solver
 from kpde.storage import models as storage
@@ -58,7 +58,7 @@ class Model:
 
     @property
     def held_out_error(self) -> float | None:
-        """The mean relative error on training pairs left out of the fit, their noise included."""
+        """The mean relative error of free runs on data that the law was not fitted to, its noise included."""
         return self._fitted.held_out_error
 
     @property
@@ -72,7 +72,7 @@ class Model:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the fit did with the data, such as setting wild readings aside. None is a doubt."""
+        """What the fit did with the data, such as setting outliers aside. None is a doubt."""
         return self._fitted.notes
 
     @property
@@ -167,11 +167,31 @@ class Model:
 
     def alternatives(self) -> list["Alternative"]:
         """The other laws that fit about as well, the likeliest first. This one has the remaining weight."""
-        shared = replace(self._fitted, rivals=(), states=None, comparison=None, held_out_error=None)
+        fitted, others = self._fitted, distinct_alternatives(self._fitted)
         return [
-            Alternative(Model(replace(shared, law=rival.law, factor=rival.factor)), float(rival.weight))
-            for rival in distinct_rivals(self._fitted)
+            Alternative(Model(fitted.with_law(o.law, o.covariance_root)), float(o.weight)) for o in others
         ]
+
+    def candidates(self) -> "pandas.DataFrame":
+        """The best law of each size, the smallest first, with the columns size, equation, error, chosen and model.
+
+        `size` is the number of rows in its `coefficients()`, and `error` its held-out error, or NaN.
+        """
+        import pandas
+
+        rows = [
+            (
+                size,
+                "\n".join(learned_lines(own)),
+                own.held_out_error,
+                own is self._fitted,
+                self if own is self._fitted else Model(own),
+            )
+            for size, own in by_size(self._fitted)
+        ]
+        return pandas.DataFrame(rows, columns=["size", "equation", "error", "chosen", "model"]).astype(
+            {"error": float}
+        )
 
     def curves(self) -> list[Curve]:
         """Coefficients that vary, and slices of functions that have no formula, ready to plot."""
@@ -192,7 +212,7 @@ class Model:
         return describe(self._fitted)
 
     def __repr__(self) -> str:
-        return f"<Model: {'; '.join(learned_lines(self._fitted))}>"
+        return f"<Model: {_one_line(self._fitted)}>"
 
     def _repr_markdown_(self) -> str:
         """For notebooks. The details are an indented block, in which no text is markup."""
@@ -228,12 +248,15 @@ def fit(
     solver: Solver | None = None,
     refine: bool | None = None,
     protocol: str = "kpde",
+    budget: float | None = None,
 ) -> Model:
     """Learn the problem's unknown functions and constants. A problem without any needs no pairs.
 
     The learner is `Auto()` unless given. `refine` is on for that learner and off for the others.
     `protocol="paper"` takes steps (i) to (iii) as the paper describes them, with `ARD()` unless given.
+    After `budget` seconds, or on Ctrl-C, the best model so far is returned, and its verdict says so.
     """
+    check_number("budget", budget, 1e-3, 1e9)
     check_choice("protocol", protocol, ("kpde", "paper"))
     if learner is None:
         learner = ARD() if protocol == "paper" else Auto()
@@ -253,15 +276,19 @@ def fit(
         raise InputError(
             f"{problem.source} has the unknown {', '.join(problem.holes)}. Give training pairs (data.train)."
         )
-    from kpde.fitting.pipeline import train  # A run that only solves need not load the routes.
+    from kpde.fitting.pipeline import train  # A run that only solves need not load the fit.
 
     with threadpool_limits(solver.threads, "blas"):
-        return Model(train(problem, pairs, learner, smoother, solver, refine, protocol))
+        return Model(train(problem, pairs, learner, smoother, solver, refine, protocol, budget, _one_line))
 
 
 def load_model(path: StrPath) -> Model:
     """Read a model that `Model.save` wrote. No code in the file is run."""
     return Model(storage.load(path))
+
+
+def _one_line(fitted: Fitted) -> str:
+    return "; ".join(learned_lines(fitted))
 
 
 def _gathered(pairs: Any, problem: Problem, hint: str = "") -> Pairs:

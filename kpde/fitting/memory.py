@@ -1,38 +1,54 @@
-"""Refusing, before any work, a fit that would not fit in memory."""
+"""Refusing, before any work, a fit that would not fit in memory. Each estimate is of the peak, in bytes."""
 
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from kpde.errors import InputError
-from kpde.pairs.data import Pairs
-from kpde.problem import Problem
+from kpde.fitting.training import Training
 from kpde.problem.holes import fixed_arguments
+from kpde.solvers.marching.equations import orders_of
+from kpde.spaces.elements import POINTS
 
 _BASE = 1.0e9
 """The libraries, and the work arrays whose size is capped whatever the data."""
 _CLOUD_PAIR = 20e6  # The factors of one pair's own design, for each field.
+REMEDY = "Train on less, through data.train_pairs, data.train_rows or data.n_train"
 
 
-def available() -> float:
-    """Bytes of memory on this machine or in its container; infinite if the system does not say."""
-    limits = [float("inf")]
+def available(root: Path = Path("/")) -> float:
+    """The least of the machine's memory, this process's limits, and those of its control groups."""
+    limits = [float("inf"), *_cgroup_limits(root)]
     if hasattr(os, "sysconf"):
+        import resource
+
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
+        soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [limit for limit in soft if limit != resource.RLIM_INFINITY]
     return min(limits)
 
 
-def estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
-    """An upper estimate of a fit's peak, in bytes.
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Of versions 1 and 2. A group is bound by its parents' limits too, and a container sees its own at the top."""
+    mount, groups = root / "sys/fs/cgroup", {"": "", "memory": ""}
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= {name: path.lstrip("/") for name in controllers.split(",") if name in groups}
+    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        for group in (Path(groups[controller]), *Path(groups[controller]).parents):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                yield int((mount / controller / group / file).read_text())
 
-    Refinement holds, for each observed value, its response to each parameter and to each uncertain input.
-    """
+
+def for_spectral(training: Training) -> float:
+    """Refinement holds, for each reading, its response to each parameter and to each uncertain input."""
+    problem, pairs = training.problem, training.pairs
     values = sum(pair.fields[name].values.size for pair in pairs for name in problem.solution)
     varying = any(any(fixed_arguments(problem, name)) for name in problem.unknowns)
     inputs = 160 * (1 + len(problem.forcing))
-    columns = 2 * inputs + (700 if varying else 100) if refining else 20
+    columns = 2 * inputs + (700 if varying else 100) if training.refine or problem.hidden else 20
     designs = {
         id(s.points): min(s.points.size / 800, 1) ** 2
         for pair in pairs
@@ -42,27 +58,29 @@ def estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
     return _BASE + 8 * values * columns + _CLOUD_PAIR * len(problem.fields) * sum(designs.values())
 
 
-def stepped_estimate(problem: Problem, pairs: Pairs, refining: bool) -> float:
-    """The same for the weak form and the stepper, whose memory does not grow with the unknowns.
+def for_shooting(training: Training) -> float:
+    """Each reading has its smoothed derivatives with their noise, its weight and its residual.
 
-    Each value has its smoothed derivatives with their noise, its weights and its misses. With two axes of
-    space, refinement also keeps the slopes of one window, which may be the whole record.
+    With two axes of space, refinement also keeps the sensitivities of one window, which may be the whole run.
     """
-    sizes = [sum(samples.values.size for samples in pair.fields.values()) for pair in pairs]
+    problem = training.problem
+    sizes = [sum(samples.values.size for samples in pair.fields.values()) for pair in training.pairs]
     copies = 40 + 6 * len(problem.slots) / len(problem.fields)
-    return _BASE + 8 * (sum(sizes) * copies + max(sizes) * 100 * (refining and len(problem.axes) > 2))
+    window = 100 * max(sizes) if training.refine and len(problem.axes) > 2 else 0
+    return _BASE + 8 * (sum(sizes) * copies + window)
 
 
-def check_memory(problem: Problem, pairs: Pairs, refining: bool, stepped: bool = False) -> None:
-    needed = (stepped_estimate if stepped else estimate)(problem, pairs, refining)
-    require_memory(needed, pairs.source, refining)
+def for_elements(training: Training, elements: int) -> float:
+    """Eight copies of each element's block, for two steps, and 300 columns of a regression for the terms."""
+    orders, readings = orders_of(training.problem), len(training.observations.values)
+    width = POINTS * len(orders) + sum(orders)
+    return _BASE / 2 + 8 * (8 * elements * width**2 + 300 * (readings + elements * POINTS))
 
 
-def require_memory(needed: float, source: str, refining: bool = False) -> None:
-    """`refining` says that the bytes are refinement's, so that refine=false is a remedy too."""
+def require(needed: float, training: Training) -> None:
     if needed > (limit := available()):
-        remedy = "Train on less, through data.train_pairs, data.train_rows or data.n_train"
+        unrefined = ", or set refine=false" if training.refine and len(training.problem.axes) > 1 else ""
         raise InputError(
-            f"{source}: fitting would take about {needed / 2**30:.1f} GiB, and there are "
-            f"{limit / 2**30:.1f}. {remedy}{', or set refine=false' if refining else ''}."
+            f"{training.pairs.source}: fitting would take about {needed / 2**30:.1f} GiB, and there are "
+            f"{limit / 2**30:.1f}. {REMEDY}{unrefined}."
         )

@@ -1,26 +1,45 @@
-"""The fit, from top to bottom."""
+"""The fit, from top to bottom: prepare the data, identify the law, validate it, and judge it."""
 
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
+from kpde.budget import OutOfTime, until
 from kpde.errors import InputError
-from kpde.fitting.base import Route, Training
-from kpde.fitting.collocation.training import fit_collocated
-from kpde.fitting.fields.choice import suits_fields
+from kpde.fitting import memory
+from kpde.fitting.candidates import candidate, other_sizes
+from kpde.fitting.identification import identify
+from kpde.fitting.result import Result, model_of
 from kpde.fitting.scale import with_scale_fixed
+from kpde.fitting.training import Training
+from kpde.fitting.transcriptions.choice import builders
+from kpde.fitting.validation import Validation
 from kpde.law.sites import anchored
-from kpde.learners import Auto, Learner
+from kpde.learners import Learner
 from kpde.model.fitted import Fitted
 from kpde.model.judging import judged
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.hidden import without_hidden
-from kpde.paths.equations import is_initial_value
-from kpde.paths.records import needs_elements
+from kpde.parallel import parallel_map
 from kpde.problem import Problem
+from kpde.progress import StatusLine
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
 from kpde.solvers import Solver
+from kpde.trust.misfit import POOR
+from kpde.trust.verdict import Finding, Verdict
+
+_SHARES = (0.75, 0.92, 1.0)
+"""Of a budget, by which the search, the validation and the verdict must end."""
+_AFTER_INTERRUPT = 3.0
+"""Seconds that the verdict may take after Ctrl-C."""
+_UNRESOLVED = 2e-3
+"""A discretisation's relative error that is worth a second fit by another."""
+
+Stop = (OutOfTime, KeyboardInterrupt)
 
 
 def train(
@@ -31,45 +50,135 @@ def train(
     solver: Solver,
     refine: bool,
     protocol: str,
+    budget: float | None,
+    text_of: Callable[[Fitted], str],
 ) -> Fitted:
+    """`budget` is in seconds. `text_of` writes a law for the status line."""
+    deadlines = [time.monotonic() + share * (np.inf if budget is None else budget) for share in _SHARES]
     problem, notes = replace(problem, time_unit=problem.time_unit or pairs.time_unit), pairs.notes
     pairs, ignored = without_hidden(problem, _distinct(pairs))
     domains = domains_of(problem, pairs)
     scaled, held = with_scale_fixed(anchored(problem, domains))
-    training = Training(scaled, pairs, domains, learner, smoother, solver, refine, protocol)
-    values = [pair.fields[name].values for pair in pairs for name in problem.solution]
-    if any(np.isfinite(v).any() for v in values) and not any(np.nan_to_num(v).any() for v in values):
-        raise InputError(f"{pairs.source}: the solution is zero everywhere. Give pairs in which it responds.")
-    fitted = _route(training)(training)
-    learned = replace(fitted.problem, constants=problem.constants)
-    fitted = replace(fitted, problem=learned, notes=(*notes, *ignored, *held, *fitted.notes))
+    training = Training(scaled, pairs, domains, learner, smoother, solver, refine)
+    _check_readings(training)
+
+    with closing(StatusLine()) as status, np.errstate(all="ignore"):
+        try:
+            status.stage("smoothing")
+            results, stop = _results(training, protocol, status), None
+            result = next(results)  # No model can be had sooner, whatever the budget.
+            try:
+                with until(deadlines[0]):
+                    for result in results:
+                        status.best(lambda result=result: text_of(model_of(result)))  # type: ignore[misc]
+            except Stop as reason:
+                stop = reason
+            model = _finished(result, stop, deadlines, budget, status)
+        except MemoryError:
+            raise InputError(f"{pairs.source}: the fit ran out of memory. {memory.REMEDY}.") from None
     # The next pairs may begin elsewhere, so the model keeps its conditions as they were given.
-    return replace(judged(fitted, pairs, domains), problem=replace(learned, conditions=problem.conditions))
+    return replace(model, problem=problem, notes=(*notes, *ignored, *held, *model.notes))
 
 
-def _route(training: Training) -> Route:
-    if training.protocol == "paper":
-        return fit_collocated
-    if suits_fields(training):
-        from kpde.fitting.fields.route import fit_fields
+def _results(training: Training, protocol: str, status: StatusLine) -> Iterator[Result]:
+    """Ever better ones. A second discretisation is tried where the first one's own error limits its fit."""
+    if protocol == "paper":
+        from kpde.fitting.paper import as_in_paper
 
-        return fit_fields
-    if _suits_elements(training):
-        from kpde.fitting.trajectory.route import fit_trajectories
+        yield as_in_paper(training)
+        return
+    best = None
+    for build in builders(training):
+        for result in identify(training, *build(training), status):
+            if best is None:
+                yield result
+        if best is not None and _is_better(result, best):
+            yield result
+        best = result
+        if not training.refine or _is_resolved(best):
+            return
 
-        return fit_trajectories
-    return fit_collocated
+
+def _solves(result: Result) -> bool:
+    return result.refined and not result.unsolved and result.transcription.exact
 
 
-def _suits_elements(training: Training) -> bool:
-    """Short records keep to the paper's three steps if the user has chosen a learner or a solver for them."""
-    problem = training.problem
-    if not is_initial_value(problem):
-        return False
-    if needs_elements(problem, training.pairs):
-        return True
-    chosen = type(training.learner) is not Auto or training.solver.collocates or not training.refine
-    return bool(problem.constants) or not chosen
+def _is_resolved(result: Result) -> bool:
+    """Whether the discretisation's own error is small, and cannot be hiding in a smooth residual."""
+    precision = result.fit.misfit.precision if result.fit else 0.0
+    smooth = result.noise.correlation**0.5 * result.residual
+    return _solves(result) and max(precision, smooth) < _UNRESOLVED
+
+
+def _is_better(second: Result, first: Result) -> bool:
+    """The first has had terms to spare for its own error, so the second need only come near its residual."""
+    return _solves(second) and (not _solves(first) or second.residual < 1.5 * first.residual)
+
+
+def _finished(
+    result: Result,
+    stop: BaseException | None,
+    deadlines: list[float],
+    budget: float | None,
+    status: StatusLine,
+) -> Fitted:
+    """The model with as much of its validation and verdict as there is time for."""
+    training, model, training_error = result.training, model_of(result), None
+    if not isinstance(stop, KeyboardInterrupt):
+        status.stage("validating")
+        try:
+            with until(deadlines[1]):
+                for model, training_error in _validated(result, model):  # noqa: B007, B020
+                    pass
+        except Stop as reason:
+            stop = reason if isinstance(reason, KeyboardInterrupt) else stop or reason
+    failures = result.failures() if stop is None else [_cut_short(stop, budget)]
+    interrupted = isinstance(stop, KeyboardInterrupt)
+    status.stage("judging")
+    try:
+        with until(min(deadlines[2], time.monotonic() + _AFTER_INTERRUPT) if interrupted else deadlines[2]):
+            return judged(model, training.pairs, training.domains, failures, training_error)
+    except Stop as reason:
+        verdict = Verdict.of([_cut_short(stop or reason, budget, judged=False)])
+        return replace(model, verdict=verdict, warnings=verdict.warnings)
+
+
+def _validated(result: Result, model: Fitted) -> Iterator[tuple[Fitted, float | None]]:
+    """The model with its held-out error, and then with its candidates too. Each comes with the training error."""
+    validation, error, training_error = Validation.of(result.noise), None, None
+    tolerance = float(np.clip(0.03 * result.residual, 1e-11, 3e-3))
+    if validation:
+        several = result.learned and len(validation.folds) > 1
+        laws = (
+            result.learned.without_folds if result.learned and several else validation.refitted(result.best)
+        )
+        error = validation.error(model, laws, tolerance)
+        if error is not None and error > POOR:
+            training_error = validation.error(model, [model.law] * len(laws), tolerance)
+    model = replace(model, held_out_error=error)
+    if not result.refined and error is not None:
+        # Step (ii)'s covariance ignores the errors in derivatives. Chaos in a forecast is not one of those.
+        share = error if len(result.training.pairs) > 1 else 0.0
+        model = replace(model, discrepancy=share, accuracy=share or None)
+    yield model, training_error
+    found = parallel_map(lambda s: candidate(result, s, model, validation, tolerance), other_sizes(result))
+    yield replace(model, candidates=tuple(filter(None, found))), training_error
+
+
+def _cut_short(stop: BaseException, budget: float | None, judged: bool = True) -> Finding:
+    why = "by Ctrl-C" if isinstance(stop, KeyboardInterrupt) else f"by its budget of {budget:.3g} s"
+    rest = "" if judged else ", and it was not compared with the readings"
+    reason = f"The fit was cut short {why}. This is the best law so far{rest}."
+    return Finding("doubtful", "budget", reason, "Give it more time, or less data.")
+
+
+def _check_readings(training: Training) -> None:
+    values, source = training.observations.values, training.pairs.source
+    if not np.isfinite(values).any():
+        names = ", ".join(training.problem.measured)
+        raise InputError(f"{source} has no value of {names} inside the problem's axes. Fill them in.")
+    if not np.nan_to_num(values).any():
+        raise InputError(f"{source}: the solution is zero everywhere. Give pairs in which it responds.")
 
 
 def _distinct(pairs: Pairs) -> Pairs:
@@ -80,4 +189,4 @@ def _distinct(pairs: Pairs) -> Pairs:
             a.tobytes() for samples in pair.fields.values() for a in (samples.values, *samples.points.columns)
         )
 
-    return Pairs(tuple({content(pair): pair for pair in pairs}.values()), pairs.source)
+    return replace(pairs, items=tuple({content(pair): pair for pair in pairs}.values()))

@@ -6,28 +6,23 @@ import numpy as np
 
 from kpde.problem import Problem
 from kpde.problem.expression import evaluate, variable
-from kpde.problem.holes import holes_of
+from kpde.problem.holes import coupled
 from kpde.problem.relations import Relation
 from kpde.problem.structure import Range
 
 
 def with_scale_fixed(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
     """One constant is held in each set of equations that all its unknowns only scale. The user is told."""
-    groups: list[tuple[set[str], bool]] = []
-    for relation in problem.relations:
-        names = holes_of(problem, relation)
-        joined = [group for group in groups if group[0] & names]
-        scales = _scales(problem, relation) and all(group[1] for group in joined)
-        groups = [g for g in groups if g not in joined] + [(names.union(*(g[0] for g in joined)), scales)]
     held, notes = {}, []
-    for names, scales in groups:
-        if scales and (own := [name for name in problem.constants if name in names]):
+    for holes, relations in coupled(problem):
+        own = [name for name in problem.constants if name in holes]
+        if own and all(_scales(problem, relation) for relation in relations):
             name = max(own, key=lambda name: bool(problem.constants[name].guess))
             known = problem.constants[name]
             middle = (known.low + known.high) / 2
             inside = middle if np.isfinite(middle) else np.clip(1.0, known.low + 1, known.high - 1)
             value = float(known.guess or inside or known.high / 2)
-            held[name] = Range(guess=value, low=value - 1e-12 * abs(value), high=value + 1e-12 * abs(value))
+            held[name] = Range(guess=value, low=value, high=value)
             notes.append(f"Any multiple of the equation fits as well, so {name} is held at {value:g}.")
     return replace(problem, constants={**problem.constants, **held}) if held else problem, tuple(notes)
 

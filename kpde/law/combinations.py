@@ -13,18 +13,18 @@ _IDLE = 1e6
 """No reading depends on a constant whose error is this many times its value. A mere zero is far less."""
 
 
-def open_combinations(law: Law, factor: np.ndarray) -> list[str]:
-    """A sentence for each group of constants left open. `factor` is a square root of θ's covariance."""
-    stds = np.linalg.norm(factor, axis=1)
+def open_combinations(law: Law, root: np.ndarray) -> list[str]:
+    """A sentence for each group of constants left open. `root` is a square root of θ's covariance."""
+    stds = np.linalg.norm(root, axis=1)
     loose = {name: j for name, j in law.constants.items() if stds[j] > _OPEN * abs(law.theta[j])}
     if not loose:
         return []
     names, places = np.array(list(loose)), np.array(list(loose.values()))
-    fixed = _fixed_directions(factor[places] / stds[places, None])
+    fixed = _fixed_directions(root[places] / stds[places, None])
     groups: list[tuple[set[int], list[str]]] = []
     for row in fixed:
         own, weights = np.flatnonzero(abs(row) > _TIGHT), row / stds[places]
-        std = float(np.linalg.norm(weights @ factor[places]))
+        std = float(np.linalg.norm(weights @ root[places]))
         members, texts = (
             set(own.tolist()),
             [_combination(names[own], law.theta[places[own]], weights[own], std)],
@@ -38,16 +38,16 @@ def open_combinations(law: Law, factor: np.ndarray) -> list[str]:
         for members, texts in groups
     ]
     for k in sorted(set(range(len(names))).difference(*(members for members, _ in groups))):
-        if std_alone(factor, places[k]) < _TIGHT * stds[places[k]] and len(law.theta) > len(law.constants):
+        if std_alone(root, places[k]) < _TIGHT * stds[places[k]] and len(law.theta) > len(law.constants):
             sentences.append(f"The data cannot tell {names[k]} apart from the terms of an unknown function.")
         elif stds[places[k]] > _IDLE * abs(law.theta[places[k]]) > 0:
             sentences.append(f"The data says nothing of {names[k]}.")
     return sentences
 
 
-def std_alone(factor: np.ndarray, j: int) -> float:
+def std_alone(root: np.ndarray, j: int) -> float:
     """The standard error of θⱼ if all the other parameters were known."""
-    return float(np.linalg.norm(given(factor[[j]], np.delete(factor, j, axis=0))))
+    return float(np.linalg.norm(given(root[[j]], np.delete(root, j, axis=0))))
 
 
 def given(rows: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -28,6 +28,10 @@ class Law:
     parts: tuple[Part, ...] = ()
     _evaluators: dict[Hashable, list[Evaluator]] = field(default_factory=dict, init=False, repr=False)
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """For pickle, which cannot take the evaluators."""
+        return Law, (self.parts,)
+
     @cached_property
     def spans(self) -> list[slice]:
         """Where each part's parameters lie in `theta`."""
@@ -45,6 +49,18 @@ class Law:
     def constants(self) -> dict[str, int]:
         """Where each named constant lies in `theta`."""
         return {p.unknown: s.start for p, s in zip(self.parts, self.spans) if isinstance(p.block, Constant)}
+
+    @cached_property
+    def outer(self) -> np.ndarray:
+        """θ with zeros for the inner constants of formulas, so that ∂P/∂θ times it is P."""
+        theta = self.theta.copy()
+        for part, span in zip(self.parts, self.spans):
+            if isinstance(part.block, Term):
+                theta[span.start + 1 : span.stop] = 0
+        return theta
+
+    def only_constants(self) -> "Law":
+        return Law(tuple(part for part in self.parts if isinstance(part.block, Constant)))
 
     def with_theta(self, theta: np.ndarray) -> "Law":
         return Law(tuple(replace(p, theta=theta[s]) for p, s in zip(self.parts, self.spans)))

@@ -5,6 +5,6 @@ from kpde.learners.auto import Auto
 from kpde.learners.base import Learner, Proposal
 from kpde.learners.poly import Poly
 from kpde.learners.sindy import SINDy
-from kpde.learners.table import Table
+from kpde.library.table import Table
 
 __all__ = ["ARD", "Auto", "Learner", "Poly", "Proposal", "SINDy", "Table"]

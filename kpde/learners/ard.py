@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpde.learners.base import Learner, Proposal
-from kpde.learners.features import gaussian
-from kpde.learners.menu import KEPT, Choice, Group, Menu
-from kpde.learners.table import Table
+from kpde.library.base import Library
+from kpde.library.features import gaussian
+from kpde.library.structure import Group, GroupKey
+from kpde.library.table import Table
 from kpde.numerics.regression import best_amplitude
 from kpde.numerics.search import Point, pattern_search
 from kpde.problem import Problem
@@ -80,7 +81,7 @@ class ARD(Learner):
         )
         return Proposal.of(table, block, prior, hyperparameters=chosen, nugget=self.nugget, note=note * flat)
 
-    def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
+    def library(self, table: Table, problem: Problem, start: Proposal) -> Library:
         """The start's kernel at a higher rank. Its spectrum may tilt, as it would with other lengths."""
         block, prior = gaussian(table, dict(enumerate(start.hyperparameters["length"])), 3 * self.rank // 2)
         degrees = np.column_stack(
@@ -94,7 +95,9 @@ class ARD(Learner):
             return prior * source * 2.0 ** (degrees @ (np.array(point[1:]) * (0.25, 1.0)))
 
         starts, bounds = [(k, 0, 0) for k in {0, reach // 4}], [(0, reach // 2), *[(-reach, reach)] * 2]
-        return [Group(table.unknown, block, (table.unknown,), shape, starts, bounds, KEPT)]
+        return Library(
+            groups=lambda _: [Group(GroupKey(table.unknown, "own", of=(0,)), block, shape, starts, bounds)]
+        )
 
 
 def _lengths_by_evidence(table: Table, rank: int) -> np.ndarray:

@@ -1,21 +1,28 @@
 """The default learner: the simplest sum of terms that explains the data."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from kpde.errors import InputError
-from kpde.learners import offers
+from kpde.law import Law
 from kpde.learners.base import Learner, Proposal
-from kpde.learners.candidate import Arguments, Candidate
-from kpde.learners.grammar import FAMILIES, candidates
-from kpde.learners.menu import Choice, Menu
-from kpde.learners.own_terms import check_terms, own_candidates
-from kpde.learners.shortlist import Contest
-from kpde.learners.table import Table
+from kpde.library.base import Library
+from kpde.library.grammar import FAMILIES, candidates, monomial_terms
+from kpde.library.groups import kernel_group, kernel_groups, varying_groups
+from kpde.library.own_terms import check_terms, own_candidates
+from kpde.library.proposals import propose
+from kpde.library.structure import Group, Structure, features_of
+from kpde.library.table import Table, TableRegressor
+from kpde.library.terms import Arguments, Candidate
 from kpde.problem import Problem
-from kpde.problem.holes import fixed_arguments
+from kpde.problem.holes import argument_orders
 from kpde.settings import check_choice, check_flag, check_given, check_number
+
+_MONOMIALS = 150
+"""The most that are always on offer. Each is a column that the solver carries."""
 
 
 @dataclass(frozen=True)
@@ -63,31 +70,72 @@ class Auto(Learner):
         check_terms(self.terms, problem)
         return problem
 
-    def candidates(self, problem: Problem, unknown: str, arguments: Arguments, most: int) -> list[Candidate]:
-        """The user's terms, and the `most` cheapest of the grammar."""
+    def library(self, table: Table, problem: Problem, start: Proposal | None = None) -> Library:
+        name, orders = table.unknown, argument_orders(problem, table.unknown)
         families = [family for family in FAMILIES if self.ard and family not in self.forbid]
-        axes = [a for a, fixed in enumerate(fixed_arguments(problem, unknown)) if fixed]
-        orders = [
-            max((sum(problem.slots[n].orders) for n in label.names() if n in problem.slots), default=0)
-            for label in problem.unknowns[unknown]
+
+        def grammar(arguments: Arguments, most: int) -> list[Candidate]:
+            written = own_candidates(self.terms, problem, name, arguments)
+            composed = candidates(
+                name,
+                arguments,
+                degree=self.degree,
+                families=families,
+                axes=table.still,
+                orders=orders,
+                most=most,
+            )
+            return [*written, *composed]
+
+        def groups(present: Structure) -> list[Group]:
+            chosen = [
+                kernel_group(table, group.key) for group in present.groups if group.key.kind == "kernel"
+            ]
+            return chosen + (
+                varying_groups(table, problem, present, self.flux) if self.varying and table.still else []
+            )
+
+        def kernels(present: Structure) -> list[Group]:
+            return kernel_groups(table, problem, present) if self.kernel else []
+
+        # High powers of derivatives are left to the screening of the grammar.
+        terms = [
+            term
+            for term in monomial_terms(name, orders, self.degree, 10 * _MONOMIALS)
+            if len(term.factors) <= 3 or not any(orders[a] for a in term.factors)
         ]
-        return [
-            *own_candidates(self.terms, problem, unknown, arguments),
-            *candidates(
-                unknown, arguments, degree=self.degree, families=families, axes=axes, orders=orders, most=most
-            ),
-        ]
+        terms = sorted(terms, key=lambda term: term.neg_log_prior)[:_MONOMIALS]
+        written = {
+            term.key: term for term in own_candidates(self.terms, problem, name, list(table.arguments))
+        }
+        return Library([*written.values(), *terms], groups, grammar, kernels)
 
     def propose(self, table: Table, problem: Problem) -> list[Proposal]:
-        return offers.proposals(self, table, problem)
+        """The features that the search chooses on this table alone."""
+        libraries = {table.unknown: self.library(table, problem)}
+        changes = propose([TableRegressor(table, problem)], libraries, Structure(problem)).changes
+        best = (
+            changes[0].structure
+            if changes
+            else Structure(problem, (Candidate(table.unknown, (), (), 0),), (1,))
+        )
+        parts = features_of(problem, best.terms, ()).parts
+        prior = np.r_[10 * np.abs(best.coefficients), *(group.part.prior for group in best.groups)]
+        law = Law((*parts, *(group.part for group in best.groups))).with_prior(prior)
+        return [Proposal(law, self.describe(table, None, best))]
 
-    def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
-        return offers.menu(self, table, problem, choice)
-
-    def suggest(
-        self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest], misfit: float
-    ) -> Choice:
-        return offers.suggestions(self, table, problem, choice, rows, misfit)
-
-    def describe(self, table: Table, start: Proposal, choice: Choice) -> dict[str, Any]:
-        return offers.described(table, choice)
+    def describe(self, table: Table, start: Proposal | None, refined: Structure) -> dict[str, Any]:
+        kinds = {group.key.kind for group in refined.groups}
+        powers = [term.powers(len(table.labels)) for term in refined.terms] + [
+            g.key.powers for g in refined.groups
+        ]
+        degree = max([1, *(sum(own[a] for a in table.moving) for own in powers)])
+        if "kernel" in kinds:
+            model = "ard"
+        elif any(term.atoms for term in refined.terms):
+            model = "formula"
+        else:
+            model = "polynomial" if degree > 1 else "linear"
+        if kinds - {"kernel"} or any(own[a] for own in powers for a in table.still):
+            model += " with varying coefficients"
+        return {"model": model, "degree": degree, "terms": len(powers)}

@@ -1,16 +1,15 @@
 """What a learner is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from kpde.law import Block, Law, Part
-from kpde.learners.menu import KEPT, Choice, Group, Menu
-from kpde.learners.shortlist import Contest
-from kpde.learners.table import Table
+from kpde.library.base import Library
+from kpde.library.structure import Group, GroupKey, Structure
+from kpde.library.table import Table
 from kpde.problem import Problem
 
 
@@ -26,7 +25,6 @@ class Proposal:
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     nugget: float | None = None
     caution: float = 1.0
-    choice: Choice = field(default_factory=dict)
     note: str = ""
 
     @classmethod
@@ -63,21 +61,15 @@ class Learner(ABC):
         """The candidates under protocol=paper."""
         return self.propose(table, problem)
 
-    def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
-        """What refinement may choose from, given its present `choice`: here, the start's own features."""
+    def library(self, table: Table, problem: Problem, start: Proposal) -> Library:
+        """What refinement may choose from: here, the features of the proposal that it starts from."""
 
-        def kept(k: int, part: Part) -> Group:
+        def group(k: int, part: Part) -> Group:
             assert isinstance(part.block, Block)
-            return Group(table.unknown, part.block, (table.unknown, k), lambda _: part.prior, [()], [], KEPT)
+            return Group(GroupKey(table.unknown, "own", of=(k,)), part.block, lambda _: part.prior)
 
-        return [kept(k, part) for k, part in enumerate(start.law.parts)]
+        return Library(groups=lambda _: [group(k, part) for k, part in enumerate(start.law.parts)])
 
-    def suggest(
-        self, table: Table, problem: Problem, choice: Choice, rows: Callable[[], Contest], misfit: float
-    ) -> Choice:
-        """More items for the menu, once refinement has settled on `choice` with this relative `misfit`."""
-        return {}
-
-    def describe(self, table: Table, start: Proposal, choice: Choice) -> dict[str, Any]:
-        """The hyperparameters to report after refinement."""
+    def describe(self, table: Table, start: Proposal, refined: Structure) -> dict[str, Any]:
+        """The hyperparameters to report of this function after refinement."""
         return start.hyperparameters

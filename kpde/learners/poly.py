@@ -9,9 +9,10 @@ from scipy.special import factorial
 from kpde.errors import InputError
 from kpde.law import Product
 from kpde.learners.base import Learner, Proposal
-from kpde.learners.features import monomials
-from kpde.learners.menu import KEPT, Choice, Group, Menu
-from kpde.learners.table import Table
+from kpde.library.base import Library
+from kpde.library.features import monomials
+from kpde.library.structure import Group, GroupKey, Structure
+from kpde.library.table import Table
 from kpde.numerics.regression import best_amplitude
 from kpde.problem import Problem
 from kpde.settings import check_number
@@ -81,18 +82,21 @@ class Poly(Learner):
         chosen = {"degree": degree, "offset": offset}
         return Proposal.of(table, block, _prior(block, offset), hyperparameters=chosen, nugget=self.nugget)
 
-    def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
+    def library(self, table: Table, problem: Problem, start: Proposal) -> Library:
         """At least the cubic kernel, since rough derivatives hide small terms, with its offset free."""
         block = _block(table, min(max(start.hyperparameters["degree"], 3), self._degrees(table)[-1]))
 
         def shape(point: tuple[int, ...]) -> np.ndarray:
             return _prior(block, self.offset or 10.0 ** point[0])
 
-        return [Group(table.unknown, block, (table.unknown,), shape, [(0,), (3,), (6,)], [(-2, 16)], KEPT)]
+        group = Group(GroupKey(table.unknown, "own", of=(0,)), block, shape, [(0,), (3,), (6,)], [(-2, 16)])
+        return Library(groups=lambda _: [group])
 
-    def describe(self, table: Table, start: Proposal, choice: Choice) -> dict:
+    def describe(self, table: Table, start: Proposal, refined: Structure) -> dict:
+        if not (point := next((group.point for group in refined.groups), None)):
+            return start.hyperparameters
         degree = min(max(start.hyperparameters["degree"], 3), self._degrees(table)[-1])
-        return {"degree": degree, "offset": self.offset or 10.0 ** choice[(table.unknown,)][0][0]}
+        return {"degree": degree, "offset": self.offset or 10.0 ** point[0]}
 
 
 def _block(table: Table, degree: int) -> Product:

@@ -9,8 +9,11 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.law import Dictionary
 from kpde.learners.base import Learner, Proposal
-from kpde.learners.menu import TERM, WIDE, Choice, Menu, Terms
-from kpde.learners.table import Table
+from kpde.library.base import Library
+from kpde.library.prior import USERS_TERM
+from kpde.library.structure import Structure
+from kpde.library.table import Table
+from kpde.library.terms import Atom, Candidate
 from kpde.numerics.linalg import rms
 from kpde.problem import Problem, parse_problem
 from kpde.problem.relations import in_arguments
@@ -18,6 +21,8 @@ from kpde.settings import check_given, check_number
 
 _THRESHOLDS = np.logspace(-0.5, -5, 10)
 """From a third of the equation's size down to the error of good derivatives."""
+_WIDE = 10.0
+"""A term's prior allows it this many times the size of the whole function."""
 
 
 @dataclass(frozen=True)
@@ -73,27 +78,18 @@ class SINDy(Learner):
                 block.subset(np.array(support)),
                 prior[list(support)],
                 hyperparameters={"threshold": threshold, "terms": len(support)},
-                choice={(table.unknown, int(j)): TERM for j in support},
             )
             for support, threshold in supports.items()
             if support
         ]
 
-    def menu(self, table: Table, problem: Problem, start: Proposal, choice: Choice) -> Menu:
+    def library(self, table: Table, problem: Problem, start: Proposal) -> Library:
         """The whole dictionary, since rough derivatives hide small terms."""
-        block, prior = _dictionary(table, problem)
-        return [
-            Terms(
-                table.unknown,
-                block,
-                [(table.unknown, j) for j in range(block.size)],
-                prior,
-                np.ones(block.size),
-            )
-        ]
+        atoms = (Atom(str(term), (), USERS_TERM) for term in _dictionary(table, problem)[0].terms)
+        return Library([Candidate(table.unknown, (), (atom,), USERS_TERM) for atom in atoms])
 
-    def describe(self, table: Table, start: Proposal, choice: Choice) -> dict:
-        return start.hyperparameters | {"terms": len(choice)}
+    def describe(self, table: Table, start: Proposal, refined: Structure) -> dict:
+        return start.hyperparameters | {"terms": len(refined.terms) or len(refined.law.theta)}
 
 
 def _dictionary(table: Table, problem: Problem) -> tuple[Dictionary, np.ndarray]:
@@ -102,4 +98,4 @@ def _dictionary(table: Table, problem: Problem) -> tuple[Dictionary, np.ndarray]
     for term, column in zip(problem.dictionary[table.unknown], columns):
         if not np.isfinite(column).all():
             raise InputError(f"The dictionary's term {term} is not finite on the data. Remove or shift it.")
-    return block, np.array([WIDE * table.size / (rms(column) or 1.0) for column in columns])
+    return block, np.array([_WIDE * table.size / (rms(column) or 1.0) for column in columns])

@@ -1,6 +1,6 @@
 """All that a model knows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,21 @@ _DIRECTIONS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Rival:
+class AlternativeLaw:
     """Another law that fits about as well, a square root of its covariance, and its probability."""
 
     law: Law
-    factor: np.ndarray
+    covariance_root: np.ndarray
     weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class CandidateLaw:
+    """The best law of another size, with a square root of its covariance and its own held-out error."""
+
+    law: Law
+    covariance_root: np.ndarray
+    held_out_error: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,27 +42,29 @@ class Fitted:
     """A problem, the law that fills its holes, and what training showed.
 
     Attributes:
-        factor: A square root of the covariance of the law's parameters.
+        covariance_root: A square root of the covariance of the law's parameters.
         refined: Whether that covariance comes from refinement, and so can be carried through a solve.
         discrepancy: The relative error that this covariance does not account for. Without refinement it
             is the held-out error, since step (ii)'s covariance ignores the errors in derivatives.
         arguments: For each unknown function, a sample of its training arguments that spans their range.
         levels: Each solution field's offset and size.
         length: The length scale of a long record in format 1. It is kept when saving, and no solver needs it.
-        rivals: The runners-up, the likeliest first. Their weights leave the rest to `law`.
+        alternatives: The runners-up, the likeliest first. Their weights leave the rest to `law`.
         noise: Each measured field's noise, where the fit has estimated it.
         states: The fit's own solution at the training pairs' points. It is not saved.
-        set_aside: For each training pair and measured field, which readings were wild. It is not saved.
+        set_aside: For each training pair and measured field, which readings were outliers. It is not saved.
         verdict: None where nothing was fitted, and for a model that was saved without one.
         notes: What the user should know, and need not doubt the model for.
         comparison: The training pairs beside the values by which the verdict judged them. It is not saved.
+        candidates: The best laws of other sizes, the smallest first.
+        accuracy: The relative error of its solutions, as far as training shows it. It sets the `tolerance`.
     """
 
     problem: Problem
     smoother: Smoother
     solver: Solver
     law: Law = field(default_factory=Law)
-    factor: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    covariance_root: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     refined: bool = False
     discrepancy: float = 0.0
     arguments: dict[str, np.ndarray] = field(default_factory=dict)
@@ -63,17 +74,34 @@ class Fitted:
     held_out_error: float | None = None
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    rivals: tuple[Rival, ...] = ()
+    alternatives: tuple[AlternativeLaw, ...] = ()
     noise: dict[str, Noise] = field(default_factory=dict)
     states: Prediction | None = None
     set_aside: tuple[dict[str, np.ndarray], ...] = ()
     verdict: Verdict | None = None
     notes: tuple[str, ...] = ()
     comparison: Comparison | None = None
+    candidates: tuple[CandidateLaw, ...] = ()
+    accuracy: float | None = None
+
+    def with_law(
+        self, law: Law, covariance_root: np.ndarray, held_out_error: float | None = None
+    ) -> "Fitted":
+        """Another law for the same data."""
+        return replace(
+            self,
+            law=law,
+            covariance_root=covariance_root,
+            held_out_error=held_out_error,
+            alternatives=(),
+            candidates=(),
+            states=None,
+            comparison=None,
+        )
 
     def setup(self) -> Setup:
         """What a solver needs."""
-        directions = _directions(self.factor if self.refined else self.factor[:, :0])
+        directions = _directions(self.covariance_root if self.refined else self.covariance_root[:, :0])
         return Setup(
             self.problem,
             self.law,
@@ -89,12 +117,14 @@ class Fitted:
     @property
     def tolerance(self) -> float:
         """The accuracy worth solving to: well below the model's own error."""
-        return self.solver.tolerance or float(np.clip(0.03 * (self.held_out_error or 3e-8), 1e-11, 1e-4))
+        return self.solver.tolerance or float(np.clip(0.03 * (self.accuracy or 3e-8), 1e-11, 1e-4))
 
 
-def _directions(factor: np.ndarray) -> np.ndarray:
+def _directions(covariance_root: np.ndarray) -> np.ndarray:
     """Changes in θ whose outer products sum to its covariance: exactly if few, or else in expectation."""
-    if factor.shape[1] <= _DIRECTIONS:
-        return factor
-    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((factor.shape[1], _DIRECTIONS)))[0]
-    return factor @ mixing * np.sqrt(factor.shape[1] / _DIRECTIONS)
+    if covariance_root.shape[1] <= _DIRECTIONS:
+        return covariance_root
+    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((covariance_root.shape[1], _DIRECTIONS)))[
+        0
+    ]
+    return covariance_root @ mixing * np.sqrt(covariance_root.shape[1] / _DIRECTIONS)

@@ -11,7 +11,7 @@ from kpde.model.replay import free_run, replayed
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.trust import misfit, openness
-from kpde.trust.approximation import patchwork_findings, patchworks
+from kpde.trust.approximation import series_findings, truncated_series
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
 from kpde.trust.misfit import Comparison, Misfit
@@ -20,8 +20,18 @@ from kpde.trust.texts import FREE_STARTS, UNSOLVED, set_aside_notes
 from kpde.trust.verdict import Finding, Verdict
 
 
-def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
-    """The model with its verdict. What the route warned of becomes part of that."""
+def judged(
+    fitted: Fitted,
+    pairs: Pairs,
+    domains: Sequence[Domain],
+    failures: Sequence[Finding] = (),
+    training_error: float | None = None,
+) -> Fitted:
+    """The model with its verdict. What the fit warned of becomes part of that.
+
+    A misfit is put down to kpde's own `failures`, if there were any, and not to the equation or the data.
+    The `training_error` is that of the held-out runs under the law that was fitted to them too.
+    """
     problem = fitted.problem
     solutions = fitted.states.values if fitted.states and UNSOLVED not in fitted.warnings else None
     comparison = Comparison(pairs, solutions or replayed(fitted, pairs, domains), fitted.set_aside)
@@ -32,17 +42,18 @@ def judged(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> Fitted:
     causes = _contradicted(fitted, comparison, domains, misfits)
     warned = [text for text in fitted.warnings if not (causes and text == FREE_STARTS)]
     missed = any(grade != "good" or misfits[name].shapeless for name, grade in grades.items())
+    causes = [*causes, *(failure for failure in failures if missed or failure.cause == "budget")]
     causes = causes or misfit.few_readings(problem, comparison, [n for n in grades if grades[n] != "good"])
     if missed and not causes and not any(found.shapeless for found in misfits.values()):
         readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
         causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)
     findings = [*misfit.misfit_findings(misfits, grades, "" if causes else _advice(fitted)), *causes]
-    findings += [_of_route(text) for text in (*uncovered(problem, pairs, domains), *warned)]
-    findings += misfit.too_many_wild(comparison, problem.measured)
+    findings += [_of_fit(text) for text in (*uncovered(problem, pairs, domains), *warned)]
+    findings += misfit.too_many_outliers(comparison, problem.measured)
     if not missed:  # The states of a law that misses the data say nothing of what the data leaves open.
         findings += _left_open(fitted, comparison, misfits)
-        findings += patchwork_findings(patchworks(fitted.law, fitted.factor, fitted.arguments))
-        findings += misfit.overfitted(comparison, problem.measured, fitted.held_out_error)
+        findings += series_findings(truncated_series(fitted.law, fitted.covariance_root, fitted.arguments))
+        findings += misfit.overfitted(fitted.held_out_error, training_error)
 
     # A replay is solved roughly, so a misfit of that order may be the solver's.
     excused = max(forcing_noise, 0.0 if solutions else 10 * ROUGH)
@@ -80,7 +91,7 @@ def _model_errors(
     return errors
 
 
-def _of_route(warning: str) -> Finding:
+def _of_fit(warning: str) -> Finding:
     return Finding(
         "doubtful", {UNSOLVED: "no_solution", FREE_STARTS: "condition"}.get(warning, "other"), warning
     )
@@ -114,11 +125,13 @@ def _left_open(fitted: Fitted, comparison: Comparison, misfits: Mapping[str, Mis
     return [
         *openness.too_few(fitted.problem, fitted.law, pairs, sum(counts.values())),
         *openness.one_shape(fitted.problem, pairs),
-        *openness.open_constants(fitted.law, fitted.factor),
+        *openness.open_constants(fitted.law, fitted.covariance_root),
         *(
             openness.tied_arguments(fitted.problem, fitted.arguments, resolution)
             or openness.one_profile(fitted.problem, {name: comparison.readings(name) for name in misfits})
             or openness.twin_laws(fitted.problem, fitted.law, fitted.arguments)
-            or openness.rival_laws(fitted.law, [(r.law, r.weight) for r in fitted.rivals], fitted.arguments)
+            or openness.alternative_laws(
+                fitted.law, [(r.law, r.weight) for r in fitted.alternatives], fitted.arguments
+            )
         ),
     ]

@@ -5,7 +5,7 @@ import numpy as np
 _HELD, _REACH = 0.9, 1.645
 """The band that users read: its probability, and its half-width in standard deviations."""
 _FARTHEST = 10.0
-"""Beyond this many times the solution's size a rival has blown up, and its distance means nothing."""
+"""Beyond this many times the solution's size an alternative has blown up, and its distance means nothing."""
 
 
 def mixed_variance(

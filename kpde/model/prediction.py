@@ -1,6 +1,6 @@
 """Step (iii) for new pairs: solutions at the points asked for, with standard deviations and warnings.
 
-variance = max(that of the mixture of the law and its rivals, that with terms too small to have shown)
+variance = max(that of the mixture of the law and its alternatives, that with terms too small to have shown)
            + an approximation's outside its data + model error
 """
 
@@ -19,7 +19,7 @@ from kpde.progress import progress
 from kpde.smoothing.cases import Formula, domains_of
 from kpde.solvers.base import Answer, Question, Setup
 from kpde.solvers.choice import choose_solver
-from kpde.trust.approximation import beyond_range, magnification, off_the_data, patchworks
+from kpde.trust.approximation import beyond_range, magnification, off_the_data, truncated_series
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
 from kpde.trust.readings import spread
@@ -30,8 +30,8 @@ from kpde.trust.verdict import Verdict
 ROUGH = 1e-4
 """The accuracy of a solve that only measures a band or a misfit."""
 _LIGHTEST = 0.01
-"""A rival of less weight could not make a band wide even if it failed."""
-_MOST_RIVALS = (8, 2)
+"""An alternative of less weight could not make a band wide even if it failed."""
+_MOST_ALTERNATIVES = (8, 2)
 """On one axis, and where a solve costs far more: on several axes, or along a `_LONG` record."""
 _LONG = 5000
 
@@ -43,8 +43,8 @@ def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Pr
     fitted = replace(fitted, problem=anchored(fitted.problem, question.domains))
     answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(fitted.setup(), question))]
     bands, widths = [], []
-    doubts = (doubt(fitted, question, answers) for doubt in (_with_rivals, _with_unseen))
-    series = patchworks(fitted.law, fitted.factor, fitted.arguments)
+    doubts = (doubt(fitted, question, answers) for doubt in (_with_alternatives, _with_unseen))
+    series = truncated_series(fitted.law, fitted.covariance_root, fitted.arguments)
     for answer, mixed, unseen in zip(answers, *doubts):
         band, width = _band(fitted, answer, mixed, unseen, _unsupported(fitted, answer, series))
         bands.append(band)
@@ -90,30 +90,35 @@ def _scale(fitted: Fitted, name: str, values: np.ndarray) -> float:
     return max(spread(values), 0.05 * trained or 0.05 * rms(values), 1e-12)
 
 
-def _with_rivals(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> list[Fields]:
-    """Each answer's variance under the mixture of laws. The rivals that are solved stand for all."""
-    distinct = [rival for rival in fitted.rivals if _differs(fitted.law, rival.law, answers)]
-    rivals = [rival for rival in distinct if rival.weight >= _LIGHTEST]
+def _with_alternatives(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> list[Fields]:
+    """Each answer's variance under the mixture of laws. The alternatives that are solved stand for all."""
+    distinct = [
+        alternative for alternative in fitted.alternatives if _differs(fitted.law, alternative.law, answers)
+    ]
+    alternatives = [alternative for alternative in distinct if alternative.weight >= _LIGHTEST]
     points = max(values.size for answer in answers for values in answer.values.values())
-    rivals = rivals[: _MOST_RIVALS[len(fitted.problem.axes) > 1 or points > _LONG]]
-    if not rivals or not any(answer.converged for answer in answers):
+    alternatives = alternatives[: _MOST_ALTERNATIVES[len(fitted.problem.axes) > 1 or points > _LONG]]
+    if not alternatives or not any(answer.converged for answer in answers):
         return [answer.variance for answer in answers]
-    doubt, weights = min(sum(r.weight for r in distinct), 1.0), np.array([r.weight for r in rivals])
+    doubt, weights = min(sum(r.weight for r in distinct), 1.0), np.array([r.weight for r in alternatives])
     weights = np.r_[1 - doubt, doubt * weights / weights.sum()]
-    solves = [solved(rough(replace(fitted, law=r.law, factor=r.factor)), question) for r in rivals]
+    solves = [
+        solved(rough(replace(fitted, law=r.law, covariance_root=r.covariance_root)), question)
+        for r in alternatives
+    ]
     return [_mixed(fitted, every, weights) for every in zip(answers, *solves)]
 
 
-def _differs(law: Law, rival: Law, answers: Sequence[Answer]) -> bool:
+def _differs(law: Law, alternative: Law, answers: Sequence[Answer]) -> bool:
     """Whether a rough solve could tell the two apart, by their functions where the answers went."""
     reached = [(name, list(at)) for answer in answers for name, at in answer.arguments.items()]
     with np.errstate(all="ignore"):
-        values = ((law.evaluate(name, at)[0], rival.evaluate(name, at)[0]) for name, at in reached)
+        values = ((law.evaluate(name, at)[0], alternative.evaluate(name, at)[0]) for name, at in reached)
         return not (reached and all(rms(own - other) <= ROUGH / 100 * rms(own) for own, other in values))
 
 
 def _mixed(fitted: Fitted, answers: Sequence[Answer], weights: np.ndarray) -> Fields:
-    """A rival that is off the first answer by no more than its rough solve may be counts as that answer."""
+    """An alternative that is off the first answer by no more than its rough solve may be counts as that answer."""
     own, variances = answers[0], {}
     for name, values in own.values.items():
         blur = [3 * each.error * rms(values) if each.converged else 0.0 for each in answers]
@@ -131,7 +136,9 @@ def _with_unseen(fitted: Fitted, question: Question, answers: Sequence[Answer]) 
     """Each answer's variance with the terms that training could not have shown, where they matter."""
     variances = [answer.variance for answer in answers]
     reached = [answer.arguments if answer.converged else {} for answer in answers]
-    unseen = unseen_terms(fitted.law, fitted.factor, fitted.arguments if fitted.refined else {}, reached)
+    unseen = unseen_terms(
+        fitted.law, fitted.covariance_root, fitted.arguments if fitted.refined else {}, reached
+    )
     if not unseen.shares:
         return variances
     setup = rough(fitted)
@@ -146,11 +153,11 @@ def _with_unseen(fitted: Fitted, question: Question, answers: Sequence[Answer]) 
 
 
 def _unsupported(fitted: Fitted, answer: Answer, series: Sequence[str]) -> float:
-    """The share of the law that is an approximation outside its data. `series` names the patchworks."""
+    """The share of the law that is an approximation outside its data. `series` names the truncated_series."""
     seen, asked = fitted.arguments, answer.arguments
     shares = [off_the_data(seen[name], asked[name]) for name in series if name in asked]
     if not fitted.refined:
-        shares.append(fitted.discrepancy * magnification(fitted.law, fitted.factor, asked, seen))
+        shares.append(fitted.discrepancy * magnification(fitted.law, fitted.covariance_root, asked, seen))
     return max([beyond_range(fitted.law, asked, seen), *shares])
 
 
@@ -170,9 +177,9 @@ def _band(
         )
         if name in fitted.problem.measured and answer.converged and not answer.remarks and len(values):
             own, total = float(np.mean(np.fmin(answer.variance[name], 1e200))), float(variance.mean())
-            rivals = float(np.clip(np.mean(np.fmin(mixed[name], 1e200)), own, None))
-            own, rivals, missing = np.diff(np.minimum([0, own, rivals, total], total)) / scale**2
-            widths.append(Width(name, own, rivals, missing, beyond**2))
+            alternatives = float(np.clip(np.mean(np.fmin(mixed[name], 1e200)), own, None))
+            own, alternatives, missing = np.diff(np.minimum([0, own, alternatives, total], total)) / scale**2
+            widths.append(Width(name, own, alternatives, missing, beyond**2))
     return band, sorted(widths, key=lambda width: width.total)[-1:]
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.errors import InputError
+from kpde.fitting.observations import stretch, within
 from kpde.model.fitted import Fitted
 from kpde.model.prediction import rough, solved
-from kpde.pairs.data import Pair, Pairs, Points, Samples
+from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
 from kpde.solvers.base import Question, Setup
@@ -33,21 +34,27 @@ def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[di
         (i, span) for i, pair in enumerate(pairs[:_MOST]) for span in _stretches(problem, pair, domains[i])
     ]
     pieces = [pieces[k] for k in np.unique(np.linspace(0, len(pieces) - 1, _MOST).round().astype(int))]
-    return _values(rough(replace(fitted, factor=fitted.factor[:, :0])), pairs, domains, pieces)
+    return _values(
+        rough(replace(fitted, covariance_root=fitted.covariance_root[:, :0])), pairs, domains, pieces
+    )
 
 
 def free_run(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[dict[str, np.ndarray]]:
     """The same for the beginning of the first record, in one piece, as a prediction would solve it."""
     times = pairs[0].fields[fitted.problem.measured[0]].points.columns[0]
     span = (float(domains[0].lower[0]), float(times[_FREE])) if len(times) > _FREE else None
-    return _values(replace(fitted, factor=fitted.factor[:, :0]).setup(), pairs, domains, [(0, span)])
+    return _values(
+        replace(fitted, covariance_root=fitted.covariance_root[:, :0]).setup(), pairs, domains, [(0, span)]
+    )
 
 
 def _values(
     setup: Setup, pairs: Pairs, domains: Sequence[Domain], pieces: Sequence[tuple[int, Span]]
 ) -> list[dict[str, np.ndarray]]:
     problem = setup.problem
-    cut = [_cut(problem, pairs[i], domains[i], span) for i, span in pieces]
+    cut = [
+        stretch(problem, pairs[i], domains[i], span) if span else (pairs[i], domains[i]) for i, span in pieces
+    ]
     question = Question(Pairs(tuple(pair for pair, _ in cut), pairs.source), [domain for _, domain in cut])
     values = [
         {n: np.full(pair.fields[n].points.size, np.nan) for n in problem.measured} for pair in pairs[:_MOST]
@@ -55,7 +62,8 @@ def _values(
     try:
         for (i, span), answer in zip(pieces, solved(setup, question)):
             for name in problem.measured:
-                values[i][name][_within(problem, name, pairs[i].fields[name], span)] = answer.values[name]
+                rows = within(problem, name, pairs[i].fields[name], span) if span else slice(None)
+                values[i][name][rows] = answer.values[name]
     except InputError:
         return []  # Training can do without the readings that a `= data` condition needs, but a solve cannot.
     return values
@@ -98,27 +106,3 @@ def _memory(table: np.ndarray) -> int:
     power = np.sum(abs(np.fft.rfft(centred, 2 * len(table), axis=0)) ** 2, axis=1)
     covariance = np.fft.irfft(power)[: len(table)]
     return int(np.argmax(np.r_[covariance[1:], -1.0] < covariance[min(1, len(table) - 1)] / 3)) + 1
-
-
-def _within(problem: Problem, name: str, samples: Samples, span: Span) -> np.ndarray:
-    if span is None:
-        return np.ones(samples.points.size, bool)
-    times = samples.points.array[:, problem.axes_of(name).index(problem.start_axis)]
-    return (times >= span[0]) & (times <= span[1])
-
-
-def _cut(problem: Problem, pair: Pair, domain: Domain, span: Span) -> tuple[Pair, Domain]:
-    """The solution within the span, on its own domain. The forcing stays whole."""
-    axis, fields = problem.start_axis, dict(pair.fields)
-    if span is None or axis is None:
-        return pair, domain
-    for name in problem.solution:
-        samples, along = fields[name], problem.axes_of(name).index(axis)
-        columns = [
-            c[(c >= span[0]) & (c <= span[1])] if a == along else c
-            for a, c in enumerate(samples.points.columns)
-        ]
-        fields[name] = Samples(Points(tuple(columns)), samples.values[_within(problem, name, samples, span)])
-    lower, upper = domain.lower.copy(), domain.upper.copy()
-    lower[axis], upper[axis] = span
-    return Pair(fields), Domain(lower, upper)

@@ -44,14 +44,33 @@ class Householder:
         return solve_triangular(self.r, self.rotate(columns)[: self._rank], check_finite=False)
 
 
-def triangle(matrix: np.ndarray) -> np.ndarray:
-    """A matrix with the same inner products of columns, and no more rows than columns."""
+def r_factor(matrix: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation, which has the same inner products of columns. A wide matrix stays."""
     return Householder(matrix).r if len(matrix) > matrix.shape[1] else matrix
 
 
 def merged(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
-    """The `triangle` of a square triangle above another of any height, at a fifth of the usual cost."""
+    """The `r_factor` of a square triangle above another of any height, at a fifth of the usual cost."""
     return np.triu(lapack.dtpqrt(len(lower), min(32, len(upper)), upper, lower)[0]) if len(lower) else upper
+
+
+def column_norms(matrix: np.ndarray) -> np.ndarray:
+    """With one for a column of zeros, so that they can be divided by."""
+    norms = np.linalg.norm(matrix, axis=0)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def covariance_root(jacobian: np.ndarray, prior: np.ndarray, free: np.ndarray | bool = True) -> np.ndarray:
+    """L with L Lᵀ = (JᵀJ + diag(prior)⁻²)⁻¹ for the `free` parameters, and zero for those that are held.
+
+    A direction that nothing fixes gets a huge, finite spread.
+    """
+    free = np.broadcast_to(free, len(prior))
+    matrix = np.vstack([jacobian, np.diag(1 / prior)])[:, free]
+    norms, root = column_norms(matrix), np.zeros((len(prior), np.count_nonzero(free)))
+    _, singular, rotation = robust_svd(matrix / norms)
+    root[free] = rotation.T / np.maximum(singular, 1e-13) / norms[:, None]
+    return root
 
 
 def orthonormal(columns: np.ndarray) -> np.ndarray:
@@ -62,7 +81,7 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     return left[:, singular > 1e-11]
 
 
-def beside(spanned: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def project_out(spanned: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """What is left of the columns outside the span of an `orthonormal` basis."""
     return columns - spanned @ (spanned.T @ columns) if spanned.size else columns
 

@@ -1,17 +1,19 @@
 """The one minimiser: Levenberg–Marquardt on states c and parameters θ together.
 
-    minimise  ‖misfit(c)‖² + ‖penalty · equations(c, θ)‖² + ‖θ / τ‖²
+    minimise  ‖residuals(c)‖² + ‖penalty · equations(c, θ)‖² + ‖θ / τ‖²
 
 An objective owns the first two terms, and eliminates its states in whatever way suits their structure.
 The minimiser owns the prior τ, the bounds on θ, and every decision about a step.
 """
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from kpde.numerics.linalg import robust_svd, triangle
+from kpde.budget import checkpoint
+from kpde.numerics.linalg import column_norms, covariance_root, r_factor, robust_svd
 
 States = TypeVar("States")
 
@@ -25,7 +27,16 @@ _CORRECTIONS = 3
 """Chord steps that bring a trial back to the equations, which a tight penalty would otherwise reject."""
 
 
-class Linear(Protocol[States]):
+class Status(Enum):
+    """How a minimisation ended. The value completes "The minimisation …"."""
+
+    CONVERGED = "converged"
+    STALLED = "found no step that lowers its cost"
+    STEP_LIMIT = "ran out of steps"
+    NOT_FINITE = "met values that are not finite"
+
+
+class Linearisation(Protocol[States]):
     """An objective linearised at one point."""
 
     def rows(self, damping: float) -> np.ndarray:
@@ -39,7 +50,7 @@ class Linear(Protocol[States]):
 
 
 @dataclass(frozen=True, eq=False)
-class Fixed:
+class Stateless:
     """The linearisation [A y] of an objective that has no states."""
 
     matrix: np.ndarray
@@ -58,7 +69,7 @@ class Objective(Protocol[States]):
     def cost(self, states: States, theta: np.ndarray) -> float:
         """The sum of squares, in units of the noise's variance. It may be infinite or NaN."""
 
-    def linearise(self, states: States, theta: np.ndarray) -> Linear[States]: ...
+    def linearise(self, states: States, theta: np.ndarray) -> Linearisation[States]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +79,14 @@ class Minimum(Generic[States]):
     states: States
     theta: np.ndarray
     cost: float
-    converged: bool
-    linear: Linear[States] | None
+    status: Status
+    linear: Linearisation[States] | None
     prior: np.ndarray
 
-    def factor(self) -> np.ndarray:
-        """A square root of θ's covariance. A direction that nothing fixes gets a huge, finite spread."""
-        if self.linear is None or not len(self.theta):
-            return np.diag(np.where(np.isfinite(self.prior), self.prior, abs(self.theta)))
-        matrix = np.vstack([self.linear.rows(0.0)[:, :-1], np.diag(1 / self.prior)])
-        sizes = _sizes(matrix)
-        _, singular, rotation = robust_svd(matrix / sizes)
-        return rotation.T / np.maximum(singular, 1e-13) / sizes[:, None]
+    def covariance_root(self) -> np.ndarray:
+        """L, with L Lᵀ the covariance of θ. The status must not be `NOT_FINITE`."""
+        assert self.linear
+        return covariance_root(self.linear.rows(0.0)[:, :-1], self.prior)
 
 
 def minimise(
@@ -95,7 +102,8 @@ def minimise(
 ) -> Minimum[States]:
     """Step until no more than `slack` + `gain` × cost is to be had.
 
-    `prior` is τ, which is positive and may be infinite. `bounds` has the shape (2, parameters).
+    `prior` is τ, which is positive and may be infinite. `bounds` has the shape (2, parameters), and holds
+    a parameter whose two are equal.
     """
 
     def total(at: States, parameters: np.ndarray) -> float:
@@ -103,18 +111,22 @@ def minimise(
         return float(value) if np.isfinite(value) else np.inf
 
     low, high = np.outer([-np.inf, np.inf], np.ones(len(theta))) if bounds is None else bounds
-    damping, linear, converged, scale = 0.0, None, False, np.zeros(len(theta))
+    damping, linear, scale = 0.0, None, np.zeros(len(theta))
     with np.errstate(all="ignore"):
         cost = total(states, theta)
-        for _ in range(steps if np.isfinite(cost) else 0):
+        status = Status.STEP_LIMIT if np.isfinite(cost) else Status.NOT_FINITE
+        for _ in range(steps):
+            if status is not Status.STEP_LIMIT:
+                break
+            checkpoint()
             linear, enough = objective.linearise(states, theta), slack + gain * cost
             for rejected in range(_REJECTIONS):
                 rows = linear.rows(damping)
                 lower = forecast = np.inf
                 if np.isfinite(rows).all():
-                    rows = np.vstack([rows, np.column_stack([np.diag(1 / prior), -theta / prior])])
-                    scale = np.maximum(scale / 2, _sizes(rows[:, :-1]))
-                    change, forecast = _step(rows, damping**0.5 * scale, low - theta, high - theta, slack)
+                    rows = with_prior(rows, theta, prior)
+                    scale = np.maximum(scale / 2, column_norms(rows[:, :-1]))
+                    change, forecast = step(rows, low - theta, high - theta, damping**0.5 * scale, slack)
                     trial, moved = linear.states(change, damping), theta + change
                     lower = total(trial, moved)
                     for _ in range(_CORRECTIONS):
@@ -127,45 +139,53 @@ def minimise(
                 if lower < cost or abs(cost - forecast) < enough:
                     break
                 damping = max(damping * 2.0 ** (rejected + 1), _FIRST_DAMPING)
-            converged = max(cost - forecast, cost - lower) < enough and np.isfinite(forecast)
-            if not lower < cost:
-                break
-            # Nielsen's rule, but quicker to trust a forecast that held.
-            ratio = (cost - lower) / max(cost - forecast, 1e-300)
-            damping *= max(0.1, 1 - (2 * min(ratio, 1) - 1) ** 3)
-            damping *= damping > 1e-6 * _FIRST_DAMPING
-            states, theta, cost = trial, moved, lower
-            if converged:
-                break
-    return Minimum(
-        states, theta, max(cost - float(np.sum((theta / prior) ** 2)), 0), converged, linear, prior
-    )
+            if not np.isfinite(forecast):
+                status = Status.NOT_FINITE
+            elif max(cost - forecast, cost - lower) < enough:
+                status = Status.CONVERGED
+            elif not lower < cost:
+                status = Status.STALLED
+            if lower < cost:
+                # Nielsen's rule, but quicker to trust a forecast that held.
+                ratio = (cost - lower) / max(cost - forecast, 1e-300)
+                damping *= max(0.1, 1 - (2 * min(ratio, 1) - 1) ** 3)
+                damping = damping if damping > 1e-6 * _FIRST_DAMPING else 0.0
+                states, theta, cost = trial, moved, lower
+        return Minimum(
+            states, theta, max(cost - float(np.sum((theta / prior) ** 2)), 0), status, linear, prior
+        )
 
 
-def _sizes(matrix: np.ndarray) -> np.ndarray:
-    sizes = np.linalg.norm(matrix, axis=0)
-    return np.where(sizes > 0, sizes, 1.0)
+def with_prior(rows: np.ndarray, theta: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """The rows [A y] for a change in θ, with those of ‖(θ + change) / prior‖² below them."""
+    return np.vstack([rows, np.column_stack([np.diag(1 / prior), -theta / prior])])
 
 
-def _step(
-    rows: np.ndarray, damping: np.ndarray, low: np.ndarray, high: np.ndarray, slack: float
+def step(
+    rows: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    damping: np.ndarray | float = 0.0,
+    slack: float = 0.01,
 ) -> tuple[np.ndarray, float]:
     """The damped least-squares change within its bounds, and the cost that it forecasts."""
-    change = np.zeros(len(damping))
-    if len(change):
-        stacked = triangle(np.vstack([rows, np.column_stack([np.diag(damping), change])]))
-        sizes = _sizes(stacked[:, :-1])
-        matrix, target = stacked[:, :-1] / sizes, stacked[:, -1]
+    change, free = np.zeros(len(low)), np.flatnonzero(low < high)
+    if len(free):
+        damped = np.vstack([rows, np.column_stack([np.diag(damping + change), change])[free]])
+        stacked = r_factor(damped[:, [*free, -1]])
+        norms = column_norms(stacked[:, :-1])
+        matrix, target = stacked[:, :-1] / norms, stacked[:, -1]
         if not np.isfinite(matrix).all():
             return change, np.inf
         left, singular, rotation = robust_svd(matrix)
         gains = left.T @ target
         # Along a direction that the data leaves open, rounding alone would carry θ far away.
         fixed = singular > np.where(gains**2 > 1e3 * slack, 1e-13, _OPEN) * singular[0]
-        change = rotation[fixed].T @ (gains[fixed] / singular[fixed]) / sizes
+        change[free] = rotation[fixed].T @ (gains[fixed] / singular[fixed]) / norms
         if np.any((change < low) | (change > high)):
             from scipy.optimize import lsq_linear
 
-            change = lsq_linear(matrix, target, (low * sizes, high * sizes), method="bvls").x / sizes
+            bounds = low[free] * norms, high[free] * norms
+            change[free] = lsq_linear(matrix, target, bounds, method="bvls").x / norms
             change = np.clip(change, low, high)
     return change, float(np.sum((rows[:, :-1] @ change - rows[:, -1]) ** 2))

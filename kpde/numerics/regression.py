@@ -1,13 +1,13 @@
 """Bayesian linear regression y = Aθ + noise, in square-root form."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from kpde.numerics.linalg import Householder, merged, robust_svd, triangle
+from kpde.numerics.linalg import Householder, merged, r_factor, robust_svd
 
 FOLDS = 4
 """Each fold costs a fit, and three quarters of the pairs fit nearly as all do."""
@@ -23,18 +23,22 @@ class Regression:
 
     `floor` is the sum of squares of errors in y that are known not to be random, and `correlation` the
     share of the residual that looks that way too. No feature is credited for explaining those.
+    The rows tell as much as `effective_count` independent ones, which is `count` unless it is given.
+    Where the weights depend on the residual, `reweighted` gives the regression that suits some θ.
     """
 
     folds: tuple[np.ndarray, ...]
     count: int
     floor: float = 0.0
     correlation: float = 0.0
+    effective_count: float | None = None
+    reweighted: Callable[[np.ndarray], "Regression"] | None = None
 
     @cached_property
     def rows(self) -> np.ndarray:
         last = np.zeros(self.folds[0].shape[1])
         last[-1] = self.floor**0.5
-        return triangle(np.vstack([*self.folds, last]))
+        return r_factor(np.vstack([*self.folds, last]))
 
     def held_out(self, prior: np.ndarray, noise: float) -> list[np.ndarray]:
         """For each fold, θ from the other folds. Empty if there is only one fold."""
@@ -94,13 +98,13 @@ class Ridge:
         return theta
 
     @cached_property
-    def factor(self) -> np.ndarray:
+    def covariance_root(self) -> np.ndarray:
         """L, with L Lᵀ the posterior covariance."""
-        factor = np.zeros((len(self._prior), len(self._active)))
-        factor[self._active] = self._prior[self._active, None] * solve_triangular(
+        root = np.zeros((len(self._prior), len(self._active)))
+        root[self._active] = self._prior[self._active, None] * solve_triangular(
             self._qr.r, np.eye(len(self._active))
         )
-        return factor
+        return root
 
     @cached_property
     def squares(self) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from kpde.law.combinations import open_combinations
 from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms
+from kpde.printing.alternatives import by_size
 from kpde.printing.anatomy import free_names
 from kpde.printing.curves import coefficient_curves, relevance
 from kpde.printing.monomials import as_tree
@@ -34,17 +35,33 @@ def details(printout: Printout) -> Iterator[str]:
     yield from ("\n".join(_function(formula)) for formula in printout.formulas.values())
     if printout.constants:
         said = str(fitted.verdict)
-        remarks = [f"  {text}" for text in open_combinations(fitted.law, fitted.factor) if text not in said]
+        remarks = [
+            f"  {text}" for text in open_combinations(fitted.law, fitted.covariance_root) if text not in said
+        ]
         yield "\n".join(["Constants:", *_aligned(list(printout.constants.items())), *remarks])
     if fitted.problem.holes and not fitted.refined:
         yield "Without refinement the standard errors ignore errors in the derivatives, and are too small."
     lines = [str(fitted.verdict)] if fitted.verdict else []
     if fitted.held_out_error is not None:
-        lines += [f"Relative error on held-out training pairs, with their noise: {fitted.held_out_error:.2g}"]
+        lines += [
+            f"Relative error of free runs on held-out data, with its noise: {fitted.held_out_error:.2g}"
+        ]
+    lines += _next_simpler(fitted)
     judged = fitted.verdict.warnings if fitted.verdict else ()
     lines += [f"Warning: {warning}" for warning in fitted.warnings if warning not in judged]
     if lines := lines + [f"Note: {note}" for note in fitted.notes]:
         yield "\n".join(lines)
+
+
+def _next_simpler(fitted: Fitted) -> list[str]:
+    laws = [own for _, own in by_size(fitted)] if fitted.candidates else [fitted]
+    if not (place := laws.index(fitted)):
+        return []
+    simpler = laws[place - 1]
+    error = (
+        "" if simpler.held_out_error is None else f", whose held-out error is {simpler.held_out_error:.2g}"
+    )
+    return [f"The next simpler law{error}:", *(f"  {line}" for line in learned_lines(simpler))]
 
 
 def _line(relation: Relation) -> str:

@@ -37,7 +37,7 @@ class Quote:
 def std_of(fitted: Fitted, estimate: Dual) -> float:
     """The standard error of a function of θ, to first order."""
     slopes = np.array(list(estimate[1].values()), dtype=float)
-    return float(np.linalg.norm(slopes @ fitted.factor[[int(j) for j in estimate[1]]]))
+    return float(np.linalg.norm(slopes @ fitted.covariance_root[[int(j) for j in estimate[1]]]))
 
 
 def shortest(value: float, tolerance: float) -> float:
@@ -51,8 +51,8 @@ def named_constants(fitted: Fitted) -> dict[str, Quote]:
     law, found = fitted.law, {}
     for name in fitted.problem.constants:
         j = law.constants[name]
-        value, alone = float(law.theta[j]), std_alone(fitted.factor, j)
-        std = float(np.linalg.norm(fitted.factor[j]))
+        value, alone = float(law.theta[j]), std_alone(fitted.covariance_root, j)
+        std = float(np.linalg.norm(fitted.covariance_root[j]))
         least = _FINEST**2 * abs(value) * (std < abs(value))
         found[name] = Quote(value, std, shortest(value, np.clip(alone / 2, least, _COARSEST * abs(value))))
     return found
@@ -112,7 +112,7 @@ class Expansion:
     def _allowance(self) -> float:
         """The change in the function's values that does not matter."""
         law, name, sample = self._fitted.law, self.anatomy.name, list(self.anatomy.sample)
-        factor, lines = self._fitted.factor, self._fitted.problem.relations
+        whole, lines = self._fitted.covariance_root, self._fitted.problem.relations
         holes = ({*line.names, *(call.name for call in line.calls)} for line in lines)
         beside = set().union(*(names for names in holes if name in names)) - {name}
         others = np.repeat([part.unknown in beside for part in law.parts], [p.block.size for p in law.parts])
@@ -121,7 +121,7 @@ class Expansion:
             # A constant or function on the same line may cancel this one, and is printed as if known.
             doubt, alone = (
                 _size(np.linalg.norm(features @ root, axis=1))
-                for root in (factor, given(factor, factor[others]) if others.any() else factor)
+                for root in (whole, given(whole, whole[others]) if others.any() else whole)
             )
         return float(np.clip(alone, _FINEST * size * (alone / doubt if doubt else 1), _COARSEST * size))
 

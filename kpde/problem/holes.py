@@ -12,3 +12,30 @@ def holes_of(problem: Problem, relation: Relation) -> set[str]:
 def fixed_arguments(problem: Problem, unknown: str) -> list[bool]:
     """For each argument of an unknown function, whether it depends on the axes alone."""
     return [set(label.names()) <= problem.axes.keys() for label in problem.unknowns[unknown]]
+
+
+def argument_orders(problem: Problem, unknown: str) -> list[int]:
+    """For each argument of an unknown function, the order of the highest derivative in it."""
+    return [
+        max((sum(problem.slots[n].orders) for n in label.names() if n in problem.slots), default=0)
+        for label in problem.unknowns[unknown]
+    ]
+
+
+def coupled(problem: Problem) -> list[tuple[set[str], list[Relation]]]:
+    """The holes, in sets that no line joins, each with the lines that it stands in."""
+    groups: list[tuple[set[str], list[Relation]]] = []
+    for relation in problem.relations:
+        holes, relations = holes_of(problem, relation), [relation]
+        for group in [group for group in groups if group[0] & holes]:
+            groups.remove(group)
+            holes, relations = holes | group[0], group[1] + relations
+        if holes:
+            groups.append((holes, relations))
+    return groups
+
+
+def coupled_functions(problem: Problem) -> list[list[str]]:
+    """The unknown functions of each `coupled` set that has any."""
+    groups = ([name for name in problem.unknowns if name in holes] for holes, _ in coupled(problem))
+    return [names for names in groups if names]

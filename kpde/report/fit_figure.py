@@ -35,7 +35,7 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
     with fast_figure(path, len(names), 2 if on_lines else 3, panel, title=title) as panels:
         for row, name in zip(panels, names):
             labels = [literal(label) for label in (name, *problem.fields[name])]
-            seen, wild = comparison.pairs[which].fields[name], comparison.wild(which, name)
+            seen, wild = comparison.pairs[which].fields[name], comparison.outliers(which, name)
             if len(labels) == 2:
                 noise = verdict.noise[name] * verdict.spread[name]
                 _lines(row, labels, seen, comparison.values[which][name], wild, noise)

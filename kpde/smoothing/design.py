@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.numerics.linalg import robust_svd, triangle
+from kpde.numerics.linalg import r_factor, robust_svd
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import shifted
 from kpde.spaces.basis import Basis
@@ -39,7 +39,7 @@ class Design:
             )
             stack = np.empty((0, self.basis.size + values.shape[1]))
             for rows, run in chunks(points, self.basis.size):
-                stack = triangle(np.vstack([stack, np.hstack([self.basis.matrix(run), values[rows]])]))
+                stack = r_factor(np.vstack([stack, np.hstack([self.basis.matrix(run), values[rows]])]))
             matrices, values = [stack[:, : self.basis.size]], stack[:, self.basis.size :]
         left, self._singulars, self._right = zip(*map(robust_svd, matrices))
         self.singular = outer(self._singulars)

@@ -6,21 +6,19 @@ local spacing, so that log-spaced times are as smooth as even ones.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
-import scipy
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from kpde.numerics.linalg import rms
-from kpde.numerics.noise import Noise, isolated
+from kpde.numerics.noise import Noise
 
 _ORDER = 3
 _STIFFNESS = 10.0 ** np.arange(-2, 12)
 """From interpolation to a window of about 100 samples, beyond which the factorisation loses its digits."""
 _KNEE = 1e-3
 """A series of one sign may be smoother in its logarithm, down to this share of its size."""
-_PLAIN = 0.05
-"""Before a law is known, a reading is wild only if it is off by this share of the series' spread."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,53 +30,34 @@ class Series:
 
     values: np.ndarray
     noise: Noise
-    wild: np.ndarray
     window: float
     knee: float = np.inf
 
 
-def smooth_series(times: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> Series:
+def smooth_series(times: Sequence[np.ndarray], values: Sequence[np.ndarray], outliers: np.ndarray) -> Series:
     """The series share their smoothness and their noise, which restricted maximum likelihood chooses."""
-    readings, stuck = np.concatenate(values), np.concatenate([_stuck(series) for series in values])
-    differences = np.vstack([_differences(t) for t in times])
-    wild, sharp = stuck, np.zeros(len(readings), dtype=bool)
-    for sweep in range(8):
-        knee = _KNEE * (rms(readings[~wild]) or 1.0)
-        one_sign = readings[~wild].min() * readings[~wild].max() >= 0
-        series, scaled = min(
-            (_smoothed(differences, readings, wild, k) for k in (np.inf, knee)[: 1 + one_sign]),
-            key=lambda trial: trial[0],
-        )[1:]
-        size = float(np.std(readings[~wild]))
-        found = stuck | (isolated(scaled) & (abs(readings - series.values) > _PLAIN * size))
-        if sweep > 1:
-            # A spike makes its neighbours miss only at first. What still misses in a row is a sharp feature.
-            sharp |= scipy.ndimage.binary_dilation(
-                scipy.ndimage.binary_erosion(found & ~stuck, np.ones(3)), np.ones(7)
-            )
-            found &= stuck | ~sharp
-        if (found == wild).all() and (sweep > 1 or not found.any()):
-            break
-        wild = found
-    return series
+    readings, differences = np.concatenate(values), np.vstack([_differences(t) for t in times])
+    kept = readings[~outliers]
+    knees = [np.inf, _KNEE * (rms(kept) or 1.0)] if kept.min() * kept.max() >= 0 else [np.inf]
+    return min((_smoothed(differences, readings, outliers, knee) for knee in knees), key=itemgetter(0))[1]
 
 
 def _smoothed(
-    differences: np.ndarray, readings: np.ndarray, wild: np.ndarray, knee: float
-) -> tuple[float, Series, np.ndarray]:
-    """Minus twice the log likelihood, the series, and the misses on the scale where they are alike."""
+    differences: np.ndarray, readings: np.ndarray, outliers: np.ndarray, knee: float
+) -> tuple[float, Series]:
+    """Minus twice the log likelihood, and the series."""
     scaled = straightened(readings, knee)
-    cost, smooth, level, stiffness = _smoothest(differences, scaled, 1.0 * ~wild)
-    cost += float(np.log1p((readings[~wild] / knee) ** 2).sum())
-    values, size = curved(smooth, knee), rms(readings[~wild]) or 1.0
+    cost, smooth, level, stiffness = _smoothest(differences, scaled, np.where(outliers, 0.0, 1.0))
+    cost += float(np.log1p((readings[~outliers] / knee) ** 2).sum())
+    values, size = curved(smooth, knee), rms(readings[~outliers]) or 1.0
     # A smoother that interpolates has not seen the noise, which may then be as large as the differences.
     near = np.lib.stride_tricks.sliding_window_view(
-        np.pad(np.where(wild, smooth, scaled), (0, _ORDER)), _ORDER + 1
+        np.pad(np.where(outliers, smooth, scaled), (0, _ORDER)), _ORDER + 1
     )
     rough = abs(np.sum(differences * near, axis=1))[differences.any(axis=1)]
     level = max(level, 0.3 * float(np.median(rough)) if len(rough) else 0.1 * size, 1e-8 * size)
     window = max(3 * stiffness ** (1 / (2 * _ORDER)), 1.0)
-    return cost, Series(values, Noise(level, level / knee), wild, window, knee), scaled - smooth
+    return cost, Series(values, Noise(level, level / knee), window, knee)
 
 
 def straightened(values: np.ndarray, knee: float) -> np.ndarray:
@@ -131,19 +110,3 @@ def _smoothest(
         coarse, tried(coarse[1] * 3), tried(coarse[1] / 3), key=lambda trial: trial[0]
     )
     return cost, smooth, level, stiffness
-
-
-def _stuck(values: np.ndarray) -> np.ndarray:
-    """Runs of one value that the series leaps into or out of: fill values, dropouts and a stuck sensor."""
-    stuck, steps = np.zeros(len(values), dtype=bool), np.diff(values)
-    if 2 * np.count_nonzero(steps) <= len(steps):
-        return stuck
-    leap = 8 * np.quantile(abs(steps[steps != 0]), 0.75) if len(steps) else 0.0
-    edges = np.flatnonzero(np.diff(np.r_[False, steps == 0, False])).reshape(-1, 2)
-    for first, last in edges.tolist():
-        leaps = [abs(steps[k]) > leap for k in (first - 1, last) if 0 <= k < len(steps)]
-        if all(leaps):
-            stuck |= values == values[first]
-        elif any(leaps):
-            stuck[first + 1 : last + 1] = True
-    return stuck

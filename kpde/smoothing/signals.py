@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from kpde.numerics.linalg import rms
+from kpde.numerics.outliers import isolated
 from kpde.pairs.data import Pairs, Points, Samples
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
@@ -117,8 +118,6 @@ def _jumps(values: np.ndarray) -> np.ndarray:
     # Roughness is local, or the loud part of a swelling input would be all jumps.
     rough = scipy.ndimage.percentile_filter(bends, 25, min(len(bends), 101)) / 0.25
     large = abs(steps) > np.maximum(8 * np.maximum(rough, np.median(rough)), 0.02 * np.ptp(values))
-    if len(np.unique(values)) == 2 and len(values) > 8:
-        return steps
     # At an end the series may only be turning round, so there the two nearest steps must both be small.
     large[[0, -1]] &= abs(steps[[0, -1]]) > 4 * abs(steps[[[1, 2], [-2, -3]]]).max(axis=1)
     jumps = large & (np.maximum(before * steps, after * steps) < 0.25 * steps**2)
@@ -145,10 +144,10 @@ def _interpolated(t: np.ndarray, values: np.ndarray) -> Signal:
     """A spline through the samples, which are smoothed first if what that removes is white noise."""
     spread, widths, noise = float(np.std(values)) or 1.0, np.diff(t), 0.0
     if len(t) > 16:
-        series = smooth_series([t], [values])
+        series = smooth_series([t], [values], np.zeros(len(t), dtype=bool))
         removed, floor = rms(series.noise.deviations(series.values)), _noise_floor(values)
         noise = min(floor, removed) if min(floor, removed) < _SIGNAL * spread else 0.0
-        if removed < 2 * noise and not series.wild.any():
+        if removed < 2 * noise and not isolated([values - series.values])[0].any():
             values = series.values
     usual = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(widths, 2, "reflect"), 5), axis=1)
     gaps = widths > _GAP * usual

@@ -21,11 +21,11 @@ from kpde.spaces.knots import Knots, across
 
 _DEGREE, _PERIODIC_DEGREE = 7, 11
 """A higher degree would swing at the ends of an axis, which a periodic one does not have."""
-_RUNG = 2**0.5
+_RATIO = 2**0.5
 """The ratio of the numbers of splines that are tried, and the margin above the fewest that will do."""
 _EXACT = 1e-8
 """What is left out may always have this size, relative to the field's spread."""
-_LADDER_VALUES = 150_000
+_TRIAL_VALUES = 150_000
 """Values on which the numbers are tried. They give the noise's variance to half a percent."""
 _STREAM = 0x6B706465
 """Keeps the draws apart from those of a small seed, with which the noise of test data is often made."""
@@ -90,7 +90,7 @@ class Surface:
             values[rows] = np.sum(self.coefficients.ravel()[index] * weights, axis=1)
         return values
 
-    def echo(self, seed: Sequence[int]) -> "Surface":
+    def noise_replicate(self, seed: Sequence[int]) -> "Surface":
         """What the same smoothing makes of a fresh draw of the noise alone."""
         shape = [fit.matrix.shape[0] for fit in self.fits]
         draw = self.noise * np.random.default_rng([_STREAM, *seed]).standard_normal(shape)
@@ -109,14 +109,14 @@ def smooth_surface(
     for a in problem.periodic:
         once = np.flatnonzero(columns[a] < columns[a][0] + periods[a] * (1 - CLOSE))
         columns[a], values = columns[a][once], values.take(once, axis=a)
-    ladders = [_ladder(x, np.moveaxis(values, a, 0), periods[a]) for a, x in enumerate(columns)]
-    rungs = [rung for ladder in ladders for rung in ladder]
-    _, variance, unsure = min(rungs, key=lambda rung: rung[1] * (1 + rung[2]), default=(0, 0.0, 0.0))
+    by_axis = [_coarsenings(x, np.moveaxis(values, a, 0), periods[a]) for a, x in enumerate(columns)]
+    every = [trial for trials in by_axis for trial in trials]
+    _, variance, unsure = min(every, key=lambda trial: trial[1] * (1 + trial[2]), default=(0, 0.0, 0.0))
     fits = []
-    for x, ladder, period in zip(columns, ladders, periods):
+    for x, trials, period in zip(columns, by_axis, periods):
         enough = max(variance * (1 + unsure), _EXACT**2 * values.var())
-        fewest = min((size for size, left, doubt in ladder if left <= enough * (1 + doubt)), default=len(x))
-        fits.append(_Fit(x, min(round(fewest * _RUNG), len(x)), period))
+        fewest = min((size for size, left, doubt in trials if left <= enough * (1 + doubt)), default=len(x))
+        fits.append(_Fit(x, min(round(fewest * _RATIO), len(x)), period))
     spread = max(float(values.std()), 1e-3 * rms(values))
     return Surface(tuple(fits), _solved(fits, values), max(variance**0.5, noise), count, spread)
 
@@ -127,16 +127,16 @@ def _solved(fits: Sequence[_Fit], values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values)
 
 
-def _ladder(x: np.ndarray, values: np.ndarray, period: float) -> list[tuple[int, float, float]]:
+def _coarsenings(x: np.ndarray, values: np.ndarray, period: float) -> list[tuple[int, float, float]]:
     """For ever fewer splines: their number, the variance that they leave, and its relative doubt."""
     lines = values.reshape(len(x), -1)
-    lines = lines[:, spaced(lines.shape[1], max(_LADDER_VALUES // len(x), 8))] - values.mean()
-    ladder, size = [], len(x) / _RUNG
+    lines = lines[:, spaced(lines.shape[1], max(_TRIAL_VALUES // len(x), 8))] - values.mean()
+    trials, size = [], len(x) / _RATIO
     while size >= 4:
         fit, freedom = _Fit(x, round(size), period), (len(x) - round(size)) * lines.shape[1]
         left = float(np.sum((lines - fit.matrix @ fit.solve(lines, 0)) ** 2)) / freedom
-        ladder.append((round(size), left, 3 * (2 / freedom) ** 0.5))
-        if left > max(10 * ladder[0][1], _EXACT**2 * lines.var()):
+        trials.append((round(size), left, 3 * (2 / freedom) ** 0.5))
+        if left > max(10 * trials[0][1], _EXACT**2 * lines.var()):
             break
-        size /= _RUNG
-    return ladder
+        size /= _RATIO
+    return trials

@@ -25,6 +25,7 @@ class Setup:
         levels: Each solution field's offset and size, where training has shown them.
         resolution: The points along each axis that training needed, as a first guess.
         noise: Each measured field's noise, where training has shown it.
+        glance: Whether only the values are wanted, and at a bounded cost: a hard solve may fail early.
     """
 
     problem: Problem
@@ -36,6 +37,7 @@ class Setup:
     levels: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     resolution: tuple[int, ...] | None = None
     noise: Mapping[str, Noise] = field(default_factory=dict)
+    glance: bool = False
 
 
 @dataclass(frozen=True, eq=False)

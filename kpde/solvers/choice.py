@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kpde.errors import InputError
-from kpde.paths.equations import is_initial_value
-from kpde.paths.records import needs_elements
 from kpde.solvers.base import Answer, Question, Setup, Solve
+from kpde.solvers.marching.equations import is_initial_value, needs_elements
 
 _RESOLVED = 1e-5
 """An error of collocation that is not worth a second solve."""

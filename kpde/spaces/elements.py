@@ -68,7 +68,7 @@ def pieces_for(excess: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class TimeMesh:
     """Elements from `left` to `right`, each in one `record`, for fields of these `orders`.
 
     `unit` is the time over which an error in a derivative is taken to act. Splitting leaves it as it is.
@@ -81,7 +81,7 @@ class Mesh:
     unit: np.ndarray
 
     @classmethod
-    def of(cls, orders: tuple[int, ...], edges: list[np.ndarray]) -> "Mesh":
+    def of(cls, orders: tuple[int, ...], edges: list[np.ndarray]) -> "TimeMesh":
         left, right = (np.concatenate([e[part] for e in edges]) for part in (slice(-1), slice(1, None)))
         record = np.repeat(np.arange(len(edges)), [len(e) - 1 for e in edges])
         unit = np.concatenate([np.maximum(np.diff(e), np.median(np.diff(e)) / 8) for e in edges])
@@ -173,15 +173,15 @@ class Mesh:
                     states[index[which].ravel()] = path(record, field, times[which].ravel(), d)
         return states
 
-    def head(self, count: int) -> "Mesh":
-        return Mesh(
+    def head(self, count: int) -> "TimeMesh":
+        return TimeMesh(
             self.orders, self.left[:count], self.right[:count], self.record[:count], self.unit[:count]
         )
 
-    def split(self, pieces: np.ndarray) -> "Mesh":
+    def split(self, pieces: np.ndarray) -> "TimeMesh":
         """Each element cut into its number of equal pieces."""
         parent = np.repeat(np.arange(len(self)), pieces)
         place = np.arange(len(parent)) - (np.cumsum(pieces) - pieces)[parent]
         left = self.left[parent] + self.widths[parent] * place / pieces[parent]
         right = np.where(place + 1 == pieces[parent], self.right[parent], np.roll(left, -1))
-        return Mesh(self.orders, left, right, self.record[parent], self.unit[parent])
+        return TimeMesh(self.orders, left, right, self.record[parent], self.unit[parent])

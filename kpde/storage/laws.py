@@ -1,6 +1,6 @@
 """A law and its covariance as plain data and arrays. What is read back is checked against the problem."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -24,9 +24,11 @@ def require(condition: Any) -> None:
         raise ValueError
 
 
-def stored_law(law: Law, factor: np.ndarray, prefix: str = "") -> tuple[list[Plain], dict[str, np.ndarray]]:
+def stored_law(
+    law: Law, covariance_root: np.ndarray, prefix: str = ""
+) -> tuple[list[Plain], dict[str, np.ndarray]]:
     """An entry for each part, and the arrays, whose names begin with `prefix`."""
-    arrays = {"theta": law.theta, "prior": law.prior, "factor": factor}
+    arrays = {"theta": law.theta, "prior": law.prior, "factor": covariance_root}
     entries = []
     for k, part in enumerate(law.parts):
         block, entry = part.block, Plain(unknown=part.unknown)
@@ -37,9 +39,9 @@ def stored_law(law: Law, factor: np.ndarray, prefix: str = "") -> tuple[list[Pla
             entry["factors"] = [asdict(factor) for factor in block.factors]
             arrays[f"index_{k}"] = block.index
         elif isinstance(block, Dictionary):
-            entry["terms"] = list(map(str, block.terms))
+            entry |= {"terms": list(map(str, block.terms)), "softness": list(map(_softness, block.terms))}
         elif isinstance(block, Term):
-            entry |= {"shape": str(block.shape), "inner": block.inner}
+            entry |= {"shape": str(block.shape), "inner": block.inner, "softness": _softness(block.shape)}
         else:
             entry["constant"] = True
         entries.append(entry)
@@ -54,10 +56,10 @@ def restored_law(
     law = Law(tuple(Part(e["unknown"], b, *np.zeros((2, b.size))) for e, b in zip(entries, blocks)))
     named = [part.unknown for part in law.parts if isinstance(part.block, Constant)]
     require(sorted(named) == sorted(problem.constants))
-    theta, prior, factor = (arrays[prefix + name].astype(float) for name in ("theta", "prior", "factor"))
-    require(theta.shape == prior.shape == factor.shape[:-1] == law.theta.shape)
-    require(np.isfinite(theta).all() and np.isfinite(factor).all() and not np.isnan(prior).any())
-    return law.with_prior(prior).with_theta(theta), factor
+    theta, prior, root = (arrays[prefix + name].astype(float) for name in ("theta", "prior", "factor"))
+    require(theta.shape == prior.shape == root.shape[:-1] == law.theta.shape)
+    require(np.isfinite(theta).all() and np.isfinite(root).all() and not np.isnan(prior).any())
+    return law.with_prior(prior).with_theta(theta), root
 
 
 def _block(entry: Plain, index: np.ndarray | None, problem: Problem) -> Block | Term | Constant:
@@ -66,9 +68,14 @@ def _block(entry: Plain, index: np.ndarray | None, problem: Problem) -> Block | 
     arguments = len(problem.unknowns[entry["unknown"]])
     if "shape" in entry:
         require(type(entry["inner"]) is int and 0 <= entry["inner"] <= _MAX_INNER)
-        return Term(_formula(entry["shape"], arguments, entry["inner"]), entry["inner"])
+        return Term(
+            _formula(entry["shape"], entry.get("softness"), arguments, entry["inner"]), entry["inner"]
+        )
     if index is None:
-        return Dictionary(tuple(_formula(text, arguments) for text in entry["terms"]))
+        widths = entry.get("softness") or [None] * len(entry["terms"])
+        return Dictionary(
+            tuple(_formula(*own, arguments) for own in zip(entry["terms"], widths, strict=True))
+        )
     product = _product(entry["factors"], index, arguments)
     if "flux" not in entry:
         return product
@@ -79,11 +86,25 @@ def _block(entry: Plain, index: np.ndarray | None, problem: Problem) -> Block | 
     return Flux(product, seconds, firsts, scale)
 
 
-def _formula(text: str, arguments: int, inner: int = 0) -> Expr:
+def _softness(tree: Expr) -> list[float]:
+    """The width over which each sign turns, which the text does not show."""
+    return [node.number for node in tree.walk() if (node.kind, node.name) == ("call", "sign")]
+
+
+def _softened(node: Expr, widths: Iterator[float]) -> Expr:
+    number = float(next(widths)) if (node.kind, node.name) == ("call", "sign") else node.number
+    return Expr(node.kind, tuple(_softened(arg, widths) for arg in node.args), node.name, number)
+
+
+def _formula(text: str, softness: list[float] | None, arguments: int, inner: int = 0) -> Expr:
+    """Formats 1 and 2 kept no softness, and their signs are sharp."""
     tree = parse(text)
     allowed = {f"_{a}" for a in range(arguments)} | {f"_p{k + 1}" for k in range(inner)}
     require(set(tree.names()) <= allowed and all(node.kind != "unknown" for node in tree.walk()))
-    return tree
+    if softness is None:
+        return tree
+    require(len(softness) == len(_softness(tree)) and all(0 <= width < np.inf for width in softness))
+    return _softened(tree, iter(softness))
 
 
 def _product(entries: list[Plain], index: np.ndarray, arguments: int) -> Product:

@@ -3,20 +3,29 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Header = dict[str, Any]
+Stored = tuple[Header, dict[str, np.ndarray]]
 
 
-def _from_1(header: Header) -> Header:
-    """Format 1 kept no rivals, noise, verdict or notes. Its arrays mean what they do now."""
-    return header | {"rivals": [], "noise": {}, "verdict": None, "notes": []}
+def _from_1(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
+    """Format 1 kept no other laws, noise, verdict or notes."""
+    return header | {"rivals": [], "noise": {}, "verdict": None, "notes": []}, arrays
 
 
-_STEPS: dict[int, Callable[[Header], Header]] = {1: _from_1}
+def _from_2(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
+    """Format 2 had another name for the alternatives and no candidates. Its held-out error set the tolerance."""
+    new = {"alternatives": header["rivals"], "candidates": [], "accuracy": header["held_out_error"]}
+    return header | new, {name.replace("rival_", "alternative_"): array for name, array in arrays.items()}
+
+
+_STEPS: dict[int, Callable[[Header, dict[str, np.ndarray]], Stored]] = {1: _from_1, 2: _from_2}
 FORMAT_VERSION = len(_STEPS) + 1
 
 
-def migrated(header: Header, version: int) -> Header:
-    """The header of a file of this version, as the present format would have it."""
+def migrated(header: Header, arrays: dict[str, np.ndarray], version: int) -> Stored:
+    """The content of a file of this version, as the present format would have it."""
     for older in range(version, FORMAT_VERSION):
-        header = _STEPS[older](header)
-    return header
+        header, arrays = _STEPS[older](header, arrays)
+    return header, arrays

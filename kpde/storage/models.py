@@ -11,7 +11,7 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.files import StrPath, atomic, checked_file
-from kpde.model.fitted import Fitted, Rival
+from kpde.model.fitted import AlternativeLaw, CandidateLaw, Fitted
 from kpde.numerics.noise import Noise
 from kpde.problem import Problem, parse_problem
 from kpde.smoothing import Smoother
@@ -31,25 +31,32 @@ _AS_THEY_ARE = (
     "hyperparameters",
     "warnings",
     "notes",
+    "accuracy",
 )
 
 
 def save(fitted: Fitted, path: StrPath) -> None:
     if Path(path).expanduser().is_dir():
         raise InputError(f"{path} is a folder. Name a file in it, such as model.npz.")
-    parts, arrays = stored_law(fitted.law, fitted.factor)
+    parts, arrays = stored_law(fitted.law, fitted.covariance_root)
     arrays |= {f"arguments_{k}": fitted.arguments[name] for k, name in enumerate(fitted.problem.unknowns)}
-    rivals = []
-    for k, rival in enumerate(fitted.rivals):
-        entries, more = stored_law(rival.law, rival.factor, f"rival_{k}_")
-        rivals.append({"weight": rival.weight, "parts": entries})
+    alternatives = []
+    for k, alternative in enumerate(fitted.alternatives):
+        entries, more = stored_law(alternative.law, alternative.covariance_root, f"alternative_{k}_")
+        alternatives.append({"weight": alternative.weight, "parts": entries})
+        arrays |= more
+    candidates = []
+    for k, candidate in enumerate(fitted.candidates):
+        entries, more = stored_law(candidate.law, candidate.covariance_root, f"candidate_{k}_")
+        candidates.append({"held_out_error": candidate.held_out_error, "parts": entries})
         arrays |= more
     header = {name: getattr(fitted, name) for name in _AS_THEY_ARE} | {
         "problem": fitted.problem.as_dict(),
         "smoother": asdict(fitted.smoother),
         "solver": asdict(fitted.solver),
         "parts": parts,
-        "rivals": rivals,
+        "alternatives": alternatives,
+        "candidates": candidates,
         "noise": {name: asdict(noise) for name, noise in fitted.noise.items()},
         "verdict": fitted.verdict.as_dict() if fitted.verdict else None,
     }
@@ -70,7 +77,7 @@ def load(path: StrPath) -> Fitted:
     with _reading(file), np.load(file, allow_pickle=False) as members:
         version = int(members["format_version"]) if "format_version" in members else 0
         if 1 <= version <= FORMAT_VERSION:
-            return _restored(migrated(json.loads(str(members["header"])), version), dict(members), str(file))
+            return _restored(*migrated(json.loads(str(members["header"])), dict(members), version), str(file))
     if version < 1:
         raise InputError(f"{file} is not a kpde model. Give the model.npz of a run.")
     raise InputError(
@@ -102,9 +109,9 @@ def _restored(header: Plain, arrays: Arrays, source: str) -> Fitted:
     levels = {name: (float(offset), float(size)) for name, (offset, size) in header["levels"].items()}
     require(not levels or levels.keys() == problem.solution.keys())
     require(all(np.isfinite(offset) and 0 < size < np.inf for offset, size in levels.values()))
-    resolution, length, error = header["resolution"], header["length"], header["held_out_error"]
+    resolution, length = header["resolution"], header["length"]
     require(resolution is None or (len(resolution) == len(problem.axes) and min(resolution) > 1))
-    require((length is None or length > 0) and (error is None or error >= 0) and header["discrepancy"] >= 0)
+    require((length is None or length > 0) and header["discrepancy"] >= 0)
     return Fitted(
         problem,
         Smoother(**header["smoother"]),
@@ -116,21 +123,34 @@ def _restored(header: Plain, arrays: Arrays, source: str) -> Fitted:
         levels=levels,
         resolution=tuple(map(int, resolution)) if resolution else None,
         length=length,
-        held_out_error=error,
+        held_out_error=_error(header["held_out_error"]),
         hyperparameters=dict(header["hyperparameters"]),
         warnings=tuple(map(str, header["warnings"])),
-        rivals=_rivals(header["rivals"], arrays, problem),
+        alternatives=_alternatives(header["alternatives"], arrays, problem),
         noise=_noise(header["noise"], problem),
         verdict=None if header["verdict"] is None else Verdict.from_dict(header["verdict"]),
         notes=tuple(map(str, header["notes"])),
+        candidates=tuple(
+            CandidateLaw(
+                *restored_law(entry["parts"], arrays, problem, f"candidate_{k}_"),
+                _error(entry["held_out_error"]),
+            )
+            for k, entry in enumerate(header["candidates"])
+        ),
+        accuracy=_error(header["accuracy"]),
     )
 
 
-def _rivals(entries: list[Plain], arrays: Arrays, problem: Problem) -> tuple[Rival, ...]:
+def _error(value: float | None) -> float | None:
+    require(value is None or value >= 0)
+    return value
+
+
+def _alternatives(entries: list[Plain], arrays: Arrays, problem: Problem) -> tuple[AlternativeLaw, ...]:
     weights = [float(entry["weight"]) for entry in entries]
     require(all(weight >= 0 for weight in weights) and sum(weights) <= 1 + 1e-9)
     return tuple(
-        Rival(*restored_law(entry["parts"], arrays, problem, f"rival_{k}_"), weight)
+        AlternativeLaw(*restored_law(entry["parts"], arrays, problem, f"alternative_{k}_"), weight)
         for k, (entry, weight) in enumerate(zip(entries, weights))
     )
 

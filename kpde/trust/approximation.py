@@ -13,18 +13,20 @@ _CANCELLING = 30.0
 """The few terms of a true formula seldom stand in for one another to better than one part in this many."""
 
 
-def patchworks(law: Law, factor: np.ndarray, training: Mapping[str, np.ndarray]) -> list[str]:
+def truncated_series(law: Law, covariance_root: np.ndarray, training: Mapping[str, np.ndarray]) -> list[str]:
     """The functions whose formulas are a series that was cut off where the data's precision ran out.
 
     A term of such a series is far less certain than the sum, since the others can stand in for it. It is
     taken for one if that ratio is above its own significance, |θ| / σ. Terms that have a prior do not count:
     such a law keeps the higher terms that the data leaves loose, so its covariance has that doubt.
     """
-    found, deviations = [], np.linalg.norm(factor, axis=1)
+    found, deviations = [], np.linalg.norm(covariance_root, axis=1)
     for name, seen in _formulas(law, training).items():
         with np.errstate(all="ignore"):
             features = law.features(name, list(seen))
-            ratios = deviations * np.linalg.norm(features, axis=0) / np.linalg.norm(features @ factor)
+            ratios = (
+                deviations * np.linalg.norm(features, axis=0) / np.linalg.norm(features @ covariance_root)
+            )
             ratios[np.isfinite(law.prior)] = 0
             # Two or three terms cancel in any formula whose arguments stay far from zero.
             if np.count_nonzero(ratios) > 3 and np.any(
@@ -34,7 +36,7 @@ def patchworks(law: Law, factor: np.ndarray, training: Mapping[str, np.ndarray])
     return found
 
 
-def patchwork_findings(names: list[str]) -> list[Finding]:
+def series_findings(names: list[str]) -> list[Finding]:
     reason = (
         f"The terms of {', '.join(names)} nearly cancel, as those of a series do. Read their sum as an "
         "approximation, which holds only near the data."
@@ -43,7 +45,7 @@ def patchwork_findings(names: list[str]) -> list[Finding]:
 
 
 def off_the_data(seen: np.ndarray, asked: np.ndarray) -> float:
-    """The share of a patchwork that is unsupported at the arguments `asked`, of shape (arguments, points).
+    """The share of a truncated series that is unsupported at the arguments `asked`, of shape (arguments, points).
 
     It fades within one standard deviation of the training arguments, beyond the widest gap among them.
     """
@@ -57,7 +59,10 @@ def off_the_data(seen: np.ndarray, asked: np.ndarray) -> float:
 
 
 def magnification(
-    law: Law, factor: np.ndarray, reached: Mapping[str, np.ndarray], training: Mapping[str, np.ndarray]
+    law: Law,
+    covariance_root: np.ndarray,
+    reached: Mapping[str, np.ndarray],
+    training: Mapping[str, np.ndarray],
 ) -> float:
     """How many times its training error a formula gains where a solve took it, by the growth of its doubt.
 
@@ -67,7 +72,7 @@ def magnification(
     for name in _formulas(law, training).keys() & reached.keys():
         with np.errstate(all="ignore"):
             samples = [list(a[:, spaced(a.shape[1], 200)]) for a in (training[name], reached[name])]
-            doubt, later = (rms(law.features(name, at) @ factor) for at in samples)
+            doubt, later = (rms(law.features(name, at) @ covariance_root) for at in samples)
             size, grown = (rms(law.evaluate(name, at)[0]) for at in samples)
         if doubt > 0 and size > 0:
             worst = max(worst, later / doubt * size / max(size, grown))

@@ -7,7 +7,6 @@ import numpy as np
 
 from kpde.numerics.linalg import rms
 from kpde.numerics.noise import Noise
-from kpde.numerics.regression import FOLDS
 from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
 from kpde.trust.readings import likeness, roughness, spread
@@ -20,7 +19,7 @@ _TINY = 0.02
 """A misfit below this share of the spread cannot be seen in a plot, and is good even if it is smooth."""
 _TINY_UNREFINED = 0.05
 """The same for a law that was fitted to derivatives, whose errors it keeps."""
-_POOR = 0.25
+POOR = 0.25
 """An error of a quarter changes what a plot says."""
 _ROUGHEST_FORCING = 0.25
 """Forcing that is rougher than this share of its spread is sampled too coarsely to be called noisy."""
@@ -41,7 +40,7 @@ class Comparison:
     values: Sequence[Mapping[str, np.ndarray]]
     set_aside: Sequence[Mapping[str, np.ndarray]] = ()
 
-    def wild(self, i: int, name: str) -> np.ndarray:
+    def outliers(self, i: int, name: str) -> np.ndarray:
         marks = self.set_aside[i] if i < len(self.set_aside) else {}
         return marks.get(name, np.zeros(len(self.pairs[i].fields[name].values), bool))
 
@@ -49,16 +48,17 @@ class Comparison:
         """Of every pair, with NaN for those set aside."""
         fields = (pair.fields[name] for pair in self.pairs)
         return [
-            Samples(s.points, np.where(self.wild(i, name), np.nan, s.values)) for i, s in enumerate(fields)
+            Samples(s.points, np.where(self.outliers(i, name), np.nan, s.values))
+            for i, s in enumerate(fields)
         ]
 
     def without_spikes(self) -> Pairs:
-        """The pairs without the wild readings that stand alone. A run of them may be the law's own fault."""
+        """The pairs without the outliers that stand alone. A run of them may be the law's own fault."""
         pairs = []
         for i, pair in enumerate(self.pairs):
             fields = dict(pair.fields)
-            for name, wild in self.set_aside[i].items() if i < len(self.set_aside) else ():
-                alone = wild & ~np.r_[wild[1:], False] & ~np.r_[False, wild[:-1]]
+            for name, outliers in self.set_aside[i].items() if i < len(self.set_aside) else ():
+                alone = outliers & ~np.r_[outliers[1:], False] & ~np.r_[False, outliers[:-1]]
                 fields[name] = Samples(fields[name].points, np.where(alone, np.nan, fields[name].values))
             pairs.append(replace(pair, fields=fields))
         return Pairs(tuple(pairs), self.pairs.source)
@@ -144,9 +144,9 @@ def forcing_roughness(problem: Problem, pairs: Pairs) -> tuple[float, list[str]]
 def grade_of(misfit: Misfit, forcing_noise: float, refined: bool) -> Grade:
     """Without refinement the readings' noise passes through derivatives into the law, and is allowed for."""
     allowed = _TINY + forcing_noise if refined else _TINY_UNREFINED + forcing_noise + misfit.noise
-    if misfit.unexplained <= allowed and misfit.unexplained < 2 * _POOR:
+    if misfit.unexplained <= allowed and misfit.unexplained < 2 * POOR:
         return "good"
-    return "poor" if misfit.unexplained > _POOR else "doubtful"
+    return "poor" if misfit.unexplained > POOR else "doubtful"
 
 
 def misfit_findings(misfits: Mapping[str, Misfit], grades: Mapping[str, Grade], advice: str) -> list[Finding]:
@@ -204,32 +204,25 @@ def few_readings(problem: Problem, comparison: Comparison, names: Sequence[str])
     return []
 
 
-def overfitted(comparison: Comparison, names: Sequence[str], held_out_error: float | None) -> list[Finding]:
-    """A law that fits its own pairs far better than those held out."""
-    if held_out_error is None or held_out_error < _POOR or not comparison.values:
+def overfitted(held_out_error: float | None, training_error: float | None) -> list[Finding]:
+    """A law whose free runs are far worse on data that it was not fitted to. Chaos or noise would spoil both."""
+    if held_out_error is None or training_error is None or held_out_error < max(POOR, 2 * training_error):
         return []
-    # A relative error is large wherever the solution fades into the noise, in a held-out stretch too.
-    pieces = 1 if len(comparison.pairs) > 1 else FOLDS
-    shares = [
-        rms(own[np.isfinite(own)]) / (rms(seen[np.isfinite(own)]) or 1.0)
-        for name in names
-        for misses, readings in zip(comparison.misses(name), comparison.readings(name))
-        for own, seen in zip(np.array_split(misses.values, pieces), np.array_split(readings.values, pieces))
-    ]
-    if held_out_error < 2 * np.mean(shares):
-        return []
-    reason = f"The error on held-out training pairs is {percent(held_out_error)}, far above the misfit."
-    return [Finding("doubtful", "held_out", reason, "Add pairs, or allow fewer terms.")]
+    reason = (
+        f"The error on held-out data is {percent(held_out_error)}, and {percent(training_error)} once the law is "
+        "fitted to that data too."
+    )
+    return [Finding("doubtful", "held_out", reason, "Add data, or allow fewer terms.")]
 
 
-def too_many_wild(comparison: Comparison, names: Sequence[str]) -> list[Finding]:
+def too_many_outliers(comparison: Comparison, names: Sequence[str]) -> list[Finding]:
     """A law may seem to fit because the readings that speak against it were set aside."""
     findings = []
     for name in names:
-        wild = sum(int(comparison.wild(i, name).sum()) for i in range(len(comparison.pairs)))
+        outliers = sum(int(comparison.outliers(i, name).sum()) for i in range(len(comparison.pairs)))
         count = sum(int(np.isfinite(pair.fields[name].values).sum()) for pair in comparison.pairs)
-        if wild > _MOST_SET_ASIDE * count:
-            reason = f"{percent(wild / count)} of the readings of {name} were set aside as wild."
+        if outliers > _MOST_SET_ASIDE * count:
+            reason = f"{percent(outliers / count)} of the readings of {name} were set aside as outliers."
             advice = "If they are faults of the sensor, empty their cells. If not, the equation misses them."
             findings.append(Finding("doubtful", "set_aside", reason, advice))
     return findings

@@ -63,7 +63,7 @@ def tied_arguments(
 def twin_laws(problem: Problem, law: Law, arguments: Mapping[str, np.ndarray]) -> list[Finding]:
     """A field's law that equals two monomials in other arguments on the data, as on a single soliton.
 
-    On one axis a record is only a curve, on which many formulas agree. There the rivals speak instead.
+    On one axis a record is only a curve, on which many formulas agree. There the alternatives speak instead.
     """
     for unknown, values in arguments.items() if len(problem.axes) > 1 else ():
         (target, slopes), terms = law.evaluate(unknown, list(values)), monomials(values)[0]
@@ -91,9 +91,9 @@ def too_few(problem: Problem, law: Law, pairs: Pairs, readings: int) -> list[Fin
     return [Finding("doubtful", "too_few", reason, advice)] if 2 * numbers > readings else []
 
 
-def open_constants(law: Law, factor: np.ndarray) -> list[Finding]:
+def open_constants(law: Law, covariance_root: np.ndarray) -> list[Finding]:
     advice = "Write a known value into the equation, or measure another field."
-    return [Finding("doubtful", "open_law", text, advice) for text in open_combinations(law, factor)]
+    return [Finding("doubtful", "open_law", text, advice) for text in open_combinations(law, covariance_root)]
 
 
 def one_shape(problem: Problem, pairs: Pairs) -> list[Finding]:
@@ -168,21 +168,23 @@ def _shows_second_shape(shapes: np.ndarray, records: Sequence[Samples]) -> bool:
     return bool(second > 1e-6 * first + 2 * noise)
 
 
-def rival_laws(
-    law: Law, rivals: Sequence[tuple[Law, float]], arguments: Mapping[str, np.ndarray]
+def alternative_laws(
+    law: Law, alternatives: Sequence[tuple[Law, float]], arguments: Mapping[str, np.ndarray]
 ) -> list[Finding]:
     """Rivals that together are likelier than not, and differ from the law within the data's own ranges."""
-    rng, differ = np.random.default_rng(0), np.zeros(len(rivals), bool)
+    rng, differ = np.random.default_rng(0), np.zeros(len(alternatives), bool)
     unknowns = []
-    for unknown, values in arguments.items() if rivals else ():
+    for unknown, values in arguments.items() if alternatives else ():
         mixed = list(rng.permuted(values, axis=1))
         with np.errstate(all="ignore"):
             own = law.evaluate(unknown, mixed)[0]
-            gaps = [np.mean(abs(rival.evaluate(unknown, mixed)[0] - own)) for rival, _ in rivals]
+            gaps = [
+                np.mean(abs(alternative.evaluate(unknown, mixed)[0] - own)) for alternative, _ in alternatives
+            ]
             apart = np.array(gaps) > _APART * np.mean(abs(own))
         differ |= apart
         unknowns += [unknown] * bool(apart.any())
-    weight = sum(weight for (_, weight), apart in zip(rivals, differ) if apart)
+    weight = sum(weight for (_, weight), apart in zip(alternatives, differ) if apart)
     if weight < 0.5:
         return []
     reason = (

@@ -1,4 +1,4 @@
-"""What is checked after a solve: its band, its rivals, and the values that came with the question."""
+"""What is checked after a solve: its band, its alternatives, and the values that came with the question."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,13 +25,13 @@ class Width:
 
     field: str
     own: float
-    rivals: float
+    alternatives: float
     unseen: float
     beyond: float
 
     @property
     def total(self) -> float:
-        return (self.own + self.rivals + self.unseen + self.beyond) ** 0.5
+        return (self.own + self.alternatives + self.unseen + self.beyond) ** 0.5
 
 
 def solver_warnings(converged: Sequence[bool], errors: Sequence[float]) -> list[str]:
@@ -53,7 +53,7 @@ def wide_bands(widths: Sequence[Width], total: int) -> list[str]:
     worst = max(wide, key=lambda width: width.total)
     causes = {
         worst.own: "The data fixes the equation, or the inputs, too loosely for this case.",
-        worst.rivals: "Other equations fit the training data about as well, and disagree here.",
+        worst.alternatives: "Other equations fit the training data about as well, and disagree here.",
         worst.unseen: "A term that was too small to show in the training data would matter here.",
         worst.beyond: "An approximation is taken beyond the range of the training features.",
     }

@@ -1,4 +1,4 @@
-"""Sentences that several checks share, and those that a route of the fit may use."""
+"""Sentences that several checks share, and those that the fit may use."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +8,7 @@ from kpde.pairs.data import Pairs
 from kpde.problem import Problem
 
 UNSOLVED = "No equation was found whose solutions follow the data."
-"""For a route whose states follow the data under a loose penalty, and do not solve its law."""
+"""For a fit whose states follow the data under a loose penalty, and do not solve its law."""
 FREE_STARTS = (
     "The readings contradict the conditions at the start, so the law was fitted without those. Correct them "
     "or write '= data' in them, and check the sensor's offset and where the axis starts."
@@ -33,19 +33,19 @@ def reading(problem: Problem, pairs: Pairs, name: str, i: int, row: int) -> str:
 
 
 def set_aside_notes(problem: Problem, pairs: Pairs, marks: Sequence[Mapping[str, np.ndarray]]) -> list[str]:
-    """For each field, how many readings were wild, and the first few with their places."""
+    """For each field, how many readings were outliers, and the first few with their places."""
     notes = []
     for name in problem.measured:
-        wild = [
+        outliers = [
             (i, row) for i, mark in enumerate(marks) if name in mark for row in np.flatnonzero(mark[name])
         ]
-        listed = [reading(problem, pairs, name, i, int(row)) for i, row in wild[:_LISTED]]
-        if wild:
+        listed = [reading(problem, pairs, name, i, int(row)) for i, row in outliers[:_LISTED]]
+        if outliers:
             count = (
-                f"1 wild reading of {name} was"
-                if len(wild) == 1
-                else f"{len(wild)} wild readings of {name} were"
+                f"1 outlier of {name} was"
+                if len(outliers) == 1
+                else f"{len(outliers)} outliers of {name} were"
             )
-            more = f", and {len(wild) - _LISTED} more" * (len(wild) > _LISTED)
+            more = f", and {len(outliers) - _LISTED} more" * (len(outliers) > _LISTED)
             notes.append(f"{count} set aside: {', '.join(listed)}{more}.")
     return notes

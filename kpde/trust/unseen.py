@@ -60,14 +60,14 @@ class Unseen:
 
 def unseen_terms(
     law: Law,
-    factor: np.ndarray,
+    covariance_root: np.ndarray,
     training: Mapping[str, np.ndarray],
     reached: Sequence[Mapping[str, np.ndarray]],
 ) -> Unseen:
-    """`factor` is a root of θ's covariance, and `reached` has each solve's arguments of each function."""
+    """`covariance_root` is a root of θ's covariance, and `reached` has each solve's arguments of each function."""
     count, parts, blocks, shares = len(law.theta), [], [], dict[int, float]()
     for name, seen in training.items():
-        if not (function := _missing(law, factor, name, seen)):
+        if not (function := _missing(law, covariance_root, name, seen)):
             continue
         gram = np.zeros((function.terms.size,) * 2)
         for i, own in enumerate(reached):
@@ -77,7 +77,7 @@ def unseen_terms(
             with np.errstate(all="ignore"):
                 features, size = law.features(name, at), rms(law.evaluate(name, at)[0])
                 moved = np.hstack([features, function.terms.features(at)]) @ function.changes
-                extra, known = np.sum(moved**2), function.usual * np.sum((features @ factor) ** 2)
+                extra, known = np.sum(moved**2), function.usual * np.sum((features @ covariance_root) ** 2)
             if np.inf > extra > max(2 * known, len(moved) * (_VISIBLE * size) ** 2):
                 shares[i] = max(shares.get(i, 0.0), float(1 - 2 * known / extra))
                 gram += moved.T @ moved / extra
@@ -94,19 +94,19 @@ def unseen_terms(
     return Unseen(wider, directions[:, directions.any(axis=0)], shares)
 
 
-def _missing(law: Law, factor: np.ndarray, name: str, seen: np.ndarray) -> _Function | None:
+def _missing(law: Law, covariance_root: np.ndarray, name: str, seen: np.ndarray) -> _Function | None:
     """None for a function that has no doubt to scale the terms by."""
     at, (terms, chances) = list(seen), monomials(seen)
     with np.errstate(all="ignore"):
         features, size = law.features(name, at), rms(law.evaluate(name, at)[0])
-        doubt = np.sum((features @ factor) ** 2, axis=1)
+        doubt = np.sum((features @ covariance_root) ** 2, axis=1)
     if not 0 < doubt.sum() < np.inf:
         return None
     values, weights = terms.features(at), (doubt + np.median(doubt[doubt > 0]))[:, None] ** -0.5
-    left, singular, right = np.linalg.svd(weights * features @ factor, full_matrices=False)
+    left, singular, right = np.linalg.svd(weights * features @ covariance_root, full_matrices=False)
     # Many features would pass through all the points of the sample, so only their leading modes are used.
     rank = min(int(np.sum(singular > 1e-8 * singular[0])), 1 + len(features) // 10)
-    taken = factor @ (right[:rank].T / singular[:rank]) @ (left[:, :rank].T @ (weights * values))
+    taken = covariance_root @ (right[:rank].T / singular[:rank]) @ (left[:, :rank].T @ (weights * values))
     taken[~features.any(axis=0)] = 0  # The other functions stay as they are.
     rest = (values - features @ taken) ** 2
     shown = rank * (weights.T**2 @ rest)[0] / (weights[:, 0] ** 2 @ doubt)

@@ -50,7 +50,7 @@ def plans() -> dict[str, TablePlan]:
     noise = (
         f"The training pairs have noise of {NOISE:.0%} of each field's RMS. The paper prints only the "
         "better of ARD and polynomial, which stands here beside ARD. The true equation is a yardstick, and "
-        "no rival."
+        "no alternative."
     )
     harder = [
         *(Case(pde, 3) for pde in PAPER_EQUATIONS),
@@ -144,13 +144,15 @@ def _cells(results: Results, methods: Sequence[Method], cases: Sequence[Case]) -
 
 
 def _column(cells: _Cells, methods: Sequence[Method], case: Case, spread: bool = True) -> list[str]:
-    rivals = {method: cells[method, case] for method in methods if method != KNOWN and case.admits(method)}
+    alternatives = {
+        method: cells[method, case] for method in methods if method != KNOWN and case.admits(method)
+    }
     texts = []
     for method in methods:
         pool = cells.get((method, case))
         text = pool.text(" ± ".join(map(scientific, pool.error[: 1 + spread]))) if pool else "no dictionary"
-        leads = method in rivals and all(
-            rivals[method].leads(rivals[other]) for other in rivals.keys() - {method}
+        leads = method in alternatives and all(
+            alternatives[method].leads(alternatives[other]) for other in alternatives.keys() - {method}
         )
         texts.append(Bold(text) if leads else text)
     return texts

@@ -57,5 +57,5 @@ def distance(found: np.ndarray, true: np.ndarray) -> float:
     return miss if np.isfinite(miss) else np.inf
 
 
-def wins_always(own: Sequence[float], rival: Sequence[float]) -> bool:
-    return all(a < b for a, b in zip(own, rival, strict=True))
+def wins_always(own: Sequence[float], alternative: Sequence[float]) -> bool:
+    return all(a < b for a, b in zip(own, alternative, strict=True))

@@ -41,8 +41,8 @@ class _Row:
 
     def medians(self, key: str) -> list[str]:
         cells: list[str] = []
-        for own, rival in zip(_METHODS, reversed(_METHODS)):
-            wins = laws.wins_always(self.each(own, key), self.each(rival, key))
+        for own, alternative in zip(_METHODS, reversed(_METHODS)):
+            wins = laws.wins_always(self.each(own, key), self.each(alternative, key))
             cells.append((Bold if wins else str)(self.median(own, key)))
         return cells
 

@@ -40,8 +40,8 @@ class Pooled:
         """Whether its error is lower by more than the two standard errors, added in quadrature."""
         if self.failed_jobs or not other.metrics:  # A mean that lacks a seed wins nothing.
             return not self.failed_jobs
-        (own, own_error), (rival, rival_error) = self.error, other.error
-        return bool(rival == np.inf > own or rival - own > np.hypot(own_error, rival_error))
+        (own, own_error), (alternative, alternative_error) = self.error, other.error
+        return bool(alternative == np.inf > own or alternative - own > np.hypot(own_error, alternative_error))
 
     def each(self, key: str) -> list[float]:
         return [np.inf if job[key] is None else job[key] for job in self.metrics]

@@ -14,7 +14,7 @@ from by_hand import fitted, model, ode, term
 from matplotlib.mathtext import MathTextParser
 
 import kpde
-from kpde.model.fitted import Rival
+from kpde.model.fitted import AlternativeLaw
 from kpde.problem.expression import FUNCTIONS
 
 EVERY_BLOCK = Path(__file__).parents[1] / "core" / "fixtures" / "model_v1.npz"
@@ -111,15 +111,15 @@ def test_a_notebook_shows_the_equation_and_no_markup_from_a_warning():
 
 def test_an_alternative_prints_and_solves():
     best, other = fitted(DECAY, term("_0", -2)), fitted(DECAY, term("_0**2", -1))
-    ((rival, weight),) = found = kpde.Model(
-        replace(best, rivals=(Rival(other.law, other.factor, 0.3),))
+    ((alternative, weight),) = found = kpde.Model(
+        replace(best, alternatives=(AlternativeLaw(other.law, other.covariance_root, 0.3),))
     ).alternatives()
     assert (found[0].equation, weight) == ("u_t = -u^2", 0.3)
-    np.testing.assert_allclose(rival.solve(t=T, u=1 + 0 * T)["u"], 1 / (1 + T), rtol=1e-6)
+    np.testing.assert_allclose(alternative.solve(t=T, u=1 + 0 * T)["u"], 1 / (1 + T), rtol=1e-6)
     assert kpde.Model(best).alternatives() == []
 
 
-def test_rivals_that_read_alike_are_one_alternative():
+def test_alternatives_that_read_alike_are_one_alternative():
     laws = [
         (0.2, [term("_0 - 3", -2), term("1", -6)]),
         (0.15, [term("_0", -2.001), term("_0**3", 1e-4)]),
@@ -128,8 +128,8 @@ def test_rivals_that_read_alike_are_one_alternative():
         (0.05, [term("sin(_p1*_0)", -4.001, 0.5)]),
     ]
     others = [(fitted(DECAY, *parts, std=1e-3), weight) for weight, parts in laws]
-    rivals = tuple(Rival(other.law, other.factor, weight) for other, weight in others)
-    found = model(DECAY, term("_0", -2), std=1e-3, rivals=rivals).alternatives()
+    alternatives = tuple(AlternativeLaw(other.law, other.covariance_root, weight) for other, weight in others)
+    found = model(DECAY, term("_0", -2), std=1e-3, alternatives=alternatives).alternatives()
     assert [other.equation for other in found] == ["u_t = -4*sin(0.5*u)", "u_t = -5*u"]
     assert [other.weight for other in found] == pytest.approx([0.15, 0.12])
 

@@ -8,7 +8,7 @@ import pytest
 from by_hand import fitted, ode, term
 
 import kpde
-from kpde.model.fitted import Fitted, Rival
+from kpde.model.fitted import Fitted, AlternativeLaw
 from kpde.numerics.noise import Noise
 from kpde.storage.models import load, save
 from kpde.trust.verdict import Finding, Verdict
@@ -20,7 +20,7 @@ MODEL = fitted(
     term("sin(_p1*_0/-2.5)", -1.2, 0.7),
     constants={"k": 0.5},
     std=1e-3,
-    rivals=(Rival(OTHER.law, OTHER.factor, 0.25),),
+    alternatives=(AlternativeLaw(OTHER.law, OTHER.covariance_root, 0.25),),
     noise={"u": Noise(0.1, 0.02, 0.3)},
     verdict=Verdict((Finding("doubtful", "cause", "A reason.", "Some advice."),), {"u": 0.1}, {"u": 0.05}),
     notes=("A note.",),
@@ -35,16 +35,18 @@ def file(tmp_path):
 
 def test_everything_comes_back(file):
     loaded = load(file)
-    laws, unsaved = {"problem", "law", "rivals"}, {"states", "set_aside"}
+    laws, unsaved = {"problem", "law", "alternatives"}, {"states", "set_aside"}
     for name in {field.name for field in fields(Fitted)} - laws - unsaved:
         np.testing.assert_equal(getattr(loaded, name), getattr(MODEL, name), name)
     assert loaded.problem.as_dict() == TASK.as_dict()
-    for again, once in ((loaded, MODEL), (loaded.rivals[0], MODEL.rivals[0])):
-        np.testing.assert_equal([again.law.prior, again.factor], [once.law.prior, once.factor])
-        assert str(kpde.Model(replace(MODEL, law=again.law, factor=again.factor))) == str(
-            kpde.Model(replace(MODEL, law=once.law, factor=once.factor))
+    for again, once in ((loaded, MODEL), (loaded.alternatives[0], MODEL.alternatives[0])):
+        np.testing.assert_equal(
+            [again.law.prior, again.covariance_root], [once.law.prior, once.covariance_root]
         )
-    assert loaded.rivals[0].weight == 0.25
+        assert str(kpde.Model(replace(MODEL, law=again.law, covariance_root=again.covariance_root))) == str(
+            kpde.Model(replace(MODEL, law=once.law, covariance_root=once.covariance_root))
+        )
+    assert loaded.alternatives[0].weight == 0.25
     assert all(text in str(kpde.Model(loaded)) for text in ("Verdict: doubtful", "Note: A note."))
 
 
@@ -58,9 +60,9 @@ def test_everything_comes_back(file):
         (["parts", 0, "inner"], 2),
         (["parts", 0, "unknown"], "k"),
         (["parts", 1, "unknown"], "P"),
-        (["rivals", 0, "weight"], 1.5),
-        (["rivals", 0, "weight"], np.nan),
-        (["rivals", 0, "parts"], []),
+        (["alternatives", 0, "weight"], 1.5),
+        (["alternatives", 0, "weight"], np.nan),
+        (["alternatives", 0, "parts"], []),
         (["noise", "u", "constant"], -1),
         (["noise", "u", "correlation"], 2),
         (["noise"], {"v": {"constant": 1}}),
@@ -84,8 +86,8 @@ def test_a_header_that_makes_no_sense(file, monkeypatch, path, value):
     assert list(file.parent.iterdir()) == [file]
 
 
-@pytest.mark.parametrize("name", ["rival_0_theta", "rival_0_prior", "rival_0_factor"])
-def test_a_rivals_array_that_is_missing_misshapen_or_not_a_number(file, name):
+@pytest.mark.parametrize("name", ["alternative_0_theta", "alternative_0_prior", "alternative_0_factor"])
+def test_a_alternatives_array_that_is_missing_misshapen_or_not_a_number(file, name):
     with np.load(file) as archive:
         arrays = dict(archive)
     array = arrays.pop(name)

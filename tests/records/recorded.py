@@ -14,8 +14,8 @@ def task(equations, solution, conditions=None, forcing="", **more):
     """Unless the conditions are given, the equations are of first order and start from the data."""
     fields = {"solution": {n: ["t"] for n in solution}, "forcing": {n: ["t"] for n in forcing}}
     conditions = conditions or [f"{name} = data at t = min" for name in solution]
-    lines = {"axes": {"t": "data"}, "equations": equations, "conditions": conditions}
-    return kpde.parse_problem(lines | fields | more)
+    system = {"axes": {"t": "data"}, "equations": equations, "conditions": conditions}
+    return kpde.parse_problem(system | fields | more)
 
 
 def system(names, forcing=""):

@@ -8,12 +8,12 @@ import pytest
 from scipy.linalg import lapack
 from scipy.optimize import least_squares
 
-from kpde.learners.beam import beam_search
+from kpde.library.beam import beam_search
 from kpde.numerics.linalg import solve_banded
-from kpde.numerics.minimiser import Fixed, minimise
+from kpde.numerics.minimiser import Stateless, minimise
 from kpde.numerics.noise import estimate_noise, is_apiece, isolated
 from kpde.smoothing.series import smooth_series
-from kpde.spaces.elements import POINTS, Mesh
+from kpde.spaces.elements import POINTS, TimeMesh
 
 T = np.linspace(0, 3, 40)
 
@@ -30,7 +30,7 @@ class Decay:
 
     def linearise(self, states, theta):
         slopes = np.exp(-theta[1] * T)[:, None] * np.c_[np.ones(len(T)), -theta[0] * T] / 0.01
-        return Fixed(np.c_[slopes, -self.misses(theta)])
+        return Stateless(np.c_[slopes, -self.misses(theta)])
 
 
 @pytest.mark.parametrize("ceiling", [np.inf, 1.2])
@@ -42,7 +42,9 @@ def test_the_minimiser_agrees_with_scipy(seed, ceiling):
     peer = least_squares(objective.misses, [1, 1], bounds=bounds)
     assert found.converged
     assert found.theta == pytest.approx(peer.x, rel=1e-5)
-    assert found.factor() @ found.factor().T == pytest.approx(np.linalg.inv(peer.jac.T @ peer.jac), rel=1e-3)
+    assert found.covariance_root() @ found.covariance_root().T == pytest.approx(
+        np.linalg.inv(peer.jac.T @ peer.jac), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(("reach", "size"), [(5, 50), (40, 120), (40, 333), (64, 65)])
@@ -58,7 +60,7 @@ def test_a_banded_solve_is_the_dense_one(reach, size):
 @pytest.mark.parametrize("order", [1, 2])
 def test_elements_converge_at_their_order(order):
     def error(count):
-        mesh, t = Mesh.of((order,), [np.linspace(0, 6, count + 1)]), np.linspace(0, 6, 501)
+        mesh, t = TimeMesh.of((order,), [np.linspace(0, 6, count + 1)]), np.linspace(0, 6, 501)
         states = mesh.interpolate(lambda record, field, times, k: np.sin(times + k * np.pi / 2))
         return abs(mesh.path(states)(0, 0, t, 0) - np.sin(t)).max()
 

@@ -6,7 +6,7 @@ from recorded import distance, integrate, task
 
 import kpde
 from kpde.law import Law
-from kpde.paths.equations import Lines
+from kpde.solvers.marching.equations import OdeSystem
 from kpde.smoothing.cases import domains_of
 from kpde.smoothing.signals import forcing_signals
 from kpde.solvers.marching.windows import March
@@ -67,7 +67,7 @@ def test_a_long_record_is_not_taken_for_a_march_that_has_stalled():
     problem, t = task(["u_tt = -sin(u)"], "u", ["u = 2 at t = min", "u_t = 0 at t = min"]), np.arange(1e6)
 
     def gets_far(asked):
-        march = March(Lines(problem), Law(), {}, np.ones(1), 1e-5)
+        march = March(OdeSystem(problem), Law(), {}, np.ones(1), 1e-5)
         return any(w.mesh.right[-1] > 2000 for w in march.windows(0.0, t[-1], [np.array([2.0, 0.0])], asked))
 
     assert gets_far(t)

@@ -1,4 +1,4 @@
-"""Fits whose law, states and rivals are written down, so that each kind of evidence is seen alone."""
+"""Fits whose law, states and alternatives are written down, so that each kind of evidence is seen alone."""
 
 import numpy as np
 

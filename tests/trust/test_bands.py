@@ -1,4 +1,4 @@
-"""Bands carry the rivals and the model error, and their width decides on warnings."""
+"""Bands carry the alternatives and the model error, and their width decides on warnings."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from staged import T, fitted, judge, law, noise, start, system
 
 import kpde
 from kpde.law import Factor, Law, Part, Product
-from kpde.model.fitted import Rival
+from kpde.model.fitted import AlternativeLaw
 
 FIRST, SHORT = system("u_t = P(u)"), np.linspace(0, 2, 200)
 DECAYING, SEEN = law(P={"_0": -1}), {"P": np.linspace(0.1, 1, 50)[None]}
@@ -28,9 +28,9 @@ def test_the_width_of_the_band_decides(std, count):
     assert all("too loosely" in warning for warning in warnings)
 
 
-def test_a_rival_warns_only_where_it_disagrees():
-    rival = Rival(law(P={"sin(_0)": -1}), np.zeros((1, 1)), 0.3)
-    model = kpde.Model(fitted(FIRST, DECAYING, rivals=(rival,)))
+def test_a_alternative_warns_only_where_it_disagrees():
+    alternative = AlternativeLaw(law(P={"sin(_0)": -1}), np.zeros((1, 1)), 0.3)
+    model = kpde.Model(fitted(FIRST, DECAYING, alternatives=(alternative,)))
     assert predicted(model, t=SHORT, u=start(0.3))[1] == ()
     band, (warning,) = predicted(model, t=SHORT, u=start(2))
     assert "disagree here" in warning
@@ -39,16 +39,18 @@ def test_a_rival_warns_only_where_it_disagrees():
 
 
 @pytest.mark.parametrize(("weight", "count"), [(0.011, 0), (0.05, 1), (0.2, 1)])
-def test_a_rival_that_blows_up_counts_by_its_weight(weight, count):
-    rival = Rival(law(P={"_0": -1, "_0**3": 1}), np.zeros((2, 2)), weight)
-    band, warnings = predicted(kpde.Model(fitted(FIRST, DECAYING, rivals=(rival,))), t=SHORT, u=start(2))
+def test_a_alternative_that_blows_up_counts_by_its_weight(weight, count):
+    alternative = AlternativeLaw(law(P={"_0": -1, "_0**3": 1}), np.zeros((2, 2)), weight)
+    band, warnings = predicted(
+        kpde.Model(fitted(FIRST, DECAYING, alternatives=(alternative,))), t=SHORT, u=start(2)
+    )
     assert len(warnings) == count
     assert band["u"][-1] < (0.2 if weight < 0.1 else 30)
 
 
-def test_a_rival_that_agrees_leaves_an_exact_band_narrow():
-    rival = Rival(law(P={"_0": -1, "_0**2": 1e-12}), np.zeros((2, 2)), 0.3)
-    band, _ = predicted(kpde.Model(fitted(FIRST, DECAYING, rivals=(rival,))), t=SHORT, u=start(2))
+def test_a_alternative_that_agrees_leaves_an_exact_band_narrow():
+    alternative = AlternativeLaw(law(P={"_0": -1, "_0**2": 1e-12}), np.zeros((2, 2)), 0.3)
+    band, _ = predicted(kpde.Model(fitted(FIRST, DECAYING, alternatives=(alternative,))), t=SHORT, u=start(2))
     assert band["u"].max() < 1e-7
 
 
@@ -132,7 +134,7 @@ def test_a_series_for_a_function_outside_the_grammar_holds_only_near_its_data(va
     theta = np.linalg.lstsq(powers, -np.arctan(u) / 50 - u)[0]
     series = law(P={f"_0**{k}": c for k, c in enumerate(theta, 1)})
     factor = 1e-5 * np.linalg.inv(np.linalg.qr(powers)[1])
-    model = kpde.Model(replace(fitted(FIRST, series, refined=False, arguments=SEEN), factor=factor))
+    model = kpde.Model(replace(fitted(FIRST, series, refined=False, arguments=SEEN), covariance_root=factor))
     warnings = predicted(model, t=SHORT / 2, u=start(value))[1]
     assert len(warnings) == count
     assert all("approximation" in warning for warning in warnings)
@@ -172,5 +174,5 @@ def test_a_polynomial_that_keeps_its_higher_terms_may_leave_its_data_a_little():
     powers = u[:, None] ** np.arange(1, 8)
     series = law(P={f"_0**{k}": c for k, c in enumerate(np.linalg.lstsq(powers, -np.sin(u))[0], 1)})
     known = fitted(FIRST, series.with_prior(np.ones(7)), refined=False, arguments=SEEN, discrepancy=1e-8)
-    model = kpde.Model(replace(known, factor=1e-8 * np.linalg.inv(np.linalg.qr(powers)[1])))
+    model = kpde.Model(replace(known, covariance_root=1e-8 * np.linalg.inv(np.linalg.qr(powers)[1])))
     assert predicted(model, t=SHORT / 2, u=start(1.6))[1] == ()

@@ -7,7 +7,7 @@ import pytest
 from staged import T, judge, law, noise, system
 
 import kpde
-from kpde.model.fitted import Rival
+from kpde.model.fitted import AlternativeLaw
 from kpde.numerics.noise import Noise
 from kpde.report.fit_figure import draw_fit
 from kpde.trust.texts import UNSOLVED
@@ -133,10 +133,13 @@ def test_a_dependence_between_arguments_is_judged_against_the_noise(level, grade
     ("shape", "weight", "grade"),
     [("_1**2", 0.6, "doubtful"), ("_1**2", 0.1, "good"), ("_0**1.01", 0.6, "good")],
 )
-def test_likely_rivals_that_differ_leave_the_law_open(shape, weight, grade):
-    states, rival = {"u": DECAY, "v": DECAY**0.5}, Rival(law(P={shape: -0.2}), np.zeros((1, 1)), weight)
+def test_likely_alternatives_that_differ_leave_the_law_open(shape, weight, grade):
+    states, alternative = (
+        {"u": DECAY, "v": DECAY**0.5},
+        AlternativeLaw(law(P={shape: -0.2}), np.zeros((1, 1)), weight),
+    )
     more = {"known": law(P={"_0": -0.2}), "arguments": {"P": np.array(list(states.values()))}}
-    assert said(judge(TWO, states | {"t": T}, states, rivals=(rival,), **more))[0] == grade
+    assert said(judge(TWO, states | {"t": T}, states, alternatives=(alternative,), **more))[0] == grade
 
 
 def test_wild_readings_are_listed_and_cast_no_doubt_unless_they_are_many():

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpde.numerics.linalg import Householder, rms
-from kpde.numerics.minimiser import Fixed, minimise
+from kpde.numerics.minimiser import Stateless, minimise
 from kpde.numerics.noise import Noise
 from kpde.smoothing.cases import TrainingCase
 from kpde.solvers.collocation.gauss_newton import iterate
@@ -34,10 +34,10 @@ class _Misfit:
         miss = (self.case.readings - solution.read(self.case)) / self.sigma
         return float(miss @ miss) if solution.converged else np.inf
 
-    def linearise(self, states: None, theta: np.ndarray) -> Fixed:
+    def linearise(self, states: None, theta: np.ndarray) -> Stateless:
         solution = self.solved(theta)
         slopes = solution.read(self.case, solution.linearised().responses(solution.input_change()))
-        return Fixed(
+        return Stateless(
             np.column_stack([slopes, self.case.readings - solution.read(self.case)]) / self.sigma[:, None]
         )
 

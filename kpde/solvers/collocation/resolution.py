@@ -39,6 +39,11 @@ class Resolved:
     gauge: float | None = None
 
 
+def most_unknowns(axes: int, training: bool) -> int:
+    """For one field on a box."""
+    return _UNKNOWNS[axes][training]
+
+
 def finer(
     present: Discretisation, domain: Domain, errors: np.ndarray, tolerance: float, training: bool
 ) -> Discretisation | None:
@@ -46,7 +51,7 @@ def finer(
     if present.solver.points is not None or not errors.max() > tolerance:
         return None
     fields = len(present.problem.solution)
-    limit = _UNKNOWNS[len(errors)][training] * fields**0.6
+    limit = most_unknowns(len(errors), training) * fields**0.6
     if domain.cloud is not None:
         limit = min(_CLOUD_UNKNOWNS[training], 1.3 * fields * len(domain.cloud))
     for axes in (errors > max(tolerance, 0.1 * errors.max()), errors == errors.max()):

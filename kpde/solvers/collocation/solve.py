@@ -46,6 +46,8 @@ def _solved(setup: Setup, case: Case, present: Discretisation, last: Resolved | 
     for _ in range(3):
         system = present.system(case, setup.law)
         solution = iterate(system, None, np.clip(setup.tolerance / 100, 1e-11, 1e-7), like)
+        if setup.glance:
+            return Resolved(present, solution, 0.0)
         if not solution.converged and setup.solver.method != "lbfgs":
             solution = followed if (followed := continuation(system)).converged else solution
         if solution.converged:
@@ -69,7 +71,7 @@ def _answer(setup: Setup, pair: Pair, resolved: Resolved, sigma: np.ndarray | No
         variance[name] = np.nan_to_num(total)
     arguments = solution.arguments() if solution.converged else {}
     converged = bool(solution.converged and error < _MEANINGLESS)
-    remarks = faults(solution, converged)
+    remarks = () if setup.glance else faults(solution, converged)
     if not (remarks or solution.converged) and setup.problem.start_axis is None:
         remarks = (NONE_FOUND,)
     return Answer(values, variance, converged, error, remarks, arguments)
@@ -80,7 +82,7 @@ def _spread(setup: Setup, solution: Solution, sigma: np.ndarray | None) -> np.nd
 
     `sigma` has the deviations of the readings, if the inputs were estimated from any.
     """
-    if not (solution.converged and solution.tangent):
+    if setup.glance or not (solution.converged and solution.tangent):
         return np.zeros((len(solution.coefficients), 0))
     changes = [solution.law_change(setup.law) @ setup.directions] if setup.directions.size else []
     spread = solution.tangent.responses(np.hstack([*changes, solution.input_change()]))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from kpde.budget import checkpoint
 from kpde.law.sites import Residual
 from kpde.numerics.linalg import Householder, rms
 from kpde.solvers.collocation.grid import Collocation
@@ -98,6 +99,7 @@ class Tangents:
         self._recent: list[Tangent] = []
 
     def at(self, residuals: Sequence[Residual], weights: np.ndarray | None = None) -> Tangent:
+        checkpoint()
         tangent = next((known for known in self._recent if known.matches(residuals, weights)), None)
         if tangent is None:
             weights = row_weights(self.collocation, residuals) if weights is None else weights

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from kpde.numerics.linalg import rms, spaced
-from kpde.paths.equations import Lines
 from kpde.smoothing.signals import Signal, forcing_signals
 from kpde.solvers.base import Answer, Question, Setup
+from kpde.solvers.marching.equations import OdeSystem
 from kpde.solvers.marching.start import start_of
-from kpde.solvers.marching.windows import SOFTNESS, March, Window, responses
+from kpde.solvers.marching.windows import SOFTNESS, March, SolvedWindow, responses
 from kpde.spaces.elements import POINTS
 from kpde.trust.signals import coarse_inputs
 
@@ -18,27 +18,28 @@ _PROBES = 32
 
 
 def solve_marching(setup: Setup, question: Question) -> Iterator[Answer]:
-    lines = Lines(setup.problem)
+    system = OdeSystem(setup.problem)
     signals = forcing_signals(
         setup.problem, question.pairs, question.domains, setup.smoother, question.formulas
     )
     for number, own in enumerate(signals):
-        yield _answer(setup, question, number, lines, own)
+        yield _answer(setup, question, number, system, own)
 
 
 def _answer(
-    setup: Setup, question: Question, number: int, lines: Lines, signals: Mapping[str, Signal]
+    setup: Setup, question: Question, number: int, system: OdeSystem, signals: Mapping[str, Signal]
 ) -> Answer:
-    domain, start = question.domains[number], start_of(setup, question, number, lines, signals)
-    times = {name: question.pairs[number].fields[name].points.columns[0] for name in lines.fields}
-    values = {name: np.full(len(times[name]), start.values[k][0]) for name, k in lines.fields.items()}
+    domain, start = question.domains[number], start_of(setup, question, number, system, signals)
+    times = {name: question.pairs[number].fields[name].points.columns[0] for name in system.fields}
+    values = {name: np.full(len(times[name]), start.values[k][0]) for name, k in system.fields.items()}
     variance, squares = ({name: np.zeros(len(t)) for name, t in times.items()} for _ in range(2))
-    probes = _PROBES * any(signal.density.any() for signal in signals.values())
+    noisy = any(signal.density.any() for signal in signals.values())
+    probes = _PROBES if noisy and not setup.glance else 0
     changes, rng = np.pad(start.changes, ((0, 0), (0, probes + 1))), np.random.default_rng(0)
     reach: dict[str, list[np.ndarray]] = {}
-    sizes = np.array([1e-3 * setup.levels.get(name, (0.0, 0.0))[1] for name in lines.fields])
+    sizes = np.array([1e-3 * setup.levels.get(name, (0.0, 0.0))[1] for name in system.fields])
     tolerance = _tolerance(setup)
-    march, reached = March(lines, setup.law, signals, sizes, tolerance), domain.lower[0]
+    march, reached = March(system, setup.law, signals, sizes, tolerance), domain.lower[0]
     for window in march.windows(
         domain.lower[0], domain.upper[0], start.values, np.concatenate([*times.values()])
     ):
@@ -47,7 +48,7 @@ def _answer(
             pushes = _pushes(window, setup.directions, tolerance, changes.shape[1], probes, rng)
             spread = responses(window.blocks, pushes, changes)
             changes = spread[-mesh.state :]
-            for name, k in lines.fields.items():
+            for name, k in system.fields.items():
                 t = times[name]
                 rows = slice(
                     np.searchsorted(t, mesh.left[0]),
@@ -63,14 +64,14 @@ def _answer(
         last = window
     own = max(3 * tolerance, SOFTNESS * march.kinked)
     converged = bool(reached >= domain.upper[0])
-    for name, k in lines.fields.items():
+    for name, k in system.fields.items():
         if not converged and reached > domain.lower[0]:
             values[name][times[name] >= reached] = last.mesh.path(last.states)(0, k, last.mesh.right[-1:], 0)
         values[name] = np.clip(np.nan_to_num(values[name]), -1e100, 1e100)
         variance[name] = (
             np.nan_to_num(variance[name], nan=1e200).clip(0, 1e200) + (own * rms(values[name])) ** 2
         )
-    error = max(np.mean(squares[name]) ** 0.5 / (rms(values[name]) or 1.0) for name in lines.fields)
+    error = max(np.mean(squares[name]) ** 0.5 / (rms(values[name]) or 1.0) for name in system.fields)
     arguments = {
         name: (every := np.hstack(pieces))[:, spaced(every.shape[1], 2000)] for name, pieces in reach.items()
     }
@@ -86,7 +87,7 @@ def _tolerance(setup: Setup) -> float:
 
 
 def _pushes(
-    window: Window,
+    window: SolvedWindow,
     directions: np.ndarray,
     tolerance: float,
     count: int,
@@ -94,8 +95,8 @@ def _pushes(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Changes in the residuals: by θ's directions, by draws of the inputs' noise, by the solver's error."""
-    elements, lines = window.errors.shape
-    pushes = np.zeros((elements, lines, POINTS, count))
+    elements, equations = window.errors.shape
+    pushes = np.zeros((elements, equations, POINTS, count))
     for e, residual in enumerate(window.residuals if directions.size else ()):
         pushes[:, e, :, : directions.shape[1]] = (residual.law_change(window.law) @ directions).reshape(
             elements, POINTS, -1
@@ -105,7 +106,7 @@ def _pushes(
             window.equations.densities(window.residuals) / window.mesh.widths[:, None] / probes
         )
         pushes[..., -1 - probes : -1] = deviations[:, :, None, None] * rng.standard_normal(
-            (elements, lines, 1, probes)
+            (elements, equations, 1, probes)
         )
     # At an element's edge Radau's method is of almost twice the order, so little of its error is carried on.
     pushes[..., -1] = tolerance**0.5 * window.errors[:, :, None]

@@ -11,13 +11,13 @@ from math import factorial
 
 import numpy as np
 
+from kpde.budget import checkpoint
 from kpde.law import Law
 from kpde.law.sites import Residual
-from kpde.paths.equations import Equations, Lines
-from kpde.paths.kinks import has_signs, softened
-from kpde.paths.records import with_inputs
 from kpde.smoothing.signals import Signal
-from kpde.spaces.elements import POINTS, Mesh, pieces_for
+from kpde.solvers.marching.equations import Equations, OdeSystem, with_inputs
+from kpde.solvers.marching.kinks import has_signs, softened
+from kpde.spaces.elements import POINTS, TimeMesh, pieces_for
 
 _NEWTON_STEPS = 7
 """Elements that have not converged by then are left to the next window."""
@@ -30,7 +30,7 @@ SOFTNESS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class SolvedWindow:
     """A solved stretch. `errors` (elements, equations) are the residuals that would cause its errors."""
 
     equations: Equations
@@ -40,12 +40,12 @@ class Window:
     errors: np.ndarray
 
     @property
-    def mesh(self) -> Mesh:
+    def mesh(self) -> TimeMesh:
         return self.equations.mesh
 
     @cached_property
     def blocks(self) -> np.ndarray:
-        return self.equations.jacobian(self.equations.lines.equations, self.residuals)
+        return self.equations.jacobian(self.equations.system.equations, self.residuals)
 
 
 def responses(blocks: np.ndarray, changes: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ def responses(blocks: np.ndarray, changes: np.ndarray, start: np.ndarray) -> np.
     return np.vstack([start, (solved[:, :, :state] @ edges + solved[:, :, state:]).reshape(-1, count)])
 
 
-def continued(mesh: Mesh, values: list[np.ndarray]) -> np.ndarray:
+def continued(mesh: TimeMesh, values: list[np.ndarray]) -> np.ndarray:
     """The Taylor polynomials with each field's value and derivatives at the start of the mesh."""
 
     def path(_: int, field: int, times: np.ndarray, derivative: int) -> np.ndarray:
@@ -84,27 +84,28 @@ class March:
     """`sizes` are each field's, as far as they are known. The error is relative to them as they grow."""
 
     def __init__(
-        self, lines: Lines, law: Law, signals: Mapping[str, Signal], sizes: np.ndarray, tolerance: float
+        self, system: OdeSystem, law: Law, signals: Mapping[str, Signal], sizes: np.ndarray, tolerance: float
     ) -> None:
-        self._lines, self._law, self._signals = lines, law, signals
+        self._system, self._law, self._signals = system, law, signals
         self._sizes, self._tolerance = sizes, tolerance
-        self.kinked, self._unit, self._steps = has_signs(lines.problem, law), 0.0, 0
+        self.kinked, self._unit, self._steps = has_signs(system.problem, law), 0.0, 0
 
     def windows(
         self, start: float, end: float, values: list[np.ndarray], asked: np.ndarray
-    ) -> Iterator[Window]:
+    ) -> Iterator[SolvedWindow]:
         """They stop short of the end if the solution cannot be continued. `asked` are the wanted times."""
         given = (np.r_[signal.samples, signal.breaks] for signal in self._signals.values())
         samples = np.unique(np.concatenate([asked, *given]))
         rows = POINTS * len(values)
         t, width, count, mark = start, (end - start) / 64, 8, start
         while t < end:
+            checkpoint()
             edges = t + width * np.arange(count + 1)
             if edges[-1] > end - width / 4:
                 edges = np.r_[t, edges[1:][edges[1:] < end - width / 4], end]
             edges = with_inputs(edges, self._signals)[: count + 1]
             with np.errstate(all="ignore"):
-                window, excess = self._solve(Mesh.of(self._lines.orders, [edges]), values)
+                window, excess = self._solve(TimeMesh.of(self._system.orders, [edges]), values)
             if window is None:
                 width, count = (edges[1] - edges[0]) / 4, 2
             else:
@@ -137,26 +138,26 @@ class March:
                     return
                 mark, self._steps = t, 0
 
-    def _soft(self, mesh: Mesh) -> tuple[Lines, Law]:
+    def _soft(self, mesh: TimeMesh) -> tuple[OdeSystem, Law]:
         if not self.kinked:
-            return self._lines, self._law
-        problem, unit = self._lines.problem, max(self._unit, mesh.widths[0]) * POINTS
+            return self._system, self._law
+        problem, unit = self._system.problem, max(self._unit, mesh.widths[0]) * POINTS
         sizes = {
-            name: self._sizes[self._lines.fields[slot.field]] / unit ** slot.orders[0]
+            name: self._sizes[self._system.fields[slot.field]] / unit ** slot.orders[0]
             for name, slot in problem.slots.items()
             if slot.field in problem.solution
         }
         problem, law = softened(problem, self._law, sizes, SOFTNESS)
-        return Lines(problem), law
+        return OdeSystem(problem), law
 
-    def _solve(self, mesh: Mesh, values: list[np.ndarray]) -> tuple[Window | None, np.ndarray]:
+    def _solve(self, mesh: TimeMesh, values: list[np.ndarray]) -> tuple[SolvedWindow | None, np.ndarray]:
         """The leading elements that could be solved, and each one's error over what is allowed."""
-        lines, law = self._soft(mesh)
+        system, law = self._soft(mesh)
         states, budget = continued(mesh, values), len(mesh)
         for splits in range(12):
             # An element cannot resolve a derivative's effect over times far longer than its own width.
             unit = np.clip(self._unit, mesh.widths, mesh.widths * max(1e12 * self._tolerance, 1))
-            equations = Equations(lines, replace(mesh, unit=unit), [self._signals])
+            equations = Equations(system, replace(mesh, unit=unit), [self._signals])
             states, residuals, allowed, good = self._newton(equations, law, states)
             errors = equations.defects(states, law, residuals)
             slack = np.sqrt(equations.densities(residuals) / mesh.widths[:, None])
@@ -171,13 +172,13 @@ class March:
         if not fine:
             return None, excess
         if fine < len(mesh):
-            equations = Equations(lines, equations.mesh.head(fine), [self._signals])
+            equations = Equations(system, equations.mesh.head(fine), [self._signals])
             states = states[: equations.mesh.size]
             residuals = equations.residuals(states, law)
         self._sizes = self._grown(equations.mesh, states)[:, -1]
-        return Window(equations, law, states, residuals, errors[:fine]), excess[:fine]
+        return SolvedWindow(equations, law, states, residuals, errors[:fine]), excess[:fine]
 
-    def _grown(self, mesh: Mesh, states: np.ndarray) -> np.ndarray:
+    def _grown(self, mesh: TimeMesh, states: np.ndarray) -> np.ndarray:
         """Each field's greatest size up to the end of each element."""
         sizes = np.array([abs(mesh.values(states, k, 0)).max(axis=1) for k in range(len(mesh.orders))])
         return np.maximum(np.maximum.accumulate(sizes, axis=1), self._sizes[:, None])
@@ -186,7 +187,7 @@ class March:
         self, equations: Equations, law: Law, states: np.ndarray
     ) -> tuple[np.ndarray, list[Residual], np.ndarray, int]:
         """The last iterate, its residuals, the errors allowed, and how many leading elements converged."""
-        mesh, sites = equations.mesh, equations.lines.equations
+        mesh, sites = equations.mesh, equations.system.equations
         for step in range(_NEWTON_STEPS + 1):
             self._steps += 1
             residuals = equations.residuals(states, law)

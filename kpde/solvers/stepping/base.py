@@ -13,7 +13,7 @@ Drive = Callable[[Residual], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Tangent:
+class StepJacobian:
     """One step, linearised. Both functions take and give a row for each change of the state.
 
     `push(changes, driven)` carries them forwards. If `driven`, the last rows feel the drive's directions.
@@ -32,7 +32,7 @@ class Stepper(Protocol):
 
     def linear_step(
         self, state: np.ndarray, time: float, size: float, drive: Drive
-    ) -> tuple[np.ndarray, Tangent]:
+    ) -> tuple[np.ndarray, StepJacobian]:
         """The same, with the step's linearisation."""
 
     def residuals(self, state: np.ndarray, time: float, size: float) -> list[Residual]:

@@ -7,14 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from kpde.budget import checkpoint
 from kpde.law import Law
 from kpde.numerics.linalg import rms, spaced
 from kpde.pairs.data import Points
-from kpde.solvers.stepping.base import Drive, Stepper, Tangent
+from kpde.solvers.stepping.base import Drive, StepJacobian, Stepper
 from kpde.solvers.stepping.evolution import Sources
 from kpde.solvers.stepping.exponential import Exponential
 from kpde.solvers.stepping.implicit import Implicit, Layout
-from kpde.solvers.stepping.mesh import Mesh, Probe
+from kpde.solvers.stepping.mesh import Probe, SpatialMesh
 
 _DEEPEST = 30
 """Halvings of an interval, beyond which the solution is taken to have ceased."""
@@ -30,7 +31,7 @@ _THRIFT = 20
 class Scheme:
     """A mesh with the problem's inputs, from which a stepper follows for any law."""
 
-    mesh: Mesh
+    mesh: SpatialMesh
     sources: Sources
 
     @cached_property
@@ -38,7 +39,7 @@ class Scheme:
         return Layout(self.mesh, self.sources)
 
     @property
-    def price(self) -> float:
+    def step_work(self) -> float:
         """The work of one step, in coefficients transformed. Small meshes pay mostly for the calls."""
         size = self.mesh.size
         return size + 800 if self.mesh.spectral else 3 * size * len(self.mesh.evolution.space) ** 2 + 4000
@@ -77,17 +78,19 @@ class Path:
         stepper = self.scheme.stepper(law, state, self.times[0], self.tolerance)
         yield state
         for time, sizes in zip(self.times, self.steps):
+            checkpoint()
             for size in sizes:
                 state, time = stepper.step(state, time, size), time + size
             yield state
 
     def tangents(
         self, law: Law, state: np.ndarray, drive: Drive
-    ) -> Iterator[tuple[np.ndarray, Tangent, bool]]:
+    ) -> Iterator[tuple[np.ndarray, StepJacobian, bool]]:
         """Each step's end and linearisation, and whether it reaches one of the times."""
         stepper = self.scheme.stepper(law, state, self.times[0], self.tolerance)
         for time, sizes in zip(self.times, self.steps):
             for k, size in enumerate(sizes, 1):
+                checkpoint()
                 (state, tangent), time = stepper.linear_step(state, time, size, drive), time + size
                 yield state, tangent, k == len(sizes)
 
@@ -108,11 +111,12 @@ def march(
     for start, stop in pairwise(times):
         done, steps = 0.0, []
         while done < 1:
+            checkpoint()
             share = 2.0 ** np.floor(np.log2(min(wanted / (stop - start) * 1.001, 1.0)))
             while done % share:
                 share /= 2
             time, size = start + done * (stop - start), share * (stop - start)
-            path.work += 3 * scheme.price
+            path.work += 3 * scheme.step_work
             if share < 2.0**-_DEEPEST or path.work > budget:
                 return path
             error, whole = np.inf, stepper.step(state, time, size)
@@ -140,11 +144,17 @@ def _spread(values: np.ndarray) -> float:
     return max(float(values.std()), 1e-3 * rms(values))
 
 
-Start = Callable[[Mesh], np.ndarray]
+InitialCondition = Callable[[SpatialMesh], np.ndarray]
 
 
 def marches(
-    scheme: Scheme, law: Law, start: Start, times: np.ndarray, tolerance: float, budget: float, fixed: bool
+    scheme: Scheme,
+    law: Law,
+    start: InitialCondition,
+    times: np.ndarray,
+    tolerance: float,
+    budget: float,
+    fixed: bool,
 ) -> Iterator[tuple[Path, float]]:
     """Paths on ever finer meshes with ever smaller steps, each with the relative roughness of its mesh.
 
@@ -174,7 +184,7 @@ def marches(
 
 
 @dataclass(frozen=True, eq=False)
-class Resolved:
+class ResolvedPath:
     """The best path, the one before it, and their relative distance, which is the estimate of the error."""
 
     fine: Path
@@ -185,13 +195,13 @@ class Resolved:
 def resolve(
     scheme: Scheme,
     law: Law,
-    start: Start,
+    start: InitialCondition,
     times: np.ndarray,
     tolerance: float,
     budget: float,
     fixed: bool,
     harmless: float,
-) -> Resolved:
+) -> ResolvedPath:
     """March until two paths agree. The roughness of a `fixed` mesh counts as error.
 
     No dear march is spent on an error that is `harmless`.
@@ -204,10 +214,10 @@ def resolve(
             paths = [*paths[-1:], path]
         if error <= tolerance or (error < max(harmless, _LOOSE) and budget < _THRIFT * path.work):
             break
-    return Resolved(paths[-1], paths[0], error)
+    return ResolvedPath(paths[-1], paths[0], error)
 
 
-def _for_start(mesh: Mesh, start: Start, tolerance: float) -> Mesh:
+def _for_start(mesh: SpatialMesh, start: InitialCondition, tolerance: float) -> SpatialMesh:
     """No march is spent on a mesh that cannot even hold the start."""
     for _ in range(5):
         state = np.nan_to_num(start(mesh))

@@ -12,10 +12,10 @@ from scipy import fft
 from kpde.law import Law
 from kpde.law.sites import Residual
 from kpde.problem.expression import Value
-from kpde.solvers.stepping.base import Drive, Tangent
+from kpde.solvers.stepping.base import Drive, StepJacobian
 from kpde.solvers.stepping.evolution import Evolution, Sources, Station
 from kpde.solvers.stepping.formula import Written
-from kpde.solvers.stepping.mesh import Mesh
+from kpde.solvers.stepping.mesh import SpatialMesh
 
 Rate = Callable[[np.ndarray, int], np.ndarray]
 """N for some modes, at the start (0), the middle (1) or the end (2) of a step."""
@@ -72,7 +72,7 @@ class Exponential:
 
     order = 4
 
-    def __init__(self, mesh: Mesh, law: Law, sources: Sources, state: np.ndarray, time: float) -> None:
+    def __init__(self, mesh: SpatialMesh, law: Law, sources: Sources, state: np.ndarray, time: float) -> None:
         evolution, first = mesh.evolution, next(iter(mesh.lines))
         self._law, self._shape, self._count = law, mesh.shape(first), len(evolution.components)
         self._stations = [
@@ -191,7 +191,7 @@ class Exponential:
 
     def linear_step(
         self, state: np.ndarray, time: float, size: float, drive: Drive
-    ) -> tuple[np.ndarray, Tangent]:
+    ) -> tuple[np.ndarray, StepJacobian]:
         stages: list[tuple[np.ndarray, np.ndarray]] = []
 
         def recorded(modes: np.ndarray, stage: int) -> np.ndarray:
@@ -237,7 +237,7 @@ class Exponential:
 
             return self._states(_advance(self._modes(changes), rate, [w.adjoint() for w in weights]))
 
-        return self._last[0], Tangent(push, pull)
+        return self._last[0], StepJacobian(push, pull)
 
 
 def _advance(modes: np.ndarray, rate: Rate, weights: Sequence[_Symbol]) -> np.ndarray:

@@ -14,10 +14,10 @@ from scipy.sparse.linalg import splu
 from kpde.law import Law
 from kpde.law.law import spans
 from kpde.law.sites import Residual, Site
-from kpde.solvers.stepping.base import Drive, Tangent
+from kpde.solvers.stepping.base import Drive, StepJacobian
 from kpde.solvers.stepping.evolution import Sources, Station
 from kpde.solvers.stepping.formula import Written
-from kpde.solvers.stepping.mesh import Elements, Mesh
+from kpde.solvers.stepping.mesh import Elements, SpatialMesh
 
 _STAGES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0])
 _POWERS = np.arange(1, 4)
@@ -35,7 +35,7 @@ _NEWTON_STEPS = 12
 class Layout:
     """The rows of F on one mesh, whatever the law: each site's points, and what its variables read."""
 
-    def __init__(self, mesh: Mesh, sources: Sources) -> None:
+    def __init__(self, mesh: SpatialMesh, sources: Sources) -> None:
         evolution, self.mesh = mesh.evolution, mesh
         sites = [*evolution.equations, *evolution.walls]
         self.stations = [Station(evolution, site, self._points(site), sources) for site in sites]
@@ -212,7 +212,7 @@ class Implicit:
 
     def linear_step(
         self, state: np.ndarray, time: float, size: float, drive: Drive
-    ) -> tuple[np.ndarray, Tangent]:
+    ) -> tuple[np.ndarray, StepJacobian]:
         layout, stages = self._layout, self._stages(state, time, size)
         both = np.hstack([state + stages, _SLOPES @ stages / size])
         residuals, entries = self._linearised(both, list(time + size * _STAGES))
@@ -220,7 +220,7 @@ class Implicit:
         try:
             factors = self._factors[float(f"{size:.6e}")] = _Factors(layout, mean, size)
         except RuntimeError:
-            return state * np.nan, Tangent(
+            return state * np.nan, StepJacobian(
                 lambda changes, _: changes * np.nan, lambda changes: changes * np.nan
             )
         forces = np.concatenate([drive(r).reshape(3, len(r.value) // 3, -1) for r in residuals], axis=1)
@@ -240,4 +240,4 @@ class Implicit:
         def pull(changes: np.ndarray) -> np.ndarray:
             return changes - (layout.matrix(mean[0]).T @ factors.pull(changes.T)).T
 
-        return state + stages[-1], Tangent(push, pull)
+        return state + stages[-1], StepJacobian(push, pull)

@@ -111,7 +111,7 @@ Line = Waves | Elements
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class SpatialMesh:
     """A state is one flat vector: for each component in turn, its coefficients in `lines[its field]`."""
 
     evolution: Evolution
@@ -119,7 +119,7 @@ class Mesh:
     _probes: dict[str, "Probe"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def first(cls, evolution: Evolution, spectral: bool, points: Sequence[int]) -> "Mesh":
+    def first(cls, evolution: Evolution, spectral: bool, points: Sequence[int]) -> "SpatialMesh":
         """An even mesh with about so many points along each axis of space."""
         problem, domain = evolution.problem, evolution.domain
         count = 5 if len(evolution.space) == 1 else 4
@@ -171,7 +171,9 @@ class Mesh:
             self._probes[name] = Probe(self, name, points)
         return self._probes[name]
 
-    def refined(self, states: np.ndarray, sizes: dict[str, float], tolerance: float) -> tuple["Mesh", float]:
+    def refined(
+        self, states: np.ndarray, sizes: dict[str, float], tolerance: float
+    ) -> tuple["SpatialMesh", float]:
         """A finer mesh for these states, and how many times the tolerance this one's roughness is."""
         lines, worst = {name: list(own) for name, own in self.lines.items()}, 0.0
         for axis in range(len(self.evolution.space)):
@@ -185,13 +187,13 @@ class Mesh:
             # The fields share their Gauss points, since they meet in the equations there.
             for own_lines in lines.values():
                 own_lines[axis] = own_lines[axis].refined(excess)
-        return Mesh(self.evolution, {name: tuple(own) for name, own in lines.items()}), worst
+        return SpatialMesh(self.evolution, {name: tuple(own) for name, own in lines.items()}), worst
 
 
 class Probe:
     """Reads one field at points in space, from states with any leading axes."""
 
-    def __init__(self, mesh: Mesh, name: str, points: Points) -> None:
+    def __init__(self, mesh: SpatialMesh, name: str, points: Points) -> None:
         self._span, self._shape, self.points = mesh.spans[name, 0], mesh.shape(name), points
         self._grid = points.grid or len(self._shape) == 1
         matrices = (line.matrix(x) for line, x in zip(mesh.lines[name], points.columns))

@@ -15,12 +15,12 @@ from kpde.settings import one_each
 from kpde.smoothing.cases import Source
 from kpde.smoothing.surface import Surface
 from kpde.solvers.base import Answer, Question, Setup
-from kpde.solvers.stepping.control import Path, Resolved, Scheme, resolve
+from kpde.solvers.stepping.control import Path, ResolvedPath, Scheme, resolve
 from kpde.solvers.stepping.evolution import Component, Evolution, Frames, Sources, Station, obstacle
 from kpde.solvers.stepping.exponential import suits
 from kpde.solvers.stepping.growth import runs_away
 from kpde.solvers.stepping.inputs import given_sources
-from kpde.solvers.stepping.mesh import Mesh
+from kpde.solvers.stepping.mesh import SpatialMesh
 from kpde.trust.posedness import RUNS_AWAY
 
 _TOLERANCE = 1e-6
@@ -55,7 +55,8 @@ def first_scheme(
     """`points` is the solver's setting, whose entry for time is not used."""
     counts = one_each("solver.points", usual if points is None else points, evolution.problem.axes)
     scheme = Scheme(
-        Mesh.first(evolution, suits(evolution, law), [int(counts[a]) for a in evolution.space]), sources
+        SpatialMesh.first(evolution, suits(evolution, law), [int(counts[a]) for a in evolution.space]),
+        sources,
     )
     if not (scheme.mesh.spectral or scheme.layout.square):
         raise InputError(
@@ -66,7 +67,7 @@ def first_scheme(
 
 
 def stated_start(
-    mesh: Mesh, law: Law, sources: Sources, menu: Law, without: Collection[Component] = ()
+    mesh: SpatialMesh, law: Law, sources: Sources, menu: Law, without: Collection[Component] = ()
 ) -> np.ndarray:
     """The state that the starting conditions give, then its slope in each parameter of `menu`."""
     rows = np.zeros((1 + len(menu.theta), mesh.size))
@@ -101,7 +102,7 @@ def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) ->
         lambda mesh: stated_start(mesh, law, sources, Law())[0],
         times,
         _tolerance(setup, noise),
-        _BUDGET * (not ill_posed) + 100 * len(times) * scheme.price,
+        (0 if ill_posed else _BUDGET / 20 if setup.glance else _BUDGET) + 100 * len(times) * scheme.step_work,
         setup.solver.points is not None or ill_posed,
         # A wave carries its inputs' noise along, and resolving that would take the whole budget.
         harmless=min(noise / 3, _MEANINGLESS / 10),
@@ -109,9 +110,9 @@ def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) ->
     converged = resolved.fine.complete and resolved.error < _MEANINGLESS and not ill_posed
     values = read(resolved.fine, frames, iter(resolved.fine.states))
     variance = {name: np.zeros(len(own)) for name, own in values.items()}
-    if converged:
+    if converged and not setup.glance:
         variance = _variance(setup, resolved, frames, values)
-    arguments = reached_arguments(resolved.fine, law) if converged else {}
+    arguments = reached_arguments(resolved.fine, law) if converged and not setup.glance else {}
     return Answer(values, variance, converged, min(resolved.error, 1.0), (RUNS_AWAY,) * ill_posed, arguments)
 
 
@@ -146,7 +147,7 @@ def read(path: Path, frames: Mapping[str, Frames], states: Iterator[np.ndarray])
 
 
 def _variance(
-    setup: Setup, resolved: Resolved, frames: Mapping[str, Frames], values: Mapping[str, np.ndarray]
+    setup: Setup, resolved: ResolvedPath, frames: Mapping[str, Frames], values: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The solver's error, and the response to the law's directions and to the noise of the start."""
     path, law, directions = resolved.coarse, setup.law, setup.directions
@@ -176,7 +177,7 @@ def _variance(
 def _disturbed(sources: Sources, seed: int) -> Sources:
     def disturbed(site: Site) -> dict[str, Source]:
         return {
-            name: replace(s, coefficients=s.coefficients + s.echo([seed, k]).coefficients)
+            name: replace(s, coefficients=s.coefficients + s.noise_replicate([seed, k]).coefficients)
             if isinstance(s, Surface) and site.takes_data
             else s
             for k, (name, s) in enumerate(sources(site).items())

@@ -1,0 +1,250 @@
+"""Fitting one model structure: states, θ, noise and mesh together, under a penalty that tightens."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kpde.fitting.noise import Misfit, NoiseModel
+from kpde.fitting.observations import Portion
+from kpde.fitting.transcriptions.base import JointObjective, Transcription
+from kpde.law import Law
+from kpde.library.prior import kernel_penalty, precision_penalty
+from kpde.library.structure import Structure
+from kpde.numerics.linalg import covariance_root, rms
+from kpde.numerics.minimiser import Minimum, Status, minimise
+
+_UPDATES = 6
+"""Of the noise and the mesh at one level. Each is a fixed-point iteration that settles in two or three."""
+_TIE = 3.0
+"""The log evidence within which the tighter of two penalties is taken."""
+_CONTRADICTED = 10.0
+"""The log evidence that free starts must gain over known conditions, beyond one for each condition."""
+
+
+class Standard(NamedTuple):
+    """How a fit's residuals bear on the choice of terms.
+
+    Attributes:
+        share: What a reading is worth, as a share of an independent one.
+        correlation: The share of the residuals that is smooth.
+        occam: What each parameter of a term pays beyond the BIC.
+    """
+
+    share: float = 1.0
+    correlation: float = 0.0
+    occam: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A point from which to minimise. If the law is `known`, only the states and the mesh are fitted."""
+
+    transcription: Transcription
+    states: Any
+    structure: Structure
+    noise: NoiseModel
+    known: Law | None = None
+
+    @property
+    def law(self) -> Law:
+        return self.known or self.structure.law
+
+    def minimised(self, steps: int = 25) -> "Fit":
+        return _minimised(self, self.transcription.objective(self.states, self.law, self.noise), steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A minimum of the `objective`. The estimate has its states and θ, and may have a later noise model."""
+
+    estimate: Estimate
+    objective: JointObjective
+    minimum: Minimum
+
+    @property
+    def transcription(self) -> Transcription:
+        return self.estimate.transcription
+
+    @property
+    def structure(self) -> Structure:
+        return self.estimate.structure
+
+    @property
+    def noise(self) -> NoiseModel:
+        return self.estimate.noise
+
+    @property
+    def failed(self) -> bool:
+        return not np.isfinite(self.neg_log_evidence)
+
+    def with_structure(self, structure: Structure, steps: int = 12) -> "Fit":
+        """Another structure's minimum under the same weights, from these states."""
+        transcription, objective = self.transcription.for_trial(
+            self.objective, self.estimate.states, structure.law
+        )
+        return _minimised(
+            replace(self.estimate, transcription=transcription, structure=structure), objective, steps
+        )
+
+    def rows(self, portion: Portion) -> np.ndarray:
+        """[A y] for a change in θ, from the readings of this portion alone."""
+        return self.objective.with_law(self.structure.law).rows(self.estimate.states, portion)
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        return self.objective.misfit(self.minimum)
+
+    @cached_property
+    def _variances(self) -> dict[str, float]:
+        """Each field's likeliest variance, over the one that the objective has."""
+        misfit, weights = self.misfit, self.objective.weights
+        return {
+            n: (misfit.squares[n] + self.noise.floor(n, misfit, weights)) / k
+            for n, k in misfit.freedom.items()
+        }
+
+    @cached_property
+    def neg_log_evidence(self) -> float:
+        """At this θ, with the states integrated out by Laplace's method and each field's noise at its best.
+
+        Were a field's variance v times the objective's, its squares s with k degrees of freedom would cost
+        (s/v + k log v)/2 in place of s/2. That is least at v = s/k.
+        """
+        if self.minimum.status is Status.NOT_FINITE:
+            return np.inf
+        misfit, weights = self.misfit, self.objective.weights
+        cost = self.minimum.cost / 2 + misfit.occam - np.log(weights[weights > 0]).sum()
+        for name, freedom in misfit.freedom.items():
+            cost += (freedom * (np.log(self._variances[name]) + 1) - misfit.squares[name]) / 2
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    @cached_property
+    def count(self) -> int:
+        """The readings that tell of the law."""
+        return int(np.count_nonzero((self.objective.weights > 0) & self.misfit.informative))
+
+    @cached_property
+    def standard(self) -> Standard:
+        noise, most = self.noise, self.transcription.most_independent * len(self.misfit.freedom)
+        share = min(noise.effective_share(capped=True), most / max(self.count, 1))
+        return Standard(
+            share, noise.correlation, share * precision_penalty(max(map(noise.level, noise.fields)))
+        )
+
+    def score(self, standard: Standard) -> float:
+        """The structure's negative log posterior, by the standard of the fit that it is compared with."""
+        if self.failed:
+            return np.inf
+        prior, cost, kernel_freedom = self.structure.law.prior, self.neg_log_evidence, 0.0
+        if (bounded := np.isfinite(prior)).any():
+            # Features under a Gaussian prior are integrated out too.
+            posterior = self.minimum.covariance_root() / prior[:, None]
+            cost += np.sum((self.minimum.theta / prior) ** 2) / 2
+            cost -= np.log(np.linalg.svd(posterior[bounded], compute_uv=False).clip(1e-30, 1)).sum()
+            kernel_freedom = np.sum(1 - np.sum(posterior[self.structure.in_kernels] ** 2, axis=1))
+        # Hurvich and Tsai's (1989) correction keeps a law from being rewarded for interpolating a few readings.
+        free = int(np.count_nonzero(~bounded))
+        small_sample = free * (free + 1) / max(sum(self.misfit.freedom.values()) - free - 1, 0.01)
+        count = standard.share * self.count
+        penalty = self.structure.penalty(count, standard.correlation, standard.occam)
+        penalty += kernel_penalty(kernel_freedom, count, standard.correlation)
+        return float(standard.share * cost + penalty + small_sample)
+
+    @cached_property
+    def covariance_root(self) -> np.ndarray:
+        """Of θ, at the likeliest noise and the effective sample size."""
+        freedom, free = self.misfit.freedom, self.structure.bounds[0] < self.structure.bounds[1]
+        variance = np.average(list(self._variances.values()), weights=list(freedom.values()))
+        variance /= max(1 - np.count_nonzero(np.isinf(self.minimum.prior)) / sum(freedom.values()), 0.25)
+        assert self.minimum.linear
+        jacobian = self.minimum.linear.rows(0.0)[:, :-1] * (self.noise.effective_share() / variance) ** 0.5
+        return covariance_root(jacobian, self.minimum.prior, free)
+
+    @cached_property
+    def misfits(self) -> dict[str, float]:
+        """The root mean square of each field's residuals, relative to the spread of its readings."""
+        observations, used = self.noise.observations, self.objective.weights > 0
+        residuals = observations.values - self.misfit.predicted
+        return {
+            n: rms(residuals[rows][used[rows]]) / self.noise.spreads[n]
+            for n, rows in observations.fields.items()
+        }
+
+
+def _minimised(estimate: Estimate, objective: JointObjective, steps: int) -> Fit:
+    law, gain = estimate.law, estimate.transcription.gain
+    bounds = np.array([law.theta, law.theta]) if estimate.known else estimate.structure.bounds
+    minimum = minimise(
+        objective, estimate.states, law.theta, law.prior, bounds, gain=gain, slack=0.1, steps=steps
+    )
+    structure = estimate.structure if estimate.known else estimate.structure.at(minimum.theta)
+    return Fit(replace(estimate, states=minimum.states, structure=structure), objective, minimum)
+
+
+def converge(estimate: Estimate, steps: int = 25) -> Fit:
+    """Minimise at one penalty, until the noise and the mesh have stopped changing."""
+    for _ in range(_UPDATES):
+        fit = estimate.minimised(steps)
+        if fit.failed:
+            break
+        noise, weights, predicted = fit.noise, fit.objective.weights, fit.misfit.predicted
+        if not estimate.known:
+            noise = noise.updated(fit.misfit, weights, int(np.count_nonzero(np.isinf(estimate.law.prior))))
+            fit = _with(fit, noise=noise)
+        if not (adapted := fit.transcription.adapted(fit.objective, fit.minimum, noise)):
+            return replace(fit, minimum=replace(fit.minimum, status=Status.NOT_FINITE))
+        transcription, states = adapted
+        same_noise = rms(np.log(noise.weights(predicted)[weights > 0] / weights[weights > 0])) < 0.2
+        if same_noise and states is fit.minimum.states and transcription.level == fit.transcription.level:
+            return _with(fit, transcription=transcription)
+        estimate = replace(fit.estimate, transcription=transcription, states=states)
+    return fit
+
+
+def _with(fit: Fit, **changes: Any) -> Fit:
+    """With these changes to its estimate, which leave its misfit as it is."""
+    changed = replace(fit, estimate=replace(fit.estimate, **changes))
+    vars(changed)["misfit"] = fit.misfit
+    return changed
+
+
+def _at_level(fit: Fit, level: int) -> Fit:
+    return converge(replace(fit.estimate, transcription=fit.transcription.at_level(level)))
+
+
+def settle(best: Fit, lowest: int = 0) -> Fit:
+    """Move to the level, from the `lowest` up, that has the most evidence."""
+    first = best.transcription.level
+    for step in (1, -1):
+        while not best.failed:
+            level = best.transcription.level + step
+            if level < lowest or level not in best.transcription.levels:
+                break
+            trial = _at_level(best, level)
+            if not trial.neg_log_evidence < best.neg_log_evidence + _TIE * step:
+                break
+            best = trial
+        if best.transcription.level != first:
+            break
+    return best
+
+
+def tighten(fit: Fit, level: float = np.inf) -> Fit:
+    """Climb to this level or to the top, whatever the evidence says."""
+    while not (fit.failed or fit.transcription.exact) and fit.transcription.level < level:
+        fit = _at_level(fit, fit.transcription.level + 1)
+    return fit
+
+
+def constrained(fit: Fit) -> Fit:
+    """Under the known conditions that were left free so far, unless the readings plainly contradict them."""
+    if fit.failed or not (found := fit.transcription.with_conditions()):
+        return fit
+    transcription, conditions = found
+    bound = replace(fit.estimate, transcription=transcription).minimised()
+    # Below the floor of the noise, the squares are rounding and their ratio means nothing.
+    before, after = (own.minimum.cost + 0.1 * fit.count for own in (bound, fit.estimate.minimised()))
+    gain = fit.noise.effective_share() * fit.count / 2 * np.log(before / after)
+    return converge(bound.estimate) if gain <= _CONTRADICTED + conditions else fit

@@ -1,1 +1,0 @@
-"""The route for fields that evolve: a weak form for the quick answer, then multiple shooting."""

@@ -1,0 +1,157 @@
+"""The one loop, from smoothed data to the best law. It yields a better result each time that it has one."""
+
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from kpde.fitting.estimate import Estimate, Fit, constrained, converge, settle, tighten
+from kpde.fitting.first_law import first_laws
+from kpde.fitting.matching import Match
+from kpde.fitting.multistart import linear_starts, multistart, plainest
+from kpde.fitting.noise import NoiseModel
+from kpde.fitting.outliers import rescreened
+from kpde.fitting.result import Result
+from kpde.fitting.search import search
+from kpde.fitting.training import Training
+from kpde.fitting.transcriptions.base import Transcription
+from kpde.learners import Auto
+from kpde.library.base import Library
+from kpde.numerics.noise import neighbour_correlation
+from kpde.progress import StatusLine
+
+_ASTRAY = 0.5
+"""Solutions that miss by this share of the readings' spread, where loose states did not, have lost them."""
+_NOTHING = 0.7
+"""A law that leaves this share of a field's spread explains only half of its variance."""
+
+
+def identify(
+    training: Training, transcription: Transcription, noise: NoiseModel, status: StatusLine
+) -> Iterator[Result]:
+    problem, learner, data = training.problem, training.learner, transcription.smoothed(noise)
+
+    # Step (ii): laws that suit the smoothed data.
+    status.stage("finding starting values")
+    plain = plainest(problem, data, noise)
+    result = Result(training, transcription, data, noise, Match(data, plain), data.tables(plain.law))
+    yield result
+    linear = linear_starts(plain, data, noise)
+    status.stage("choosing a first law")
+    result, starts = first_laws(result, linear)
+    yield result
+    if not (training.refine or problem.hidden):
+        return
+    if _relative_error(result) < transcription.finest:
+        yield replace(result, refined=True)
+        return
+
+    # States and law together, from the best of those.
+    status.stage("fitting from the starts")
+    for fit in multistart(transcription, starts, noise, learner.degree if isinstance(learner, Auto) else 0):
+        yield (result := result.with_fit(fit, alternatives=()))
+    if not result.fit:
+        yield replace(result, unsolved=True)
+        return
+    result = result.with_fit(fit := constrained(result.fit))
+    libraries = {} if _finds_no_law(fit) else _libraries(result, fit)
+
+    # The terms, on each excerpt that is small enough to search.
+    status.stage("choosing terms")
+    result = yield from _searched(result, fit, libraries)
+    while (fit := _fit_of(result)).transcription.searches_further and (larger := _enlarged(fit)):
+        result = yield from _searched(result, constrained(settle(larger)), libraries)
+
+    # A term may show its worth only once the penalty is higher than the law without it can bear.
+    status.stage("tightening the penalty")
+    for level in (_fit_of(result).transcription.level + 2, np.inf):
+        if not (fit := _fit_of(result)).transcription.exact:
+            if _is_astray(tight := tighten(fit, level), fit):
+                break
+            result = yield from _searched(result, tight, libraries, tight.transcription.level)
+
+    status.stage("fitting all of the data")
+    while not (fit := _fit_of(result)).transcription.is_whole and (larger := _enlarged(fit)):
+        larger = tighten(larger, np.inf if fit.transcription.exact else fit.transcription.level)
+        if (
+            not larger.failed
+            and (cleaner := rescreened(larger.noise, larger.misfit.predicted)) is not larger.noise
+        ):
+            larger = converge(replace(larger.estimate, noise=cleaner))
+        if larger.failed:
+            break
+        yield (result := result.with_fit(larger))
+    if not (final := constrained(_fit_of(result))).failed:
+        yield result.with_fit(final)
+
+
+def _searched(
+    result: Result, fit: Fit, libraries: Mapping[str, Library], lowest: int = 0
+) -> Generator[Result, None, Result]:
+    if fit.failed:
+        return result
+    for outcome in search(fit, libraries, result.shortlist, lowest):
+        by_size, shortlist = outcome.proposals.by_size, outcome.proposals.formulas
+        result = result.with_fit(
+            outcome.best,
+            alternatives=outcome.others,
+            by_size=by_size,
+            searched=outcome.best,
+            shortlist=shortlist,
+        )
+        yield result
+    yield (result := replace(result, out_of_rounds=not outcome.settled))
+    return result
+
+
+def _fit_of(result: Result) -> Fit:
+    assert result.fit
+    return result.fit
+
+
+def _libraries(result: Result, fit: Fit) -> dict[str, Library]:
+    problem, learner = result.training.problem, result.training.learner
+    tables = fit.transcription.tables(fit.estimate.states, fit.structure.law, fit.noise) or result.tables
+    if isinstance(learner, Auto):
+        return {table.unknown: learner.library(table, problem) for table in tables}
+    return {
+        t.unknown: learner.library(
+            t, problem, result.proposals.get(t.unknown) or learner.propose(t, problem)[0]
+        )
+        for t in tables
+    }
+
+
+def _enlarged(fit: Fit) -> Fit | None:
+    """The same law on more data. Loose states first follow it, or they would pull θ away."""
+    law = fit.structure.law
+    if not (found := fit.transcription.enlarged(fit.estimate.states, law, fit.noise)):
+        return None
+    estimate = Estimate(*found, fit.structure, fit.noise)
+    if not estimate.transcription.exact:
+        estimate = replace(converge(replace(estimate, known=law)).estimate, known=None)
+    return None if (larger := converge(estimate)).failed else larger
+
+
+def _relative_error(result: Result) -> float:
+    """The largest relative standard error of a parameter."""
+    theta = result.best.structure.law.theta
+    if not (len(theta) and result.transcription.finest):
+        return np.inf
+    return float(np.max(np.linalg.norm(result.best.covariance_root, axis=1) / abs(theta)))
+
+
+def _finds_no_law(fit: Fit) -> bool:
+    """Whether the readings look like pure noise, and the best start has explained little of any field."""
+    observations = fit.noise.observations
+    for name, rows in observations.fields.items():
+        centred = observations.values - np.nanmean(observations.values[rows])
+        if fit.misfits[name] < _NOTHING or neighbour_correlation(observations.grids(name, centred)) > 0.3:
+            return False
+    return True
+
+
+def _is_astray(tight: Fit, loose: Fit) -> bool:
+    return tight.failed or any(
+        m > max(_ASTRAY, 1.5 * loose.misfits[name]) for name, m in tight.misfits.items()
+    )

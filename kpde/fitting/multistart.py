@@ -1,0 +1,147 @@
+"""Where the fit begins: starting values for the named constants, first laws, and the best fit from them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from math import comb
+
+import numpy as np
+
+from kpde.fitting.estimate import Estimate, Fit, converge, settle
+from kpde.fitting.matching import matched
+from kpde.fitting.noise import NoiseModel
+from kpde.fitting.transcriptions.base import MOST_TRIALS, SmoothedData, Transcription
+from kpde.law import constant_parts
+from kpde.library.grammar import monomial_terms
+from kpde.library.structure import Structure
+from kpde.problem import Problem
+from kpde.problem.holes import argument_orders
+
+_DRAWS = 120
+"""Of the constants that have no guess. Those that match the smoothed data best are fitted."""
+_STARTS = 12
+_SAME = 0.5
+"""Two starts whose scores differ by less have found the same minimum, which is then believed."""
+_FOLLOWS = 0.2
+"""Solutions that are within this share of the readings' spread are a sound point to search from."""
+_MOST_TERMS = 40
+"""In a full polynomial."""
+
+
+def polynomial(structure: Structure, degree: int) -> Structure:
+    """The structure with every monomial up to this degree. The new ones are zero."""
+    orders = {name: argument_orders(structure.problem, name) for name in structure.problem.unknowns}
+    return structure.extended(
+        term for name in orders for term in monomial_terms(name, orders[name], degree, 100)
+    )
+
+
+def plainest(problem: Problem, data: SmoothedData, noise: NoiseModel) -> Structure:
+    """A linear law for every function, and the constants that a local match from their guesses gives."""
+    first = next(_draws(problem, noise))
+    return first if problem.hidden else matched(data, first, rough=True)[1]
+
+
+def linear_starts(plain: Structure, data: SmoothedData, noise: NoiseModel) -> list[Structure]:
+    """Starting values for the constants, the likeliest first, each beside a linear law for every function."""
+    problem = plain.problem
+    draws = _draws(problem, noise)
+    guessed = all(known.guess is not None for known in problem.constants.values())
+    if problem.hidden:  # The smoothed data says little without them, so every other draw stays as it is.
+        starts = [next(draws) for _ in range(3 if guessed else _STARTS)]
+        return [
+            matched(data, s, 3, rough=True)[1] if k % 2 and not guessed else s for k, s in enumerate(starts)
+        ]
+    if guessed:
+        return [plain]
+    matches = [matched(data, plain, 1, rough=True)]
+    for k, draw in enumerate(islice(draws, 1, _DRAWS)):
+        if k >= _DRAWS // 2:
+            # A draw seldom has all constants right, so the later ones redraw one constant of the best.
+            best, j = min(matches, key=lambda match: match[0])[1], k % len(draw.constants)
+            draw = replace(best, constants=(*best.constants[:j], draw.constants[j], *best.constants[j + 1 :]))
+        matches.append(matched(data, draw, 4, rough=True))
+        if k == 2 and np.ptp([cost for cost, _ in matches]) < 1e-3:
+            return [matches[0][1]]  # The residuals are linear in the constants.
+    matches.sort(key=lambda match: match[0])
+    return [matched(data, matches[0][1], rough=True)[1], *(start for _, start in matches[1:_STARTS])]
+
+
+def _draws(problem: Problem, noise: NoiseModel) -> Iterator[Structure]:
+    """Ones or the middles of the bounds, then log-uniform draws over the scales that the data has."""
+    observations, rng = noise.observations, np.random.default_rng(0)
+    widths = np.max([domain.widths for domain in observations.domains], axis=0)
+    points = np.count_nonzero(noise.usable) / len(noise.sizes) / len(observations.pairs)
+    scales = np.log10([1, *noise.sizes.values(), *(1 / widths), *(points ** (1 / len(widths)) / widths)])
+    linear, first = polynomial(Structure(problem), 1), True
+    while True:
+        values = {}
+        for name, known in problem.constants.items():
+            size = 1.0 if first else 10 ** rng.uniform(scales.min() - 0.5, scales.max() + 0.5)
+            value = size if first or rng.uniform() < 0.8 else -size
+            if not known.low < value < known.high:
+                value = known.inside(size, 0.5 if first else rng.uniform())
+            values[name] = value if known.guess is None else known.guess
+        yield replace(linear, constants=constant_parts(values))
+        first = False
+
+
+def multistart(
+    transcription: Transcription, starts: Sequence[Structure], noise: NoiseModel, degree: int
+) -> Iterator[Fit]:
+    """Fit from one start after another, and yield the best fit so far each time.
+
+    It ends when two agree, when what can be afforded is spent, or when there are no constants to search and
+    the solutions follow the data. A polynomial of up to this `degree` is the last start.
+    """
+    problem, fits = starts[0].problem, list[Fit]()
+    affordable = _STARTS if problem.hidden else max(transcription.trials * _STARTS // MOST_TRIALS, 2)
+    for fit in _fits(transcription, starts, noise, degree):
+        if fit.failed:
+            continue
+        fits.append(fit)
+        standard = min((own.standard for own in fits), key=lambda standard: standard.share)
+        scores = [own.score(standard) for own in fits]
+        yield (best := fits[int(np.argmin(scores))])
+        follows = (
+            best.transcription.level >= min(best.transcription.top, 2)
+            and max(best.misfits.values()) < _FOLLOWS
+        )
+        agree = len(scores) > 1 and sorted(scores)[1] < min(scores) + _SAME
+        open_ended = problem.constants and (transcription.trials or problem.hidden)
+        if (agree if open_ended else follows) or len(scores) >= affordable:
+            return
+
+
+def _fits(
+    transcription: Transcription, starts: Sequence[Structure], noise: NoiseModel, degree: int
+) -> Iterable[Fit]:
+    problem = starts[0].problem
+    for draw, structure in enumerate(starts):
+        if initial := transcription.initial(structure.law, noise, draw):
+            estimate = Estimate(*initial, structure, noise)
+            if problem.hidden:  # They first take the paths that this law gives them.
+                estimate = replace(replace(estimate, known=structure.law).minimised().estimate, known=None)
+            yield settle(converge(estimate, steps=60 if problem.constants else 25))
+
+    # Readings that are too far apart to smooth suggest no law. A flexible one can still be fitted to them as
+    # they are, if the penalty starts very loose (Jalalian et al., 2025). The search then prunes it.
+    most, sizes = min(np.count_nonzero(noise.usable) / 2, _MOST_TERMS), map(len, problem.unknowns.values())
+    counts = np.sum([[comb(size + d, d) for d in range(min(degree, 3) + 1)] for size in sizes], axis=0)
+    if (
+        np.ndim(counts)
+        and transcription.trials == MOST_TRIALS
+        and (top := int(np.sum(counts <= most)) - 1) > 0
+    ):
+        structure = polynomial(replace(starts[0], terms=(), coefficients=(), groups=()), top)
+        if found := transcription.interpolating(structure.law, noise):
+            estimate = Estimate(found[0], found[1], structure, found[2])
+            for level in range(estimate.transcription.level, transcription.level + 1):
+                fit = replace(estimate, transcription=estimate.transcription.at_level(level)).minimised(40)
+                adapted = (
+                    None if fit.failed else fit.transcription.adapted(fit.objective, fit.minimum, fit.noise)
+                )
+                if not adapted:
+                    return
+                estimate = replace(fit.estimate, transcription=adapted[0], states=adapted[1])
+            yield settle(converge(estimate))

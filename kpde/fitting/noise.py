@@ -1,0 +1,191 @@
+"""The one noise model: each reading's weight, and how many independent readings they are all worth."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from kpde.fitting.observations import Observations
+from kpde.numerics.linalg import rms
+from kpde.numerics.noise import (
+    PATTERNED,
+    UNEVEN,
+    Noise,
+    effective_count,
+    estimate_noise,
+    neighbour_correlation,
+)
+
+_MOST_PATTERNED = 400
+"""The effective sample size of a field whose residuals have a pattern, however long the record. A term must
+then explain a few percent of it, or enough data on any real system would support every term."""
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """What a minimum says of the noise. Every discretisation reports it in this form.
+
+    Attributes:
+        predicted: The states at the observations. NaN where the discretisation does not reach.
+        squares: For each field, the part of the cost that scales with its noise.
+        freedom: For each field, the degrees of freedom that the states leave to those squares.
+        precision: The relative size of the discretisation's error, below which no noise can be seen.
+        occam: The states' Occam factor: the log of their prior's volume over their posterior's.
+        informative: The rows that tell of the law or of the noise, if not all do.
+    """
+
+    predicted: np.ndarray
+    squares: Mapping[str, float]
+    freedom: Mapping[str, float]
+    precision: float
+    occam: float = 0.0
+    informative: np.ndarray | bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The noise of each field, and the readings that are outliers.
+
+    Attributes:
+        smoothed: Step (i)'s values at the observations, which owe nothing to any law.
+        by_run: The fields whose noise is in proportion to the size of each run.
+        counts: For each field, the readings from which its noise was last estimated.
+    """
+
+    observations: Observations
+    smoothed: np.ndarray
+    fields: Mapping[str, Noise]
+    outliers: np.ndarray
+    by_run: frozenset[str] = frozenset()
+    counts: Mapping[str, int] = field(default_factory=dict)
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        return np.isfinite(self.observations.values) & ~self.outliers
+
+    @cached_property
+    def sizes(self) -> dict[str, float]:
+        """The root mean square of each field."""
+        return {name: self._size(rows) or 1.0 for name, rows in self.observations.fields.items()}
+
+    @cached_property
+    def spreads(self) -> dict[str, float]:
+        """The standard deviation of each field's readings, or a thousandth of its size if that is more."""
+        values = self.observations.values
+        return {
+            name: max(float(np.std(values[rows][self.usable[rows]])), 1e-3 * self.sizes[name])
+            for name, rows in self.observations.fields.items()
+        }
+
+    @cached_property
+    def run_sizes(self) -> dict[str, np.ndarray]:
+        """For each field, each run's size over that of all."""
+        return {
+            name: np.array([self._size(rows) / self.sizes[name] or 1.0 for rows in runs]).clip(1e-2)
+            for name, runs in self.observations.rows.items()
+        }
+
+    def _size(self, rows: slice) -> float:
+        return rms(self.smoothed[rows][self.usable[rows]])
+
+    def levels(self) -> dict[str, tuple[float, float]]:
+        """Each solution field's offset and size, for the solvers. A hidden one takes the first field's."""
+        values, fields = self.observations.values, self.observations.fields
+        seen = {name: level_of(values[rows][self.usable[rows]]) for name, rows in fields.items()}
+        return {
+            name: seen.get(name, next(iter(seen.values()))) for name in self.observations.problem.solution
+        }
+
+    def run_scales(self, name: str) -> np.ndarray:
+        """What multiplies a field's noise in each run."""
+        return self.run_sizes[name] if name in self.by_run else np.ones(len(self.observations.pairs))
+
+    def level(self, name: str) -> float:
+        """A field's typical noise over its size."""
+        return float(self.fields[name].deviations(self.sizes[name])) / self.sizes[name]
+
+    def deviations(self, predicted: np.ndarray) -> np.ndarray:
+        """The standard deviation of each reading, where the states have these values."""
+        deviations = np.empty(len(predicted))
+        for name, rows in self.observations.fields.items():
+            deviations[rows] = self.fields[name].deviations(predicted[rows])
+            if name in self.by_run:
+                deviations[rows] *= self.run_sizes[name][self.observations.runs[rows]]
+        return deviations
+
+    def weights(self, predicted: np.ndarray) -> np.ndarray:
+        """1/σ for each reading. It is zero for a gap, for an outlier, and where nothing is predicted."""
+        return np.where(self.usable & np.isfinite(predicted), 1 / self.deviations(predicted), 0.0)
+
+    @property
+    def correlation(self) -> float:
+        """The share of all residuals that is smooth."""
+        return float(np.mean([noise.correlation for noise in self.fields.values()]))
+
+    def effective_share(self, capped: bool = False) -> float:
+        """The effective sample size over the number of readings.
+
+        To choose terms it is `capped`, since any number of readings repeat the law's own error.
+        """
+        total = 0.0
+        for name, count in self.counts.items():
+            correlation = self.fields[name].correlation
+            most = (
+                _MOST_PATTERNED * max(PATTERNED / correlation, 1) ** 2 if capped and correlation else np.inf
+            )
+            total += min(effective_count(count, correlation), most)
+        return total / sum(self.counts.values()) if total else 1.0
+
+    def updated(self, misfit: Misfit, weights: np.ndarray, parameters: int) -> "NoiseModel":
+        """The noise that a minimum under these weights shows, for a law with so many free parameters.
+
+        The residuals give its shape. States that follow the readings shrink them, so the level comes from
+        MacKay's (1992) fixed point: at the most evidence, the squares equal their degrees of freedom.
+        """
+        observations, used = self.observations, (weights > 0) & misfit.informative
+        residuals = np.where(used, observations.values - misfit.predicted, np.nan)
+        left_to_noise = max(1 - parameters / max(int(used.sum()), 1), 0.25)
+        fields, by_run, counts = dict(self.fields), set(), {}
+        for name, rows in observations.fields.items():
+            if not (kept := np.flatnonzero(used[rows]) + rows.start).size:
+                continue
+            least = misfit.precision * self.sizes[name]
+            squares, floor = misfit.squares[name], self.floor(name, misfit, weights)
+            smooth = neighbour_correlation(observations.grids(name, residuals * weights))
+            smooth *= min(squares / floor, 1.0)
+            # Below the precision the residuals are rounding, whose shape means nothing.
+            own = residuals[kept] if squares > floor else np.full(len(kept), least)
+            scales = self.run_sizes[name][observations.runs[kept]]
+            shape, scaled = _likeliest_shape(misfit.predicted[kept], own, scales, 1e-3 * least, smooth)
+            variance = (squares + floor) / (misfit.freedom[name] * left_to_noise)
+            gain = variance**0.5 / (rms(own * weights[kept]) or 1.0)
+            fields[name] = Noise(max(shape.constant * gain, least), shape.relative * gain, smooth)
+            counts[name] = len(kept)
+            if scaled:
+                by_run.add(name)
+        return replace(self, fields=fields, by_run=frozenset(by_run), counts=counts)
+
+    def floor(self, name: str, misfit: Misfit, weights: np.ndarray) -> float:
+        """The part of a field's squares that the discretisation's error would give by itself."""
+        own = weights[self.observations.fields[name]]
+        return misfit.freedom[name] * (misfit.precision * self.sizes[name] * (rms(own[own > 0]) or 1.0)) ** 2
+
+
+def level_of(values: np.ndarray) -> tuple[float, float]:
+    """A field's mean where it stays far from zero, and its size."""
+    return float(values.mean()) if abs(values.mean()) > 2 * values.std() else 0.0, rms(values) or 1.0
+
+
+def _likeliest_shape(
+    values: np.ndarray, residuals: np.ndarray, run_sizes: np.ndarray, least: float, smooth: float
+) -> tuple[Noise, bool]:
+    """Noise that is constant, grows with the value, or follows each run's size, and whether it is the last."""
+
+    def cost(deviations: np.ndarray) -> float:
+        return len(values) * float(np.log(rms(residuals / deviations) + 1e-300) + np.log(deviations).mean())
+
+    noise = estimate_noise(values, residuals, least, smooth)
+    if cost(run_sizes) + UNEVEN < cost(noise.deviations(values)):
+        return Noise(max(rms(residuals / run_sizes), least)), True
+    return noise, False

@@ -1,0 +1,110 @@
+"""The one table of observations. Predictions, weights and outliers are arrays with the same rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kpde.law.law import spans
+from kpde.pairs.data import Pair, Pairs, Points, Samples
+from kpde.pairs.geometry import Domain, asked_points
+from kpde.problem import Problem
+
+
+@dataclass(frozen=True)
+class Portion:
+    """Some of the data: these runs, up to the time `until`."""
+
+    runs: tuple[int, ...]
+    until: float = np.inf
+
+    def holds(self, runs: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.isin(runs, self.runs) & (times <= self.until)
+
+
+class Observations:
+    """A row for each point of each measured field: one field after another, and in it one run after another.
+
+    Attributes:
+        names: The fields that have any reading.
+        values: The readings. They are NaN where there is none, and outside a run's domain.
+        fields: The rows of each field.
+        rows: The rows of each field in each run, which follow that run's `Samples`.
+    """
+
+    def __init__(self, problem: Problem, pairs: Pairs, domains: Sequence[Domain]) -> None:
+        self.problem, self.pairs, self.domains = problem, pairs, domains
+        given = {name: [self._inside(name, run) for run in range(len(pairs))] for name in problem.measured}
+        self.names = [name for name, runs in given.items() if any(np.isfinite(v).any() for v in runs)]
+        blocks = [values for name in self.names for values in given[name]]
+        self.values = np.concatenate([np.empty(0), *blocks])
+        every = iter(spans([len(values) for values in blocks]))
+        self.rows = {name: [next(every) for _ in pairs] for name in self.names}
+        self.fields = {name: slice(rows[0].start, rows[-1].stop) for name, rows in self.rows.items()}
+
+    def _inside(self, name: str, run: int) -> np.ndarray:
+        samples = self.pairs[run].fields[name]
+        inside = self.domains[run].holds(asked_points(self.problem, name, samples.points))
+        return np.where(inside, samples.values, np.nan)
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """The run of each row."""
+        sizes = [rows.stop - rows.start for name in self.names for rows in self.rows[name]]
+        return np.repeat(np.tile(np.arange(len(self.pairs)), len(self.names)), sizes)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """The time of each row. It is zero if the problem does not evolve."""
+        times, axis = np.zeros(len(self.values)), self.problem.start_axis
+        for name in self.names if axis is not None else ():
+            for pair, rows in zip(self.pairs, self.rows[name]):
+                times[rows] = asked_points(self.problem, name, pair.fields[name].points).array[:, axis]
+        return times
+
+    def grids(self, name: str, column: np.ndarray) -> list[np.ndarray]:
+        """Views of a field's rows of the column, one for each run, in the shape of its points."""
+        shapes = (pair.fields[name].points.shape for pair in self.pairs)
+        return [column[rows].reshape(shape) for rows, shape in zip(self.rows[name], shapes)]
+
+    def by_run(self, column: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Views of the column for each run and field."""
+        return [{name: column[self.rows[name][run]] for name in self.names} for run in range(len(self.pairs))]
+
+    def column(self, runs: Sequence[Mapping[str, np.ndarray]]) -> np.ndarray:
+        """The inverse of `by_run`."""
+        return np.concatenate([run[name] for name in self.names for run in runs])
+
+    def without(self, mask: np.ndarray) -> Pairs:
+        """The pairs with NaN for these rows."""
+        pairs = []
+        for pair, masks in zip(self.pairs, self.by_run(mask)):
+            fields = dict(pair.fields)
+            for name in (name for name in masks if masks[name].any()):
+                fields[name] = Samples(
+                    fields[name].points, np.where(masks[name], np.nan, fields[name].values)
+                )
+            pairs.append(replace(pair, fields=fields))
+        return Pairs(tuple(pairs), self.pairs.source)
+
+
+def within(problem: Problem, name: str, samples: Samples, span: tuple[float, float]) -> np.ndarray:
+    """Which of a field's points lie in this span of time."""
+    times = samples.points.array[:, problem.axes_of(name).index(problem.start_axis)]
+    return (times >= span[0]) & (times <= span[1])
+
+
+def stretch(problem: Problem, pair: Pair, domain: Domain, span: tuple[float, float]) -> tuple[Pair, Domain]:
+    """The solution within a span of time, on a box of its own. The forcing stays whole."""
+    axis, fields = problem.start_axis, dict(pair.fields)
+    for name in problem.solution:
+        points, kept = fields[name].points, within(problem, name, fields[name], span)
+        columns = [column[kept] for column in points.columns] if not points.grid else list(points.columns)
+        if points.grid:
+            times = columns[along := problem.axes_of(name).index(axis)]
+            columns[along] = times[(times >= span[0]) & (times <= span[1])]
+        fields[name] = Samples(Points(tuple(columns), points.grid), fields[name].values[kept])
+    lower, upper = domain.lower.copy(), domain.upper.copy()
+    lower[axis], upper[axis] = span
+    return Pair(fields), Domain(lower, upper)

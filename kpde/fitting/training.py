@@ -1,0 +1,30 @@
+"""What a fit is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from kpde.fitting.observations import Observations
+from kpde.learners import Learner
+from kpde.pairs.data import Pairs
+from kpde.pairs.geometry import Domain
+from kpde.problem import Problem
+from kpde.smoothing import Smoother
+from kpde.solvers import Solver
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Distinct pairs on their domains, and the settings of each step."""
+
+    problem: Problem
+    pairs: Pairs
+    domains: Sequence[Domain]
+    learner: Learner
+    smoother: Smoother
+    solver: Solver
+    refine: bool
+
+    @cached_property
+    def observations(self) -> Observations:
+        return Observations(self.problem, self.pairs, self.domains)

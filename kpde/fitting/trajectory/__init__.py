@@ -1,1 +1,0 @@
-"""The fit of an initial-value problem to records of its states."""

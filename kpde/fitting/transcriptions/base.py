@@ -1,0 +1,218 @@
+"""What the fit asks of a discretisation. None brings a search, a prior or a noise model of its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Self
+
+import numpy as np
+
+from kpde.fitting.noise import Misfit, NoiseModel
+from kpde.fitting.observations import Portion
+from kpde.law import Law
+from kpde.library.base import Regressor
+from kpde.library.table import Table
+from kpde.numerics.minimiser import Linearisation, Minimum, States
+
+MOST_TRIALS = 8
+"""The laws that are fitted in one round, where a fit costs next to nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class EquationRows:
+    """One line of the problem on smoothed data.
+
+    Attributes:
+        matrix: [J −r], for the residuals r and their Jacobian in θ.
+        runs: The run of each row.
+        times: The last time that each row looks at.
+        count: The effective sample size.
+    """
+
+    matrix: np.ndarray
+    runs: np.ndarray
+    times: np.ndarray
+    count: float
+
+
+class SmoothedData(ABC):
+    """Step (i)'s fields, on which a law can be fitted without solving it."""
+
+    def tuned(self, law: Law) -> Self:
+        """With the smoothing's own settings chosen, given the named constants of this law."""
+        return self
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What to report of those."""
+        return {}
+
+    @abstractmethod
+    def tables(self, law: Law) -> list[Table]:
+        """One for each unknown function, with `law` standing in for the others and for the constants."""
+
+    @abstractmethod
+    def regressors(self, law: Law) -> Iterable[Regressor]: ...
+
+    @abstractmethod
+    def equation_rows(self, law: Law, columns: Law, rough: bool = False) -> list[EquationRows]:
+        """With the Jacobian in the parameters of `columns`. If `rough`, fewer points will do."""
+
+
+class JointObjective(ABC, Generic[States]):
+    """The readings and the equations under fixed weights, as a function of the states and of `law`'s θ.
+
+    `weights` has 1/σ for each row of the observations, and zero for those that do not count.
+    """
+
+    law: Law
+    weights: np.ndarray
+
+    @abstractmethod
+    def cost(self, states: States, theta: np.ndarray) -> float: ...
+
+    @abstractmethod
+    def linearise(self, states: States, theta: np.ndarray) -> Linearisation[States]: ...
+
+    @abstractmethod
+    def with_law(self, law: Law) -> Self:
+        """For another law under the same weights, so that the two can be compared."""
+
+    @abstractmethod
+    def misfit(self, minimum: Minimum[States]) -> Misfit: ...
+
+    @abstractmethod
+    def regressors(
+        self, states: States, noise: NoiseModel, misfit: Misfit, share: float
+    ) -> Iterable[Regressor]:
+        """Linearised, with the states eliminated. A reading is worth this `share` of an independent one."""
+
+    @abstractmethod
+    def rows(self, states: States, portion: Portion) -> np.ndarray:
+        """[A y] for a change in θ, from the readings of this portion alone."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a model keeps of its discretisation. It is solved by the same `scheme`, if one is named."""
+
+    settings: dict[str, Any]
+    scheme: str | None = None
+    resolution: tuple[int, ...] | None = None
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+class Transcription(ABC, Generic[States]):
+    """How the states are represented, on all of the data or on an excerpt.
+
+    Attributes:
+        level: The penalty on the equations. At a low level the states follow the readings, whatever the
+            law. From `top` on they are its solutions.
+        gain: A minimisation ends when a step gains less than this share of the cost.
+        finest: Where the smoothed data fixes θ to this relative error, the states could not improve on it.
+    """
+
+    level: int
+    top: int
+    gain: float = 3e-4
+    finest: float = 0.0
+
+    @property
+    def exact(self) -> bool:
+        return self.level >= self.top
+
+    @property
+    def levels(self) -> range:
+        """Those among which the evidence is to choose."""
+        return range(0)
+
+    @property
+    def most_independent(self) -> float:
+        """A limit on each field's effective sample size, if the residuals do not show all that is smooth."""
+        return np.inf
+
+    @property
+    def trials(self) -> int:
+        """How many fits can be afforded beyond those that are needed, up to `MOST_TRIALS`."""
+        return 0
+
+    @abstractmethod
+    def smoothed(self, noise: NoiseModel) -> SmoothedData: ...
+
+    @abstractmethod
+    def initial(self, law: Law, noise: NoiseModel, draw: int = 0) -> tuple[Self, States] | None:
+        """States from the smoothed data, or None if this law cannot be solved.
+
+        Fields without readings get other values for each `draw`.
+        """
+
+    def interpolating(self, law: Law, noise: NoiseModel) -> tuple[Self, States, NoiseModel] | None:
+        """States through the readings as they are, at a level below all `levels`. None if there are none."""
+        return None
+
+    @abstractmethod
+    def objective(self, states: States, law: Law, noise: NoiseModel) -> JointObjective[States]:
+        """With the weights that these states and this noise give."""
+
+    def for_trial(
+        self, objective: JointObjective[States], states: States, law: Law
+    ) -> tuple[Self, JointObjective[States]]:
+        """What another law is tried with, under the objective's weights."""
+        return self, objective.with_law(law)
+
+    @abstractmethod
+    def adapted(
+        self, objective: JointObjective[States], minimum: Minimum[States], noise: NoiseModel
+    ) -> tuple[Self, States] | None:
+        """On a mesh that suits this minimum and noise, or None if the law cannot be solved.
+
+        The states are the minimum's own if nothing that matters has changed.
+        """
+
+    def at_level(self, level: int) -> Self:
+        raise NotImplementedError
+
+    def loosened(self) -> Self:
+        """At a level from which a law that is far from the data can be fitted."""
+        return self
+
+    def with_conditions(self) -> tuple[Self, int] | None:
+        """With the known conditions that it has left free so far, and their number. None if there are none."""
+        return None
+
+    @abstractmethod
+    def enlarged(self, states: States, law: Law, noise: NoiseModel) -> tuple[Self, States] | None:
+        """On the next larger excerpt. None if the law cannot be solved there."""
+
+    @property
+    @abstractmethod
+    def is_whole(self) -> bool:
+        """Whether it has all of the data."""
+
+    @property
+    def searches_further(self) -> bool:
+        """Whether the next larger excerpt is still small enough to choose terms on."""
+        return False
+
+    @abstractmethod
+    def solve_error(self, laws: Sequence[Law], noise: NoiseModel, to_beat: float = np.inf) -> float:
+        """A quick measure of how far these laws' solutions are from the readings, to rank first laws by.
+
+        Run i is solved with law i, in rotation. It may be infinite once it cannot be below `to_beat`.
+        """
+
+    @abstractmethod
+    def arguments(self, states: States, law: Law) -> dict[str, np.ndarray]:
+        """Where the states evaluate each unknown function, of shape (arguments, points)."""
+
+    def hidden_values(self, states: States) -> list[dict[str, np.ndarray]]:
+        """The fields that have no readings, at each pair's points."""
+        return []
+
+    def tables(self, states: States, law: Law, noise: NoiseModel) -> list[Table] | None:
+        """Along these states, where those tell more than the smoothed data's."""
+        return None
+
+    @abstractmethod
+    def report(self, states: States | None) -> Report: ...

@@ -1,0 +1,117 @@
+"""Which discretisations suit a problem and its data, the cheapest first."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.fitting import memory
+from kpde.fitting.noise import NoiseModel
+from kpde.fitting.training import Training
+from kpde.fitting.transcriptions.base import Transcription
+from kpde.learners import Auto
+from kpde.pairs.geometry import embedded, observed
+from kpde.smoothing import Smoother
+from kpde.solvers.collocation.resolution import most_unknowns
+from kpde.solvers.marching.equations import is_initial_value, needs_elements
+
+_FEWEST = 4
+"""Points along each axis: fewer give no cubic spline, and so no derivative worth integrating."""
+
+Builder = Callable[[Training], tuple[Transcription, NoiseModel]]
+"""Does step (i), and gives the transcription with a first noise model."""
+
+
+def builders(training: Training) -> Iterator[Builder]:
+    """The next is taken only if the last one's own error is what limits its fit."""
+    if training.smoother.rows == "weak":
+        _check_weak(training)
+        yield _shooting
+    elif _suits_elements(training):
+        yield _elements
+    elif not _can_shoot(training):
+        yield spectral
+    elif training.solver.scheme == "stepping":
+        yield _shooting
+    elif training.smoother != Smoother():
+        yield spectral  # The kernel smoother's settings have no meaning for splines.
+    else:
+        # One dense system for all of space and time is the cheaper while it can hold what the data shows.
+        points = _points_per_axis(training).prod(axis=1).max()
+        if points <= 2.5 * most_unknowns(len(training.problem.axes), training=True):
+            yield spectral
+        yield _shooting
+
+
+def _suits_elements(training: Training) -> bool:
+    """Short records keep to the paper's three steps if the user has chosen a learner or a solver for them."""
+    problem = training.problem
+    if not is_initial_value(problem):
+        return False
+    chosen = type(training.learner) is not Auto or training.solver.collocates or not training.refine
+    return needs_elements(problem, training.pairs) or bool(problem.constants) or not chosen
+
+
+def _can_shoot(training: Training) -> bool:
+    if (
+        len(training.problem.axes) == 1
+        or training.problem.start_axis is None
+        or training.smoother.rows != "auto"
+    ):
+        return False
+    from kpde.fitting.transcriptions.shooting.transcription import why_unstepped
+
+    return not why_unstepped(training) and _points_per_axis(training).min() >= _FEWEST
+
+
+def _points_per_axis(training: Training) -> np.ndarray:
+    """A row for each measured field of each pair."""
+    problem = training.problem
+    fields = (
+        embedded(problem, name, pair.fields[name]) for pair in training.pairs for name in problem.measured
+    )
+    return np.array([[len(np.unique(x)) for x in observed(samples).points.columns] for samples in fields])
+
+
+def _check_weak(training: Training) -> None:
+    from kpde.fitting.transcriptions.shooting.transcription import why_unstepped
+
+    problem, clouds = training.problem, any(domain.cloud is not None for domain in training.domains)
+    if problem.hidden or clouds or _points_per_axis(training).min() < _FEWEST:
+        raise InputError(
+            f"smoother.rows=weak needs every field measured on a box, at {_FEWEST} or more points along each "
+            "axis. Set smoother.rows=auto."
+        )
+    if training.refine and (reason := why_unstepped(training)):
+        raise InputError(
+            f"Weak rows are refined by stepping through time, and {problem.source} is not stepped: "
+            f"{reason}. Set refine=false, or smoother.rows=auto."
+        )
+
+
+# Each imports its own modules, which a fit by another discretisation need not load.
+
+
+def spectral(training: Training) -> tuple[Transcription, NoiseModel]:
+    from kpde.fitting.transcriptions.spectral.transcription import Spectral
+
+    memory.require(memory.for_spectral(training), training)
+    return Spectral.of(training)
+
+
+def _shooting(training: Training) -> tuple[Transcription, NoiseModel]:
+    from kpde.fitting.transcriptions.shooting.transcription import Shooting
+
+    memory.require(memory.for_shooting(training), training)
+    return Shooting.of(training)
+
+
+def _elements(training: Training) -> tuple[Transcription, NoiseModel]:
+    from kpde.fitting.transcriptions.elements.records import Records
+    from kpde.fitting.transcriptions.elements.transcription import Elements
+    from kpde.smoothing.signals import forcing_signals
+
+    signals = forcing_signals(training.problem, training.pairs, training.domains, training.smoother)
+    records, noise = Records.of(training.observations, signals)
+    memory.require(memory.for_elements(training, len(records.first_mesh())), training)
+    return Elements.of(records), noise

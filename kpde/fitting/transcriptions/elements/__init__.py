@@ -1,0 +1,1 @@
+"""States on finite elements in time, for ordinary differential equations from a start."""

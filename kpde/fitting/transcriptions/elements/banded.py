@@ -1,0 +1,307 @@
+"""The objective on elements, linearised. Its normal matrix in the states is banded.
+
+With J = [J_c J_θ] the weighted Jacobian and r the weighted residuals, the states are eliminated by the
+projection I − J_c (J_cᵀ J_c + damping)⁻¹ J_cᵀ, applied to [J_θ r]. That costs time and memory in proportion
+to the records' length.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kpde.budget import checkpoint
+from kpde.fitting.transcriptions.elements.grid import MeshedRecords
+from kpde.law import Law
+from kpde.law.sites import Residual
+from kpde.numerics.linalg import r_factor, solve_banded
+from kpde.spaces.elements import POINTS, QUADRATURE
+
+_PROBES = 8
+"""Random pulls, which give a field's degrees of freedom to within a few percent."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowWeights:
+    """Of each field's `readings`, of the `equations` (elements, equations) and of the known `conditions`.
+
+    `sizes` (fields, elements) is each field's noise along the mesh, in which its steps are damped.
+    `shares` (elements, equations, fields) of an equation's variance come from each field's noise.
+    """
+
+    readings: Mapping[int, np.ndarray]
+    equations: np.ndarray
+    conditions: np.ndarray
+    sizes: np.ndarray
+    shares: np.ndarray
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The equations' weights at each collocation point, with those of the quadrature."""
+        return self.equations[:, :, None] * np.sqrt(QUADRATURE)
+
+
+@dataclass(frozen=True, eq=False)
+class RowResiduals:
+    """The residuals at one point, and their weighted values."""
+
+    law: Law
+    residuals: list[Residual]
+    starts: list[Residual]
+    readings: dict[int, np.ndarray]
+    equations: np.ndarray
+    conditions: np.ndarray
+
+    @classmethod
+    def of(cls, grid: MeshedRecords, weights: RowWeights, states: np.ndarray, law: Law) -> "RowResiduals":
+        residuals, starts = grid.equations.residuals(states, law), grid.equations.starts(states, law)
+        return cls(
+            law,
+            residuals,
+            starts,
+            {
+                k: weights.readings[k] * (values - grid.readings[k])
+                for k, values in grid.fitted(states).items()
+            },
+            weights.points * np.stack([r.value.reshape(-1, POINTS) for r in residuals], axis=1),
+            weights.conditions * np.reshape([r.value for r in starts], weights.conditions.T.shape).T,
+        )
+
+    @property
+    def vector(self) -> np.ndarray:
+        return np.concatenate([*self.readings.values(), self.equations.ravel(), self.conditions.ravel()])
+
+
+class Banded:
+    """The objective at one point. Given some equations, only they count, and only their own fields move."""
+
+    def __init__(
+        self,
+        grid: MeshedRecords,
+        weights: RowWeights,
+        states: np.ndarray,
+        point: RowResiduals,
+        only: Sequence[int] | None = None,
+    ) -> None:
+        self.grid, self.weights, self._at, self.point = grid, weights, states, point
+        equations, system = grid.equations, grid.records.system
+        self.lines = list(range(len(system.equations)) if only is None else only)
+        self.fields = sorted(system.owners[e] for e in self.lines)
+        self.mesh = mesh = grid.mesh if only is None else equations.narrowed(self.fields)
+        self.residuals = [point.residuals[e] for e in self.lines]
+        self.starts = point.starts if only is None else []
+        self._points = weights.points[:, self.lines].reshape(len(mesh), -1, 1)
+        self._firsts = weights.conditions[:, : len(self.starts), None]
+        moving = None if only is None else self.fields
+        self._blocks = self._points * equations.jacobian(
+            [system.equations[e] for e in self.lines], self.residuals, moving
+        )
+        self._pinned = self._firsts * (
+            equations.jacobian(system.known, self.starts) if self.starts else self._blocks[:1, :0]
+        )
+        self._seen = [k for k in self.fields if k in weights.readings]
+        self._weights = np.concatenate([[], *(weights.readings[k] for k in self._seen)])[:, None]
+        self._matrix = grid.matrix(self.fields)
+        self._damping, self._factor, self._moves = -1.0, np.empty(0), np.empty(0)
+
+    @cached_property
+    def _normal(self) -> np.ndarray:
+        """The lower band, with a row for each column of the matrix."""
+        mesh, blocks = self.mesh, self._blocks
+        width = blocks.shape[2]
+        padded = np.zeros((len(mesh), width, 2 * width + 1))
+        local = padded.reshape(len(mesh), -1)[:, : 2 * width * width].reshape(len(mesh), width, -1)[
+            :, :, :width
+        ]
+        local[:] = blocks.transpose(0, 2, 1) @ blocks
+        local[self.grid.equations.firsts] += self._pinned.transpose(0, 2, 1) @ self._pinned
+        band = np.zeros((mesh.size, width))
+        band[mesh.index[:, : mesh.stride]] = padded[:, : mesh.stride, :width]
+        band[mesh.index[:, mesh.stride :]] += padded[:, mesh.stride :, :width]
+        matrix, start = self._matrix, 0
+        for k in self._seen:
+            weights = self.weights.readings[k]
+            span = slice(matrix.indptr[start], matrix.indptr[start := start + len(weights)])
+            entries, index = (
+                matrix.data[span].reshape(len(weights), -1) * weights[:, None],
+                matrix.indices[span].reshape(len(weights), -1),
+            )
+            a, b = np.tril_indices(index.shape[1])
+            np.add.at(
+                band.ravel(),
+                (index[:, b] * (width - 1) + index[:, a]).ravel(),
+                (entries[:, a] * entries[:, b]).ravel(),
+            )
+        return band
+
+    @cached_property
+    def _units(self) -> np.ndarray:
+        """What counts as a large step in each coefficient: a few times the noise."""
+        mesh, units = self.mesh, np.ones(self.mesh.size)
+        for j, k in enumerate(self.fields):
+            m = mesh.orders[j]
+            orders = np.r_[:m, np.zeros(POINTS - m), :m]
+            units[mesh.index[:, mesh.columns[j]]] = (
+                2 * self.weights.sizes[k][:, None] / mesh.unit[:, None] ** orders
+            )
+        return units
+
+    def _factorise(self, damping: float) -> None:
+        if damping != self._damping:
+            checkpoint()
+            band = self._normal.copy()
+            # The floor keeps a start that no reading fixes, and rounding, from making the matrix singular.
+            band[:, 0] += (damping + 1e-9) / self._units**2 + 1e-15 * band[:, 0]
+            self._factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+            self._factor[0] = np.nan if failed else self._factor[0]
+            self._damping = damping
+
+    def _solve(
+        self, readings: np.ndarray | None, equations: np.ndarray, conditions: np.ndarray
+    ) -> np.ndarray:
+        """The change in the states that best cancels each column. `readings` has only the last ones."""
+        mesh, count = self.mesh, equations.shape[2]
+        local = self._blocks.transpose(0, 2, 1) @ equations
+        local[self.grid.equations.firsts] += self._pinned.transpose(0, 2, 1) @ conditions
+        gradient = np.zeros((mesh.size, count), order="F")
+        gradient[mesh.index[:, : mesh.stride]] = local[:, : mesh.stride]
+        gradient[mesh.index[:, mesh.stride :]] += local[:, mesh.stride :]
+        if readings is not None:
+            gradient[:, -readings.shape[1] :] += self._matrix.T @ (self._weights * readings)
+        return -solve_banded(self._factor, gradient)
+
+    def _left(
+        self, readings: np.ndarray | None, equations: np.ndarray, conditions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals that are left after that change, and the change."""
+        moves = np.ascontiguousarray(self._solve(readings, equations, conditions))
+        rows = self._moved(moves, equations, conditions)
+        if readings is not None:
+            rows[: len(readings), -readings.shape[1] :] += readings
+        return rows, moves
+
+    def _moved(self, moves: np.ndarray, equations: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+        local, count = moves[self.mesh.index], moves.shape[1]
+        rows = [
+            self._weights * (self._matrix @ moves),
+            (equations + self._blocks @ local).reshape(-1, count),
+            (conditions + self._pinned @ local[self.grid.equations.firsts]).reshape(-1, count),
+        ]
+        if self._damping:
+            rows.append(self._damping**0.5 * moves / self._units[:, None])
+        return np.vstack(rows)
+
+    def _weighted(self, changes: Sequence[np.ndarray | None], count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Changes (points, count) in each equation and then in each condition, as rows."""
+        equations = np.zeros((len(self.mesh), len(self.lines), POINTS, count))
+        conditions = np.zeros((*self._firsts.shape[:2], count))
+        for k, change in enumerate(changes):
+            if change is not None and k < len(self.lines):
+                equations[:, k] = change.reshape(len(self.mesh), POINTS, count)
+            elif change is not None:
+                conditions[:, k - len(self.lines)] = change
+        return self._points * equations.reshape(len(self.mesh), -1, count), self._firsts * conditions
+
+    def project(self, changes: Sequence[np.ndarray | None]) -> np.ndarray:
+        """What the states cannot absorb of these changes in the `residuals` and the `starts`."""
+        self._factorise(0.0)
+        return self._left(None, *self._weighted(changes, next(c.shape[1] for c in changes if c is not None)))[
+            0
+        ]
+
+    @cached_property
+    def complement(self) -> np.ndarray:
+        """An orthonormal basis of what the states cannot absorb, in the rows of `project`."""
+        self._factorise(0.0)
+        count = len(self._weights)
+        pulls = (self._matrix.toarray() * self._weights).T
+        rows = self._moved(
+            -np.ascontiguousarray(solve_banded(self._factor, pulls)), *self._weighted([], count)
+        )
+        rows[:count] += np.diag(1.0 * (self._weights[:, 0] > 0))
+        values, vectors = np.linalg.eigh(np.nan_to_num(rows.T @ rows))
+        kept = values > 1e-9
+        return rows @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+    def rows_of(self, line: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that one of the `residuals` or the `starts` has, and their weights."""
+        first, count = len(self._weights), self._points.size
+        if line < len(self.lines):
+            rows = np.arange(count).reshape(len(self.mesh), -1, POINTS)[:, line].ravel()
+            return first + rows, self._points.ravel()[rows]
+        rows = np.arange(self._firsts.size).reshape(len(self._firsts), -1)[:, line - len(self.lines)]
+        return first + count + rows, self._firsts.ravel()[rows]
+
+    @cached_property
+    def undamped(self) -> np.ndarray:
+        """[A y] as `rows` gives it, in the same rows as `project`."""
+        return self._projected(0.0)
+
+    def _projected(self, damping: float) -> np.ndarray:
+        self._factorise(damping)
+        rows, self._moves = self._left(*self._columns)
+        rows[:, -1] *= -1
+        return rows
+
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        law = self.point.law
+        changes = [np.column_stack([r.law_change(law), r.value]) for r in (*self.residuals, *self.starts)]
+        readings = np.concatenate([[], *(self.point.readings[k] for k in self._seen)])[:, None]
+        return readings, *self._weighted(changes, len(law.theta) + 1)
+
+    def rows(self, damping: float) -> np.ndarray:
+        return r_factor(self._projected(damping))
+
+    def states(self, change: np.ndarray, damping: float) -> np.ndarray:
+        return self._at + self._moves @ np.r_[change, 1.0]
+
+    def corrected(self, states: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The step that removes the equations' departure from their linear forecast."""
+        point = RowResiduals.of(self.grid, self.weights, states, self.point.law.with_theta(theta))
+        equations = point.equations.reshape(len(self.mesh), -1, 1)
+        readings = np.concatenate([[], *point.readings.values()])[:, None]
+        return states + self._solve(readings, equations, point.conditions[:, :, None])[:, 0]
+
+    def freedoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of a random pull on each reading and each (element, equation), the squares that the states
+        leave and those that they absorb, along a first axis. Their ratio gives the degrees of freedom,
+        as in Hutchinson's (1989) estimate of a trace."""
+        self._factorise(0.0)
+        counts = (len(self._weights), self._points.size, self._firsts.size)
+        pulls = np.random.default_rng(0).integers(0, 2, (sum(counts), _PROBES)) * 2.0 - 1
+        readings, equations, conditions = np.split(pulls, np.cumsum(counts)[:-1])
+        readings *= self._weights > 0
+        shaped = (
+            equations.reshape(len(self.mesh), -1, _PROBES),
+            conditions.reshape(*self._firsts.shape[:2], _PROBES),
+        )
+        left = self._left(readings, *shaped)[0]
+        squares = np.stack([np.mean(left**2, axis=1), np.mean((left - pulls) ** 2, axis=1)])
+        return squares[:, : counts[0]], squares[:, counts[0] : sum(counts[:2])].reshape(
+            2, len(self.mesh), -1, POINTS
+        ).sum(axis=3)
+
+    def start_changes(self, directions: np.ndarray) -> np.ndarray:
+        """How the first start moves with each direction of θ, then a square root of its covariance."""
+        self._factorise(0.0)
+        state, law = self.mesh.state, self.point.law
+        changes = [residual.law_change(law) @ directions for residual in (*self.residuals, *self.starts)]
+        moves = (
+            self._solve(None, *self._weighted(changes, directions.shape[1]))
+            if directions.size
+            else directions.T
+        )
+        covariance = solve_banded(self._factor, np.eye(self.mesh.size, state))[:state]
+        sizes = np.sqrt(np.diagonal(covariance))
+        values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(sizes, sizes)))
+        root = sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        return np.nan_to_num(np.hstack([moves[:state], root]) if directions.size else root)
+
+    def occam(self) -> float:
+        """The log of the share of the states' prior that the readings rule out: their Occam factor."""
+        self._factorise(0.0)
+        own = np.linalg.slogdet(self._blocks[:, :, self.mesh.state :])[1].sum()
+        return float(np.log(self._factor[0]).sum() - own - np.log(self._firsts).sum())

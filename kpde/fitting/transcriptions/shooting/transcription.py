@@ -1,0 +1,180 @@
+"""Multiple shooting through a time stepper, behind the fit's interface."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from kpde.fitting.noise import NoiseModel
+from kpde.fitting.training import Training
+from kpde.fitting.transcriptions.base import JointObjective, Report, Transcription
+from kpde.fitting.transcriptions.shooting.objective import Modes, ShootingObjective
+from kpde.fitting.transcriptions.shooting.windows import Shot, Window, cut, plan
+from kpde.fitting.transcriptions.smoothed.weak import NOISE_MARGIN, Weak
+from kpde.law import Law
+from kpde.numerics.linalg import rms, spaced
+from kpde.numerics.minimiser import Minimum
+from kpde.solvers.stepping.evolution import obstacle
+from kpde.solvers.stepping.solve import reached_arguments
+
+_TOLERANCES = (1e-6, 4e-3)
+"""The stepper's relative error lies between these. The readings' number averages noise away, but not that."""
+_SEARCHED = 12
+"""Of over twice as many windows, the terms are chosen on so many."""
+_MODEL_ERRORS = 6
+"""The independent values of the model error in one window."""
+_DEARER = 12
+"""A law whose solve takes this many times the work of the last one's is no solution of the same record."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shooting(Transcription[Modes]):
+    """The states solve the equations whatever they are, so there is one level.
+
+    Attributes:
+        white: Each field's noise as the smoothing found it, which owes nothing to the law.
+        windows: Those in use, of `every` one.
+        shots: A mesh and steps for each, which were planned for the law `planned` to this `tolerance`.
+    """
+
+    training: Training
+    weak: Weak
+    white: dict[str, float]
+    every: Sequence[Window]
+    windows: Sequence[Window]
+    shots: Sequence[Shot] = ()
+    planned: Law = field(default_factory=Law)
+    tolerance: float = _TOLERANCES[1]
+    level = top = 0
+    finest = 10 * _TOLERANCES[0]
+
+    @classmethod
+    def of(cls, training: Training) -> tuple[Self, NoiseModel]:
+        """A problem that cannot be stepped has no windows, and only its weak form is fitted."""
+        weak, noise = Weak.of(training)
+        windows = [
+            window
+            for run, frequencies in zip(weak.runs, weak.frequencies)
+            if not why_unstepped(training)
+            for window in cut(training.observations, run, frequencies)
+        ]
+        few = (
+            [windows[k] for k in spaced(len(windows), _SEARCHED)] if len(windows) > 2 * _SEARCHED else windows
+        )
+        return cls(
+            training, weak, {name: own.constant for name, own in noise.fields.items()}, windows, few
+        ), noise
+
+    @property
+    def gain(self) -> float:  # type: ignore[override]
+        """The next step would gain the square of this. Few readings are cheap to fit, and far from linear."""
+        return float(np.clip(np.isfinite(self.training.observations.values).sum() / 1e6, 3e-4, 1e-2))
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.windows) == len(self.every)
+
+    def smoothed(self, noise: NoiseModel) -> Weak:
+        return self.weak
+
+    def initial(self, law: Law, noise: NoiseModel, draw: int = 0) -> tuple[Self, Modes] | None:
+        """The law's own error is not known yet, so the first plan is no finer than for noise of a percent."""
+        modes = [window.start.guess for window in self.windows]
+        planned = self._planned(law, modes, max(_tolerance(noise), 2e-4))
+        return (planned, modes) if planned else None
+
+    def _planned(self, law: Law, modes: Modes, tolerance: float) -> Self | None:
+        works = (shot.path.work + 20 * shot.path.scheme.step_work for shot in self.shots)
+        most = _DEARER * max(works, default=np.inf)
+        shots = plan(self.windows, law, modes, tolerance, self.training.solver.points, most)
+        return replace(self, shots=shots, planned=law, tolerance=tolerance) if shots else None
+
+    def objective(self, states: Modes, law: Law, noise: NoiseModel) -> ShootingObjective:
+        observations, reached = self.training.observations, np.full(len(noise.smoothed), np.nan)
+        for rows in (s.rows for shot in self.shots for snapshots in shot.window.snapshots for s in snapshots):
+            reached[rows] = noise.smoothed[rows]
+        error = max(_TOLERANCES[0], *(min(shot.error, 10 * self.tolerance) for shot in self.shots))
+        emphasis = {}
+        for name, rows in observations.fields.items():
+            # What is beyond the white noise is model error, of which a window holds few independent values.
+            white = NOISE_MARGIN * self.white[name] ** 2 + (error * noise.spreads[name]) ** 2
+            excess = max((noise.level(name) * noise.sizes[name]) ** 2 / white, 1.0)
+            readings = np.count_nonzero(noise.usable[rows]) / len(self.every)
+            emphasis[name] = (excess + (excess - 1) * readings / _MODEL_ERRORS) ** 0.5
+        # The stepper's error is relative to the spread, and a precision to the size.
+        precision = error * min(noise.spreads[name] / noise.sizes[name] for name in noise.fields)
+        return ShootingObjective(observations, self.shots, law, noise.weights(reached), emphasis, precision)
+
+    def for_trial(
+        self, objective: JointObjective[Modes], states: Modes, law: Law
+    ) -> tuple[Self, JointObjective[Modes]]:
+        assert isinstance(objective, ShootingObjective)
+        planned = self._planned(law, states, self.tolerance) or self
+        return planned, replace(objective, shots=planned.shots, law=law)
+
+    def adapted(
+        self, objective: JointObjective[Modes], minimum: Minimum[Modes], noise: NoiseModel
+    ) -> tuple[Self, Modes] | None:
+        """Steps that suited one law may not suit another, so they are planned again after a long way."""
+        law, before, tolerance = (
+            objective.law.with_theta(minimum.theta),
+            self.planned.theta,
+            _tolerance(noise),
+        )
+        errors = np.linalg.norm(minimum.covariance_root(), axis=1)
+        near = len(before) == len(law.theta) and np.all(abs(law.theta - before) <= 0.3 * abs(before) + errors)
+        if near and tolerance > self.tolerance / 3:
+            return self, minimum.states
+        planned = self._planned(law, minimum.states, tolerance)
+        return (planned, list(minimum.states)) if planned else None
+
+    def enlarged(self, states: Modes, law: Law, noise: NoiseModel) -> tuple[Self, Modes] | None:
+        known = dict(zip(self.windows, states))
+        modes = [known.get(window, window.start.guess) for window in self.every]
+        planned = replace(self, windows=self.every)._planned(law, modes, self.tolerance)
+        return (planned, modes) if planned else None
+
+    def solve_error(self, laws: Sequence[Law], noise: NoiseModel, to_beat: float = np.inf) -> float:
+        """The relative error in one window, from its smoothed start. Zero if there is none to step through."""
+        if not self.windows:
+            return 0.0
+        window = self.windows[0]
+        tolerance = float(np.clip(5 * _tolerance(noise), 1e-4, 2e-2))
+        if not (
+            shots := plan([window], laws[0], [window.start.guess], tolerance, self.training.solver.points)
+        ):
+            return np.inf
+        rows, values = map(
+            np.concatenate, zip(*((s.rows, v) for s, v in shots[0].values(laws[0], window.start.guess)))
+        )
+        error = rms(values - noise.smoothed[rows]) / (rms(noise.smoothed[rows]) or 1.0)
+        return error if np.isfinite(error) else np.inf
+
+    def arguments(self, states: Modes, law: Law) -> dict[str, np.ndarray]:
+        reached = [reached_arguments(self.shots[k].path, law) for k in spaced(len(self.shots), 6)]
+        return {
+            name: np.hstack([own[name] for own in reached if own]) for name in self.training.problem.unknowns
+        }
+
+    def report(self, states: Modes | None) -> Report:
+        settings: dict = {"windows": len(self.every)}
+        if self.shots:
+            mesh = max((shot.path.scheme.mesh for shot in self.shots), key=lambda mesh: mesh.size)
+            points = list(mesh.shape(next(iter(mesh.lines))))
+            settings["solver"] = {"space": "fourier" if mesh.spectral else "splines", "points": points}
+        return Report(settings, scheme="stepping" if self.every else None)
+
+
+def why_unstepped(training: Training) -> str | None:
+    if training.solver.collocates:
+        return "the solver's settings ask for collocation"
+    if training.problem.hidden:
+        return "it has hidden fields"
+    return next(filter(None, (obstacle(training.problem, domain) for domain in training.domains)), None)
+
+
+def _tolerance(noise: NoiseModel) -> float:
+    """The stepper's error that is too small to move the fit."""
+    cleanest = min(noise.level(name) * noise.sizes[name] / noise.spreads[name] for name in noise.fields)
+    return float(np.clip(cleanest / 50, *_TOLERANCES))

@@ -1,0 +1,212 @@
+"""A record cut into windows, each short enough that chaos does no harm, and a solve planned for each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from kpde.fitting.observations import Observations
+from kpde.fitting.transcriptions.shooting.initial_state import Placed, WindowStart
+from kpde.fitting.transcriptions.smoothed.integrals import SmoothedRun
+from kpde.law import Law
+from kpde.pairs.data import Pair, Points, Samples
+from kpde.pairs.geometry import embedded
+from kpde.solvers.stepping.control import Path, Scheme, marches
+from kpde.solvers.stepping.evolution import Evolution, Sources
+from kpde.solvers.stepping.growth import runs_away
+from kpde.solvers.stepping.mesh import Probe, SpatialMesh
+from kpde.solvers.stepping.solve import first_scheme, merged_times, nearest, stated_start
+
+_TURNS = 3.0
+"""A window lasts while the fields turn through this many radians."""
+_FEWEST_TIMES = 8
+_FEWEST_READINGS = 400
+"""A window has at least so many times and readings, or its own start could explain them all."""
+_INSTANT = 0.04
+"""Radians of the fields' turn between the times at which scattered readings are gathered."""
+_UNSOLVED = 0.02
+"""A law that cannot be solved to this relative error counts as having no solution."""
+_EFFORT = 200
+"""A plan may take the work of this many steps for each time in its window, or in the shortest window."""
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """One field of one pair at one time: its points in space, and their rows of the observations.
+
+    `shift` is what the field gains from that time to the times of the readings themselves.
+    """
+
+    name: str
+    points: Points
+    rows: np.ndarray
+    shift: np.ndarray | float
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """`snapshots[i]` is what there is to read at `times[i]`.
+
+    The first window may have a start that the conditions have `stated`.
+    """
+
+    pair: int
+    start: WindowStart
+    stated: bool
+    times: np.ndarray
+    snapshots: list[list[Snapshot]]
+
+    @cached_property
+    def sources(self) -> Sources:
+        return lambda site: self.start.record.surfaces
+
+
+def cut(observations: Observations, record: SmoothedRun, frequencies: np.ndarray) -> list[Window]:
+    problem, domain, number = observations.problem, record.domain, record.number
+    evolution, pair = Evolution(problem, domain), observations.pairs[number]
+    frequency = frequencies[evolution.time]
+    gathered = {name: _gathered(evolution, name, pair, record, frequency) for name in problem.solution}
+    frames = {name: evolution.frames(name, points) for name, (points, _) in gathered.items()}
+    wanted, first = np.concatenate([own.times for own in frames.values()]), domain.lower[evolution.time]
+    times = merged_times(
+        domain,
+        evolution.time,
+        first,
+        wanted[wanted <= domain.upper[evolution.time] + 1e-7 * domain.widths[evolution.time]],
+    )
+    snapshots: list[list[Snapshot]] = [[] for _ in times]
+    readings = np.zeros(len(times))
+    for name, own in frames.items():
+        shifts = gathered[name][1]
+        for k, time, points, places in zip(nearest(times, own.times), own.times, own.points, own.places):
+            if abs(time - times[k]) <= 1e-7 * domain.widths[evolution.time]:
+                rows = observations.rows[name][number].start + places
+                snapshots[k].append(Snapshot(name, points, rows, 0.0 if shifts is None else shifts[places]))
+                readings[k] += np.isfinite(observations.values[rows]).sum()
+    seen = np.flatnonzero(readings)
+    most = min(
+        frequency * np.ptp(times[seen]) / _TURNS + 0.5,
+        len(seen) / _FEWEST_TIMES,
+        readings.sum() / _FEWEST_READINGS,
+    )
+    count = max(int(most), 1)
+    edges = [0, *seen[len(seen) * np.arange(1, count) // count], len(times)]
+    rated = [part for part in evolution.components if evolution.depths[part[0]]]
+    windows = []
+    for begin, end in pairwise(edges):
+        sites = {part: evolution.starts[part] for part in rated}
+        free = [part for part, site in sites.items() if begin or site.takes_data]
+        begin = max(begin, seen[0]) if len(free) == len(rated) else begin
+        start = WindowStart.at(evolution, record, float(times[begin]), free)
+        windows.append(Window(number, start, len(free) < len(rated), times[begin:end], snapshots[begin:end]))
+    return windows
+
+
+def _gathered(
+    evolution: Evolution, name: str, pair: Pair, record: SmoothedRun, frequency: float
+) -> tuple[Points, np.ndarray | None]:
+    """The field's points, and their shifts if they were moved.
+
+    Scattered readings would cost a step each. They go to the nearest of some even times, and the smoothed
+    record says how the field changes on the way.
+    """
+    points, time = pair.fields[name].points, evolution.time
+    if points.grid or len(points.columns) < len(evolution.problem.axes):
+        return points, None
+    first, width = evolution.domain.lower[time], evolution.domain.widths[time]
+    count, own = (
+        np.ceil(max(frequency * width, _TURNS) / _INSTANT),
+        evolution.problem.axes_of(name).index(time),
+    )
+    if len(np.unique(points.columns[own])) <= count:
+        return points, None
+    times = first + width * np.round((points.columns[own] - first) / width * count) / count
+    moved = Points((*points.columns[:own], times, *points.columns[own + 1 :]), grid=False)
+    before, after = (
+        record.surfaces[name].at(
+            embedded(evolution.problem, name, Samples(p, times)).points, [0] * len(p.columns)
+        )
+        for p in (moved, points)
+    )
+    return moved, after - before
+
+
+class Shot:
+    """A window on a mesh, with steps that stay as they are while the law and the start vary."""
+
+    def __init__(self, window: Window, path: Path, error: float) -> None:
+        self.window, self.path, self.error = window, path, error
+        self.placed = Placed(window.start, path.scheme.mesh)
+
+    def start(self, law: Law, modes: np.ndarray, features: Law) -> np.ndarray:
+        """The state, then its derivative in each parameter of `features`."""
+        return _start(self.window, self.placed, self.path.scheme.mesh, law, modes, features)
+
+    def probe(self, snapshot: Snapshot) -> Probe:
+        return self.path.scheme.mesh.probe(snapshot.name, snapshot.points)
+
+    def values(self, law: Law, modes: np.ndarray) -> Iterator[tuple[Snapshot, np.ndarray]]:
+        for state, snapshots in zip(
+            self.path.replay(law, self.start(law, modes, Law())[0]), self.window.snapshots
+        ):
+            yield from ((snapshot, self.probe(snapshot)(state) + snapshot.shift) for snapshot in snapshots)
+
+
+def _start(
+    window: Window, placed: Placed, mesh: SpatialMesh, law: Law, modes: np.ndarray, features: Law
+) -> np.ndarray:
+    rows = np.zeros((1 + len(features.theta), mesh.size))
+    if window.stated:
+        rows = stated_start(mesh, law, window.sources, features, window.start.scales)
+    rows[0] += placed.base + placed.expand(modes[None])[0]
+    return rows
+
+
+def plan(
+    windows: Sequence[Window],
+    law: Law,
+    modes: Sequence[np.ndarray],
+    tolerance: float,
+    points: int | Sequence[int] | None,
+    most: float = np.inf,
+) -> list[Shot] | None:
+    """The first solves whose own signs of error are small enough, or None if the law cannot be solved.
+
+    No window may take more than the work `most`.
+    """
+    shots: list[Shot] = []
+    for window, own in zip(windows, modes):
+        evolution = window.start.evolution
+        scheme = first_scheme(evolution, law, window.sources, points, _first_points(window.start))
+        earlier = [shot.path.scheme.mesh for shot in shots if shot.window.pair == window.pair]
+        if earlier and scheme.mesh.spectral:
+            # The coarsest, since a mesh only grows: the last one would pass every refinement on to the end.
+            scheme = Scheme(min(earlier, key=lambda mesh: mesh.size), window.sources)
+
+        def start(mesh: SpatialMesh, window: Window = window, own: np.ndarray = own) -> np.ndarray:
+            return _start(window, Placed(window.start, mesh), mesh, law, own, Law())[0]
+
+        if runs_away(scheme, law, start(scheme.mesh), window.times[0]):
+            return None
+        budget = min(_EFFORT * max(len(window.times), 25) * scheme.step_work, most)
+        best, least = None, max(_UNSOLVED, 2 * tolerance)
+        for path, roughness in marches(scheme, law, start, window.times, tolerance, budget, bool(points)):
+            # The steps' errors partly cancel or decay, and their sum overstates what they leave.
+            if path.complete and (error := max(roughness, path.drift / 3)) < least:
+                best, least = path, error
+            if least <= tolerance:
+                break
+        if best is None:
+            return None
+        shots.append(Shot(window, best, least))
+    return shots
+
+
+def _first_points(start: WindowStart) -> list[int]:
+    """A point for each spline of the record. Elements between walls need three to hold as much."""
+    problem = start.evolution.problem
+    splines = np.max([[b.size for b in start.record.surfaces[n].bases] for n in problem.measured], axis=0)
+    splines *= [1 if a in problem.periodic else 3 for a in range(len(splines))]
+    return np.clip(splines, 24, 96 if len(splines) == 2 else 32).tolist()

@@ -1,0 +1,265 @@
+"""The weak form on spline-smoothed fields, behind the fit's interface.
+
+Wide test functions have the least noise, and narrow ones tell the terms apart. So all widths are used, each
+weighted by the residual that the law leaves in it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from kpde.fitting.noise import NoiseModel
+from kpde.fitting.outliers import screened
+from kpde.fitting.training import Training
+from kpde.fitting.transcriptions.base import EquationRows, SmoothedData
+from kpde.fitting.transcriptions.smoothed.integrals import WIDTHS, SmoothedRun, WeakForm
+from kpde.law import Law
+from kpde.library.base import Projection, without_nuisance
+from kpde.library.table import Table
+from kpde.numerics.linalg import column_norms, orthonormal, project_out, r_factor, rms
+from kpde.numerics.noise import FEWEST, Noise
+from kpde.numerics.regression import FOLDS, Regression
+from kpde.pairs.data import Samples
+from kpde.pairs.geometry import asked_points, embedded, observed
+from kpde.problem.holes import coupled, holes_of
+from kpde.problem.structure import Relation
+from kpde.smoothing.cases import field_samples
+from kpde.smoothing.surface import Surface, smooth_surface
+
+NOISE_MARGIN = 1.5
+"""A residual counts as noise up to this many times the variance that the smoothing found."""
+_FLOOR = 1e-8
+"""The share of a line's squares that the recording's own numerical error may have."""
+_NOISIEST = 0.25
+"""Narrow test functions whose rows are more noise than this are left out: their bias could not be undone."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weak(SmoothedData):
+    runs: Sequence[SmoothedRun]
+    frequencies: Sequence[np.ndarray]
+    form: WeakForm
+
+    @classmethod
+    def of(cls, training: Training) -> tuple[Self, NoiseModel]:
+        """Step (i) with splines."""
+        problem, observations = training.problem, training.observations
+        for name in problem.measured:
+            field_samples(problem, training.pairs, name)
+        forcing = {
+            name: [
+                smooth_surface(problem, name, samples, domain, training.smoother)
+                for samples, domain in zip(field_samples(problem, training.pairs, name), training.domains)
+            ]
+            for name in problem.forcing
+        }
+        last = np.full(len(observations.values), np.nan)
+
+        def smooth(outliers: np.ndarray) -> tuple[dict[str, list[Surface]], np.ndarray, dict[str, Noise]]:
+            # The last pass's values stand in for the outliers, so that a grid stays whole.
+            values, surfaces = np.where(outliers, last, observations.values), dict[str, list[Surface]]()
+            for name in observations.names:
+                for pair, domain, rows in zip(training.pairs, training.domains, observations.rows[name]):
+                    points = pair.fields[name].points
+                    samples = observed(embedded(problem, name, Samples(points, values[rows])))
+                    surface = smooth_surface(problem, name, samples, domain, training.smoother)
+                    last[rows] = surface.at(asked_points(problem, name, points), [0] * len(problem.axes))
+                    surfaces.setdefault(name, []).append(surface)
+            levels = {n: [max(s.noise, 1e-5 * s.spread) for s in own] for n, own in surfaces.items()}
+            return surfaces, last.copy(), {n: Noise(rms(np.array(own)) or 1.0) for n, own in levels.items()}
+
+        surfaces, noise = screened(observations, smooth)
+        runs = [
+            SmoothedRun(k, domain, {name: own[k] for name, own in (surfaces | forcing).items()})
+            for k, domain in enumerate(training.domains)
+        ]
+        frequencies = [run.frequencies(problem) for run in runs]
+        return cls(runs, frequencies, WeakForm(problem, runs, frequencies)), noise
+
+    def tables(self, law: Law) -> list[Table]:
+        return [WeakTable.on(self.form, name, law) for name in self.form.problem.unknowns]
+
+    def regressors(self, law: Law) -> list["WeakRegressor"]:
+        problem = self.form.problem
+        return [
+            WeakRegressor(
+                self.form,
+                [name for name in problem.unknowns if name in holes],
+                relations,
+                law.only_constants(),
+            )
+            for holes, relations in coupled(problem)
+            if holes & problem.unknowns.keys()
+        ]
+
+    def equation_rows(self, law: Law, columns: Law, rough: bool = False) -> list[EquationRows]:
+        form, widths = (self.form.coarse, [1]) if rough else (self.form, [0, 1])
+        found = []
+        for rows in (
+            rows for relation in form.relations for rows in form.rows(relation, law, columns, widths)
+        ):
+            squares, noise = (np.sum(own[:, -1] ** 2) + 1e-300 for own in (rows.signal, rows.noise))
+            found.append(
+                EquationRows(rows.signal, rows.runs, rows.times, _effective(rows.count, squares, noise))
+            )
+        return found
+
+
+def _effective(count: Any, squares: Any, noise: Any) -> Any:
+    """The effective sample size of rows with these squares, of which the `noise` is known."""
+    return 1 / (1 / count + np.maximum(1 - NOISE_MARGIN * noise / squares, 0) ** 2 / FEWEST)
+
+
+class WeakRegressor:
+    """For the unknown functions of some `relations`."""
+
+    width, room, exact = 1500, 1500, True
+
+    def __init__(
+        self, form: WeakForm, names: list[str], relations: Sequence[Relation], constants: Law
+    ) -> None:
+        self.names, self._form, self._relations, self._constants = names, form, relations, constants
+
+    def regression(self, features: Law) -> Regression:
+        """The first has the widest test functions alone."""
+        columns, count = Law((*features.parts, *self._constants.parts)), len(self._constants.theta)
+        blocks = []
+        for relation in self._relations:
+            for width, rows in enumerate(
+                self._form.rows(relation, self._constants, columns, range(len(WIDTHS)))
+            ):
+                size = np.linalg.norm(rows.signal[:, -1]) or 1.0
+                blocks.append(
+                    _Block(width, r_factor(rows.signal) / size, r_factor(rows.noise) / size, rows.count)
+                )
+
+        def reweighted(theta: np.ndarray) -> Regression:
+            return _weighted(blocks, theta, count, reweighted)
+
+        widest = [block for block in blocks if not block.width]
+        signal, total = np.vstack([block.signal for block in widest]), sum(block.count for block in widest)
+        return Regression(
+            (without_nuisance(signal, count),),
+            int(total),
+            _FLOOR * len(widest),
+            1.0,
+            min(total, 4 * FEWEST),
+            reweighted,
+        )
+
+    def projection(self) -> Projection:
+        """On few points, with one width. Each record has the same weight."""
+        integrands = [i for r in self._relations for i in self._form.coarse.integrands(r, self._constants, 1)]
+        known = [own.integrals(own.known) for own in integrands]
+        weights = [len(rows) ** 0.5 / (np.linalg.norm(rows[:, -1]) or 1.0) for rows in known]
+        stacked = np.vstack([weight * rows for weight, rows in zip(weights, known)])
+        spanned, calls = orthonormal(stacked[:, :-1]), [call for own in integrands for call in own.calls]
+        arguments = {
+            name: list(
+                np.hstack([np.broadcast_arrays(*call.arguments) for call in calls if call.name == name])
+            )
+            for name in self.names
+        }
+
+        def project(name: str, values: np.ndarray) -> np.ndarray:
+            parts, start = [], 0
+            for own, weight in zip(integrands, weights):
+                total = np.zeros((len(own.known), values.shape[1]), order="F")
+                for call in (call for call in own.calls if call.name == name):
+                    total += values[start : start + len(total)] * np.reshape(call.multiplier, (-1, 1))
+                    start += len(total)
+                parts.append(weight * own.integrals(total))
+            return project_out(spanned, np.vstack(parts))
+
+        target = project_out(spanned, stacked[:, -1])
+        count = min(4 * FEWEST, len(target) / 4)
+        return Projection(arguments, project, target, count, _FLOOR * len(target), arguments, most=600)
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """One relation's rows [A N y] at one width, scaled so that ‖y‖ = 1, and a replicate of their noise."""
+
+    width: int
+    signal: np.ndarray
+    noise: np.ndarray
+    count: float
+
+
+def _weighted(blocks: Sequence[_Block], theta: np.ndarray, constants: int, again: Any) -> Regression:
+    """Each block is weighted by its effective sample size over the squares that θ leaves in it."""
+    stacked, first = np.vstack([block.signal for block in blocks if not block.width]), len(theta)
+    nuisance, norms = stacked[:, first:-1], column_norms(stacked[:, first:-1])
+    changes = np.linalg.lstsq(nuisance / norms, stacked[:, -1] - stacked[:, :first] @ theta)[0] / norms
+    combination = np.r_[theta, changes, -1]
+    squares = np.array([np.sum((block.signal @ combination) ** 2) for block in blocks]) + 1e-16
+    noises = np.array([np.sum((block.noise @ combination) ** 2) for block in blocks])
+    used = (noises < _NOISIEST) | np.array([not block.width for block in blocks])
+    counts = np.where(used, [block.count for block in blocks], 0.0)
+    effective = np.where(used, _effective(np.maximum(counts, 1), squares, noises), 0.0)
+    weights = np.sqrt(effective / (squares + _FLOOR))
+    signal = r_factor(np.vstack([weight * block.signal for weight, block in zip(weights, blocks)]))
+    noise = np.vstack([weight * block.noise for weight, block in zip(weights, blocks)])
+
+    # Noise in the columns biases θ, as in errors-in-variables. Its part of Aᵀ(Aθ − y) is moved into y.
+    norms, residual = column_norms(signal[:, :-1]), noise @ combination
+    shift = np.linalg.lstsq((signal[:, :-1] / norms).T, noise[:, :-1].T @ residual / norms, rcond=1e-7)[0]
+    signal[:, -1] += shift * min(np.linalg.norm(residual) / (np.linalg.norm(shift) or 1.0), 1)
+    smooth = np.average(np.maximum(1 - NOISE_MARGIN**2 * noises / squares, 0), weights=effective)
+    floor = _FLOOR * float(np.sum(weights**2))
+    return Regression(
+        (without_nuisance(signal, constants),), int(counts.sum()), floor, smooth, effective.sum(), again
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class WeakTable(Table):
+    """A table whose regressions have weak rows. Its pointwise sample still gives the arguments' scales."""
+
+    form: WeakForm
+    law: Law
+
+    @classmethod
+    def on(cls, form: WeakForm, name: str, law: Law) -> "WeakTable":
+        return cls(**_fields(form.table(name, law)), form=form, law=law)
+
+    @cached_property
+    def _others(self) -> Law:
+        return Law(tuple(part for part in self.law.parts if part.unknown != self.unknown))
+
+    @cached_property
+    def _weights(self) -> Mapping[Relation, Mapping[int, float]]:
+        """For each relation and width in use. Noise in the columns shrinks θ by its square, so few are."""
+        form, weights = self.form, {}
+        for relation in (r for r in form.relations if self.unknown in holes_of(form.problem, r)):
+            left, whole = (
+                form.rows(relation, law, Law(), range(len(WIDTHS))) for law in (self.law, self._others)
+            )
+            weights[relation] = {
+                k: (a.count / len(a.signal)) ** 0.5 / (rms(a.signal) or 1.0)
+                for k, (a, b) in enumerate(zip(left, whole))
+                if not k or rms(a.noise) < 0.1 * rms(b.signal)
+            }
+        return weights
+
+    def thinned(self, most: int) -> Table:
+        """Searches that need many regressions get pointwise ones."""
+        return Table(**_fields(self)).thinned(most)
+
+    def regression(self, law: Law) -> Regression:
+        blocks = [
+            (weight * rows.signal, rows.count)
+            for relation, own in self._weights.items()
+            for weight, rows in zip(own.values(), self.form.rows(relation, self._others, law, list(own)))
+        ]
+        count = sum(count for _, count in blocks)
+        size = np.linalg.norm(np.concatenate([rows[:, -1] for rows, _ in blocks])) / count**0.5 or 1.0
+        folds = zip(*(np.array_split(rows / size, FOLDS) for rows, _ in blocks))
+        return Regression(tuple(r_factor(np.vstack(fold)) for fold in folds), int(count))
+
+
+def _fields(table: Table) -> dict[str, Any]:
+    return {field.name: getattr(table, field.name) for field in fields(Table)}

@@ -1,0 +1,1 @@
+"""States in one basis over the whole domain: boundary-value problems, clouds, and small boxes."""

@@ -1,0 +1,233 @@
+"""The formulas that `auto` composes: a monomial times functions of one or two arguments.
+
+A term's negative log prior grows with each symbol, and with the number of
+arguments to choose from. A function is offered only where the data lies in its domain, and its inner
+constants start on a grid that spans the data.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from itertools import combinations, combinations_with_replacement, product
+from math import comb, log
+
+import numpy as np
+
+from kpde.library.prior import monomial_prior
+from kpde.library.terms import Arguments, Atom, Bounds, Candidate
+
+FAMILIES = ("powers", "trig", "exp", "log", "rational", "kinks")
+SOFTNESS = 3e-3
+"""While it is fitted, sign(a) turns over this share of a's size."""
+_INNER = 2.5
+"""What an inner constant is reckoned to cost when only the likeliest candidates can be offered."""
+
+
+def monomial_terms(unknown: str, orders: Sequence[int], degree: int, most: int) -> list[Candidate]:
+    """Up to this degree, but for the degrees above the second that have `most` monomials or more."""
+    count = len(orders)
+    return [
+        Candidate(unknown, factors, (), monomial_prior(factors, orders))
+        for d in range(degree + 1)
+        if d < 3 or comb(count + d - 1, d) < most
+        for factors in combinations_with_replacement(range(count), d)
+    ]
+
+
+def candidates(
+    unknown: str,
+    arguments: Arguments,
+    *,
+    degree: int = 5,
+    families: Collection[str] = FAMILIES,
+    axes: Collection[int] = (),
+    orders: Sequence[int] = (),
+    most: int = 1500,
+) -> list[Candidate]:
+    """The `most` likeliest terms. In the arguments that are `axes`, a wave may have many periods.
+
+    `orders` has each argument's order as a derivative. A rate is no angle and is added to none, and
+    friction makes a kink at its zero likelier.
+    """
+    orders = orders or [0] * len(arguments)
+    monomials = monomial_terms(unknown, orders, degree, most)
+    atoms = list(_atoms(arguments, families, axes, orders, degree))
+    turns = [atom for atom in atoms if atom.form in ("sin(a)", "cos(a)", "tan(a)", "1/tan(a)")]
+    groups: list[tuple[tuple[Atom, ...], float]] = [((atom,), atom.neg_log_prior) for atom in atoms]
+    groups += [
+        ((a, b), a.neg_log_prior + b.neg_log_prior - 2)
+        for a, b in combinations_with_replacement(turns, 2)
+        if a.of != b.of or "tan" not in a.form + b.form
+    ]
+    carriers = [m for m in monomials if len(m.factors) <= min(degree, 2)]
+    extra = np.array([m.neg_log_prior if m.factors else 0.0 for m in carriers])
+    own = np.array([cost + _INNER * sum(len(atom.inner) for atom in group) for group, cost in groups])
+    ranks = np.concatenate([[m.neg_log_prior - 3 for m in monomials], (own[:, None] + extra).ravel()])
+    found = []
+    for k in np.argsort(ranks, kind="stable")[:most].tolist():
+        if k < len(monomials):
+            found.append(monomials[k])
+            continue
+        (group, cost), carrier = (
+            groups[(k - len(monomials)) // len(carriers)],
+            (k - len(monomials)) % len(carriers),
+        )
+        if not _cancels(carriers[carrier].factors, group[0]):
+            found.append(Candidate(unknown, carriers[carrier].factors, group, cost + float(extra[carrier])))
+    return found
+
+
+def extensions(term: Candidate, offered: Sequence[Candidate]) -> Iterator[Candidate]:
+    """A chosen formula times one more argument or function, or with a function in place of an argument.
+
+    These functions have no inner constants.
+    """
+    for other in offered if term.atoms else ():
+        if (
+            len(other.factors) + len(other.atoms) == 1
+            and not other.inner
+            and not _cancels(other.factors, term.atoms[0])
+            and not _are_kinks(other.atoms, term.atoms)
+        ):
+            atoms = tuple(sorted((*term.atoms, *other.atoms), key=lambda atom: (atom.of, atom.form)))
+            factors = tuple(sorted(term.factors + other.factors))
+            yield Candidate(term.unknown, factors, atoms, term.neg_log_prior + other.neg_log_prior)
+            for a in {*factors} & {a for atom in other.atoms for a in atom.of[:1]}:
+                fewer = factors[: factors.index(a)] + factors[factors.index(a) + 1 :]
+                yield Candidate(term.unknown, fewer, atoms, term.neg_log_prior + other.neg_log_prior - 1)
+
+
+def _are_kinks(*groups: Sequence[Atom]) -> bool:
+    """Whether each group has a kink in one and the same argument, so that their product has none."""
+    kinks = [{atom.of for atom in group if atom.form in ("sign(a)", "abs(a)")} for group in groups]
+    return bool(set.intersection(*kinks))
+
+
+def _cancels(factors: tuple[int, ...], atom: Atom) -> bool:
+    """Whether the product is another term of the grammar in disguise."""
+    return not set(atom.of[:1]).isdisjoint(factors) and (
+        atom.form in ("1/a", "1/a**2", "a**p", "sign(a)", "1/(p + a)", "1/(p + a**2)")
+        or "(a - " in atom.form[:5]
+    )
+
+
+def _atoms(
+    arguments: Arguments, families: Collection[str], axes: Collection[int], orders: Sequence[int], degree: int
+) -> Iterator[Atom]:
+    choice = log(len(arguments))
+    ranges = {
+        a: (float(s.min()), float(s.max()))
+        for a, s in enumerate(arguments)
+        if np.ptp(s) > 1e-9 * abs(s).max()
+    }
+    for a, (low, high) in ranges.items():
+        for family, form, cost, grids in _of_one(low, high, a in axes, orders[a] > 0):
+            if family in families:
+                softness = SOFTNESS * max(-low, high) if form == "sign(a)" else 0.0
+                bounds = tuple(bound for _, bound in grids)
+                for inner in product(*(np.asarray(grid).tolist() for grid, _ in grids)):
+                    yield Atom(form, (a,), cost + choice, inner, bounds, softness)
+        if low * high > 0 and min(abs(low), abs(high)) > 3 * (high - low):
+            # Far from zero, powers about zero differ too little to be told apart.
+            centre = round((low + high) / 2, -int(np.floor(np.log10(high - low))))
+            for d in range(1, min(degree, 3) + 1):
+                yield Atom(
+                    f"(a {'-' if centre > 0 else '+'} {abs(centre)!r})" + f"**{d}" * (d > 1),
+                    (a,),
+                    monomial_prior((a,) * d, orders) + 2,
+                )
+    for (a, first), (b, second) in combinations(ranges.items(), 2):
+        pair = 2 * choice - log(2)
+        if orders[a] != orders[b]:
+            continue
+        if "trig" in families and not orders[a] and _is_angle(*first) and _is_angle(*second):
+            for form, cost in (
+                ("sin(a - b)", 3.0),
+                ("cos(a - b)", 4.0),
+                ("sin(a + b)", 5.0),
+                ("cos(a + b)", 5.0),
+            ):
+                yield Atom(form, (a, b), cost + pair + _unlike_an_angle(max(np.ptp(first), np.ptp(second))))
+        if "rational" in families and min(first[0], second[0]) > 0:
+            yield Atom("1/(a + b)", (a, b), 5.0 + pair)
+        if "powers" in families and 0.1 < max(map(abs, first)) / max(map(abs, second)) < 10:
+            yield Atom("sqrt(a**2 + b**2)", (a, b), 4.5 + pair)
+            yield from (Atom("(a**2 + b**2)**p", (a, b), 4.0 + pair, (p,), ((-4, 4),)) for p in (-1.5, -0.6))
+
+
+def _is_angle(low: float, high: float) -> bool:
+    """Whether the argument could be in radians, and turns far enough for that to show."""
+    return high - low > 0.2 and max(-low, high) < 1000
+
+
+def _unlike_an_angle(span: float) -> float:
+    """Over a small angle a sine is a costly way to write a power, and over many turns it can fit noise."""
+    return 2 * max(log(2 / span), log(span / 10), 0)
+
+
+Grid = tuple[np.ndarray, Bounds]
+
+
+def _of_one(
+    low: float, high: float, is_axis: bool, is_rate: bool
+) -> Iterator[tuple[str, str, float, list[Grid]]]:
+    """For each function that suits this range: its family, form, negative log prior and constants' grids."""
+    span, size = high - low, max(-low, high)
+    inside = (low + span * np.linspace(0.1, 0.9, 5), (low, high))
+    if low * high > 0:
+        yield "powers", "1/a", 3.0, []
+        yield "powers", "1/a**2", 4.5, []
+    if low >= 0:
+        powers = np.array([-1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5])
+        yield "powers", "sqrt(a)", 3.5, []
+        yield "powers", "a**p", 3.5, [(powers, (-8, 12)) if low else (powers[2:], (0.1, 12))]
+    if low > 0:
+        yield "log", "log(a)", 3.5, []
+        yield "exp", "exp(-p/a)", 5.0, [(low * high / span * np.array([0.7, 2, 6]), (0, 300 * low))]
+    if _is_angle(low, high) and not is_rate:
+        yield from (("trig", form, 3.0 + _unlike_an_angle(span), []) for form in ("sin(a)", "cos(a)"))
+        for form, shift in (("tan(a)", 0.5), ("1/tan(a)", 0.0)):
+            if np.floor(low / np.pi + shift) == np.floor(high / np.pi + shift):
+                yield "trig", form, 4.5, []
+    rates = (np.pi / span * np.arange(0.5, 60 if is_axis else 4, 0.5), (0.1 / span, np.inf))
+    yield from (
+        ("trig", form, 2.5 if is_axis else 4.5 + 3 * is_rate, [rates]) for form in ("sin(p*a)", "cos(p*a)")
+    )
+    if size < 30 and span > 0.2:
+        yield from (("exp", form, 4.0 + max(log(1 / span), 0), []) for form in ("exp(-a)", "exp(a)"))
+    steep = np.array([1, 2.5, 6, 15]) / span
+    steep = steep[steep * size < 300]
+    yield "exp", "exp(p*a)", 3.0, [(np.r_[-steep, steep], (-300 / size, 300 / size))]
+    yield "exp", "exp(-p*a**2)", 5.0, [(np.array([1, 4, 16]) / size**2, (0, np.inf))]
+    yield (
+        "exp",
+        "1/(1 + exp(p*(a - q)))",
+        3.5,
+        [
+            (np.array([-20, -6, -2, 2, 6, 20]) / span, (-300 / span, 300 / span)),
+            (inside[0][::2], (low - 3 * span, high + 3 * span)),
+        ],
+    )
+    knees = np.geomspace(max(low / 3, size / 100), 3 * size, 7)
+    if low > -0.02 * high:
+        half = (knees[knees > -3 * low], (max(-2 * low, 1e-6 * high), 1e3 * high))
+        yield "rational", "a/(p + a)", 2.0, [half]
+        yield "rational", "1/(p + a)", 3.5, [half]
+    if low >= 0:
+        hill = [(knees[1:-1], (1e-3 * knees[0], 1e3 * high)), (np.array([3.0, 5.0]), (0.3, 20))]
+        yield "rational", "a**q/(p**q + a**q)", 3.5, hill
+        yield "rational", "1/(1 + (a/p)**q)", 3.5, hill
+    # Where the argument reaches zero, a narrower peak would be a spike for one reading.
+    squares = (knees**2, ((1e-8 if low * high > 0 else 1e-4) * size**2, 1e4 * size**2))
+    yield "rational", "a**2/(p + a**2)", 3.0, [squares]
+    yield "rational", "1/(p + a**2)", 3.5, [squares]
+    yield "rational", "a/(p + a**2)", 4.5, [squares]
+    yield (
+        "rational",
+        "tanh(p*a)",
+        4.0,
+        [(np.array([1, 2.5, 6, 15]) / size, (0.01 / size, 0.1 / (SOFTNESS * size)))],
+    )
+    if low < 0 < high:
+        yield "kinks", "sign(a)", 3.5 - is_rate, []
+        yield "kinks", "abs(a)", 3.5 - is_rate, []
+    yield "kinks", "max(a - p, 0)", 5.5, [inside]
+    yield "kinks", "min(a - p, 0)", 5.5, [inside]

@@ -1,0 +1,65 @@
+"""The one prior over terms, and what a model structure pays beside its misfit. All is in nats.
+
+    −log p(structure | data) ≈ n/2 · log(squares) + Σ (negative log prior + parameters · log(n)/2)
+
+with n the effective sample size. The last part is the BIC penalty (Schwarz, 1978).
+"""
+
+from collections.abc import Sequence
+from math import comb, log, log1p
+
+USERS_TERM = 1.0
+"""That of a constant term: a user who names a term expects it."""
+REPEATED = 0.5
+"""The share of its negative log prior that a term pays where another function has it too, as a flow
+between two states does."""
+_GROUPS = {"varying": (4.0, 0.5), "flux": (4.0, 0.5), "kernel": (6.0, 0.75)}
+"""For each kind of group, its negative log prior and the share of a smooth residual that it must explain."""
+
+
+def bic_penalty(count: float) -> float:
+    """For one parameter."""
+    return log(max(count, 2)) / 2
+
+
+def precision_penalty(noise: float) -> float:
+    """What a parameter pays beyond the BIC where the relative noise is below a percent.
+
+    The BIC stands for a prior that is as wide as one reading's error, and a coefficient's is as wide as the
+    signal. On precise data the difference would let a polynomial that interpolates beat the right law.
+    """
+    return max(log(0.01 / noise), 0.0)
+
+
+def monomial_prior(factors: Sequence[int], orders: Sequence[int]) -> float:
+    """The negative log prior of the product of the arguments `factors`, among arguments of these `orders`.
+
+    Each degree is less likely than the last, far less so above the third, and monomials of one shape share
+    its probability. A product of derivatives is rarer than one of values.
+    """
+    degree, distinct = len(factors), len(set(factors))
+    if not degree:
+        return 1.0
+    alike = comb(len(orders), distinct) * comb(degree - 1, distinct - 1) * distinct
+    derivatives = sum(orders[a] > 0 for a in factors)
+    return degree + 1.5 * max(degree - 3, 0) + log(alike) + (degree - 1) * max(derivatives - 1, 0)
+
+
+def group_penalty(kind: str, count: float, correlation: float) -> float:
+    """What a group of features pays beside its Occam factor. A learner's own features pay nothing.
+
+    The evidence takes the residual for white. A flexible function absorbs a part of any smooth one, which
+    is the share `correlation` of it, so that part does not count.
+    """
+    if kind not in _GROUPS:
+        return 0.0
+    neg_log_prior, absorbed = _GROUPS[kind]
+    return neg_log_prior - count / 2 * log1p(-absorbed * correlation)
+
+
+def kernel_penalty(freedom: float, count: float, correlation: float) -> float:
+    """What kernels pay for their effective number of parameters, where the residual is smooth.
+
+    Their Occam factor counts for little there, and they would replace formulas that can extrapolate.
+    """
+    return correlation * freedom * (1 + bic_penalty(count))

@@ -1,0 +1,2 @@
+def parallel_map(function, items):
+    return [function(item) for item in items]

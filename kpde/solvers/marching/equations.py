@@ -1,0 +1,226 @@
+"""An initial-value problem's equations and conditions at the collocation points of a mesh."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from kpde.law import Law
+from kpde.law.sites import Residual, Site
+from kpde.pairs.data import Pairs
+from kpde.pairs.geometry import CLOSE
+from kpde.problem import Problem
+from kpde.smoothing.signals import Signal
+from kpde.spaces.elements import POINTS, RADAU, TimeMesh, shapes
+
+_LONG = 200
+"""A record with more samples than this is too long for one global basis."""
+_SAMPLES_AN_ELEMENT = 4
+"""The most samples of an input in one element. Its collocation points then see them all."""
+_EDGE = (1e-9,)
+"""Where the defect is read. The left edge is the farthest from any collocation point."""
+_DEFECT = 0.02
+"""The error inside an element, as a share of its width times the defect at that edge."""
+
+
+def is_initial_value(problem: Problem) -> bool:
+    """Whether the problem is a system of ordinary differential equations with its conditions at the start."""
+    if len(problem.axes) > 1 or problem.start_axis is None:
+        return False
+    slots = [problem.slots[name] for c in problem.conditions for name in c.names if name in problem.slots]
+    of_the_state = all(s.orders < problem.orders[s.field] for s in slots if s.field in problem.solution)
+    return of_the_state and len(problem.conditions) == sum(orders_of(problem))
+
+
+def needs_elements(problem: Problem, pairs: Pairs) -> bool:
+    """Whether one global basis cannot serve: the records are long, or have hidden or held fields."""
+    long = any(samples.values.size > _LONG for pair in pairs for samples in pair.fields.values())
+    return long or bool(problem.hidden or problem.held)
+
+
+def orders_of(problem: Problem) -> tuple[int, ...]:
+    return tuple(order for (order,) in problem.orders.values())
+
+
+def with_inputs(edges: np.ndarray, signals: Mapping[str, Signal]) -> np.ndarray:
+    """The edges, with one at each jump of an input, and more where an element spans too many samples."""
+    breaks = np.unique(np.concatenate([edges[[0, -1]], *(signal.breaks for signal in signals.values())]))
+    breaks = breaks[(breaks >= edges[0]) & (breaks <= edges[-1])]
+    breaks = breaks[np.r_[True, np.diff(breaks) > CLOSE**2 * np.ptp(edges)]]
+    after = np.clip(np.searchsorted(breaks, edges), 1, len(breaks) - 1)
+    apart = np.minimum(edges - breaks[after - 1], breaks[after] - edges) > np.gradient(edges) / 4
+    edges = np.union1d(edges[apart], breaks)
+    pieces = np.ones(len(edges) - 1)
+    for signal in signals.values():
+        if len(signal.samples):
+            passed = np.diff(np.interp(edges, signal.samples, np.arange(len(signal.samples))))
+            pieces = np.maximum(pieces, np.ceil(passed / _SAMPLES_AN_ELEMENT - 1e-6))
+    ends = np.r_[0, np.cumsum(pieces)]
+    return np.interp(np.arange(ends[-1] + 1), ends, edges)
+
+
+class OdeSystem:
+    """A problem's equations, and its conditions. The `known` ones do not leave their value to the data."""
+
+    def __init__(self, problem: Problem, free: bool = False) -> None:
+        self.problem, self.orders = problem, orders_of(problem)
+        self.fields = {name: k for k, name in enumerate(problem.solution)}
+        self.equations = [Site(problem, equation) for equation in problem.equations]
+        self.conditions = [Site(problem, condition, ((0, 0.0),)) for condition in problem.conditions]
+        self.known = [site for site in self.conditions if not (free or site.takes_data)]
+
+    @cached_property
+    def owners(self) -> list[int]:
+        """The field that each equation is paired with: the one whose highest derivative it holds."""
+        from scipy.optimize import linear_sum_assignment
+
+        held = np.zeros((len(self.equations),) * 2)
+        for e, site in enumerate(self.equations):
+            for slot in site.variables.values():
+                k = self.fields[slot.field]
+                held[e, k] = max(held[e, k], 1 + 10 * (slot.orders[0] >= self.orders[k]) + 0.1 * (e == k))
+        if np.trace(held) == held.max(axis=1).sum():
+            return list(range(len(held)))
+        return linear_sum_assignment(held, maximize=True)[1].tolist()
+
+
+class Equations:
+    """The system on one mesh. `signals` has the forcing of each of its records."""
+
+    def __init__(self, system: OdeSystem, mesh: TimeMesh, signals: Sequence[Mapping[str, Signal]]) -> None:
+        self.system, self.mesh, self.signals = system, mesh, signals
+        self.firsts = np.array([span.start for span in mesh.records])
+        self._inputs: dict[tuple, np.ndarray] = {}
+
+    def _input(self, name: str, order: int, places: tuple[float, ...]) -> np.ndarray:
+        """The order −1 stands for the density of the input's error."""
+        if (key := (name, order, places)) not in self._inputs:
+            times = self.mesh.times(places)
+            self._inputs[key] = np.concatenate(
+                [
+                    own[name].density_at(times[span].ravel())
+                    if order < 0
+                    else own[name].at(times[span].ravel(), order)
+                    for own, span in zip(self.signals, self.mesh.records)
+                ]
+            ).reshape(times.shape)
+        return self._inputs[key]
+
+    def slots(
+        self, sites: Sequence[Site], states: np.ndarray, places: tuple[float, ...] = RADAU
+    ) -> dict[str, np.ndarray]:
+        """Each field and derivative that the sites name, of shape (elements, places)."""
+        fields = self.system.fields
+        return {
+            name: self.mesh.values(states, fields[slot.field], slot.orders[0], places)
+            if slot.field in fields
+            else self._input(slot.field, slot.orders[0], places)
+            for name, slot in {
+                n: s for site in sites for n, s in (site.variables | site.inputs).items()
+            }.items()
+        }
+
+    def _residuals(
+        self,
+        sites: Sequence[Site],
+        states: np.ndarray,
+        law: Law,
+        places: tuple[float, ...],
+        which: slice | np.ndarray,
+    ) -> list[Residual]:
+        values = {name: v[which].ravel() for name, v in self.slots(sites, states, places).items()}
+        times = self.mesh.times(places)[which].reshape(-1, 1)
+        return [
+            site.residual(law, times, {n: values[n] for n in site.variables | site.inputs}) for site in sites
+        ]
+
+    def residuals(self, states: np.ndarray, law: Law) -> list[Residual]:
+        """Each equation at every collocation point."""
+        return self._residuals(self.system.equations, states, law, RADAU, slice(None))
+
+    def starts(self, states: np.ndarray, law: Law) -> list[Residual]:
+        """Each known condition at the start of every record."""
+        return (
+            self._residuals(self.system.known, states, law, (0.0,), self.firsts) if self.system.known else []
+        )
+
+    def jacobian(
+        self, sites: Sequence[Site], residuals: Sequence[Residual], fields: Sequence[int] | None = None
+    ) -> np.ndarray:
+        """The slopes in each element's coefficients, of shape (elements, sites × points, coefficients).
+
+        For conditions the elements are the first of each record. Given `fields`, the others are held still.
+        """
+        at_start = bool(sites and sites[0].pins)
+        places, which = ((0.0,), self.firsts) if at_start else (RADAU, slice(None))
+        own = self.mesh if fields is None else self.narrowed(fields)
+        where = {k: j for j, k in enumerate(range(len(own.orders)) if fields is None else fields)}
+        blocks = np.zeros((len(own.left[which]), len(sites), len(places), own.stride + own.state))
+        basis = cache(lambda j, order: own.basis(j, order, places)[which])
+        for e, (site, residual) in enumerate(zip(sites, residuals)):
+            for name, slot in site.variables.items():
+                j, slope = where.get(self.system.fields[slot.field]), residual.slopes.get(name, 0.0)
+                if j is not None and (np.ndim(slope) or slope):
+                    slope = np.reshape(slope, (-1, len(places), 1)) if np.ndim(slope) else slope
+                    blocks[:, e][:, :, own.columns[j]] += slope * basis(j, slot.orders[0])
+        return blocks.reshape(len(blocks), -1, blocks.shape[-1])
+
+    def narrowed(self, fields: Sequence[int]) -> TimeMesh:
+        return replace(self.mesh, orders=tuple(self.mesh.orders[k] for k in fields))
+
+    def scales(self, sites: Sequence[Site], residuals: Sequence[Residual], sizes: np.ndarray) -> np.ndarray:
+        """The residual that moves the fields by `sizes` (fields, elements) within one element.
+
+        It has the shape (elements, sites). For conditions the elements are the first of each record.
+        """
+        return np.sqrt(self.squares(sites, residuals, sizes).sum(axis=2) + 1e-300)
+
+    def squares(self, sites: Sequence[Site], residuals: Sequence[Residual], sizes: np.ndarray) -> np.ndarray:
+        """Each field's part in the square of `scales`, along a last axis."""
+        which = self.firsts if sites and sites[0].pins else slice(None)
+        unit = self.mesh.unit[which]
+        width = unit if sites and sites[0].pins else self.mesh.widths
+        squares = np.zeros((len(unit), len(sites), len(sizes)))
+        for e, (site, residual) in enumerate(zip(sites, residuals)):
+            for name, slot in site.variables.items():
+                slope, (order,), k = (
+                    residual.slopes.get(name, 0.0),
+                    slot.orders,
+                    self.system.fields[slot.field],
+                )
+                if np.ndim(slope) or slope:
+                    square = (
+                        np.square(slope).reshape(len(unit), -1).mean(axis=1) if np.ndim(slope) else slope**2
+                    )
+                    squares[:, e, k] += (
+                        square * (sizes[k, which] / (width * unit ** (order - 1) if order else 1)) ** 2
+                    )
+        return np.where(squares < np.inf, squares, 0.0)
+
+    def densities(self, residuals: Sequence[Residual]) -> np.ndarray:
+        """The density of the white noise that the inputs' errors put in each (element, equation)."""
+        total = np.zeros((len(self.mesh), len(residuals)))
+        for e, (site, residual) in enumerate(zip(self.system.equations, residuals)):
+            for name, slot in site.inputs.items():
+                density = self._input(slot.field, -1, RADAU).ravel() * np.square(
+                    residual.slopes.get(name, 0.0)
+                )
+                total[:, e] += density.reshape(-1, POINTS).mean(axis=1) / self.mesh.unit ** (
+                    2 * slot.orders[0]
+                )
+        return np.nan_to_num(total, posinf=0)
+
+    def defects(self, states: np.ndarray, law: Law, residuals: Sequence[Residual]) -> np.ndarray:
+        """The error of each element in each equation, in the units of `scales`.
+
+        It is the part of the residual, away from the collocation points, that those points do not show.
+        """
+        edge = self._residuals(self.system.equations, states, law, _EDGE, slice(None))
+        shown = [residual.value.reshape(-1, POINTS) @ _extrapolation() for residual in residuals]
+        return _DEFECT * abs(np.array([residual.value for residual in edge]) - shown).T
+
+
+@cache
+def _extrapolation() -> np.ndarray:
+    return np.linalg.solve(shapes(0, np.array(RADAU), 0).T, shapes(0, np.array(_EDGE), 0)[0])
