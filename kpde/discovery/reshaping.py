@@ -19,7 +19,7 @@ from kpde.pairs.cells import (
     some_cells,
     unread_times,
 )
-from kpde.pairs.content import RUNS, Table, texts, unnamed
+from kpde.pairs.content import RUNS, DataTable, texts, unnamed
 from kpde.pairs.options import Options
 from kpde.pairs.rows import filled_down
 from kpde.pairs.times import is_stamp
@@ -50,7 +50,9 @@ _VARIABLES = {
 }
 
 
-def reshaped(table: Table, wishes: Wishes, options: Options) -> tuple[Table, list[str], dict[str, object]]:
+def reshaped(
+    table: DataTable, wishes: Wishes, options: Options
+) -> tuple[DataTable, list[str], dict[str, object]]:
     """The table in its long form, the labels that this makes, and the setting that repeats it."""
     calendar = [] if wishes.axes or options.names else list(date_parts(table).values())
     table = with_whole_dates(table)
@@ -59,7 +61,7 @@ def reshaped(table: Table, wishes: Wishes, options: Options) -> tuple[Table, lis
     return _long(_tidied(with_one_clock(table)), options)
 
 
-def _filled(table: Table, left_out: Sequence[str]) -> Table:
+def _filled(table: DataTable, left_out: Sequence[str]) -> DataTable:
     """The table without columns that no row reaches, and with a name of a run on each of its rows."""
     kept = [
         (label, texts(filled_down(column)) if means_run(label) else column)
@@ -69,7 +71,7 @@ def _filled(table: Table, left_out: Sequence[str]) -> Table:
     return replace(table, header=[label for label, _ in kept], columns=[column for _, column in kept])
 
 
-def _refuse_unclear(table: Table, wishes: Wishes, options: Options) -> None:
+def _refuse_unclear(table: DataTable, wishes: Wishes, options: Options) -> None:
     """Refuse what would otherwise be fitted as something else: times or numbers as text, or a bare matrix."""
     if wishes.fields or wishes.axes or options.rate:
         return
@@ -91,13 +93,13 @@ def _refuse_unclear(table: Table, wishes: Wishes, options: Options) -> None:
             )
 
 
-def _tidied(table: Table) -> Table:
+def _tidied(table: DataTable) -> DataTable:
     """A table of `variable` and `value` with a column for each variable."""
     keys = [n for n, c in zip(table.header, table.columns) if plain(n) in _VARIABLES and not holds_numbers(c)]
     return pivoted(table, keys[0]) if len(keys) == 1 else table
 
 
-def _long(table: Table, options: Options) -> tuple[Table, list[str], dict[str, object]]:
+def _long(table: DataTable, options: Options) -> tuple[DataTable, list[str], dict[str, object]]:
     table, across = with_corner(table)
     spread = {} if options.columns == "fields" else families(table)
     clocks = [stem for stem, family in spread.items() if timeliness(stem) and len(family) > 1]

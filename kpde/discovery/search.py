@@ -13,7 +13,7 @@ from kpde.discovery.survey import Survey, Wishes, names_of
 from kpde.discovery.tables import survey_table
 from kpde.discovery.writing import Outline, edges, hold_rates, problem_text
 from kpde.errors import InputError
-from kpde.pairs.content import RUNS, Content, Table
+from kpde.pairs.content import RUNS, Content, DataTable
 from kpde.pairs.data import Pairs
 from kpde.pairs.io import read, source_name
 from kpde.pairs.load import naming, pairs_in
@@ -113,7 +113,7 @@ def inferred(
     with naming(name):
         expected = [*(wishes.inputs or ()), *(wishes.fields or ()), *(wishes.axes or ())]
         content = read(source, [*expected, *filter(None, options.names.values())], options)
-        if isinstance(content, Table):
+        if isinstance(content, DataTable):
             survey = survey_table(content, wishes, options)
         else:
             survey = survey_arrays(content, wishes, options)
@@ -129,7 +129,7 @@ def inferred(
     mapped = {name: label for label, name in names.items() if label not in ("", name, *survey.spread)}
     if survey.runs not in (None, RUNS):
         mapped[RUNS] = str(survey.runs)
-    elif survey.runs is None and isinstance(content, Table) and RUNS in map(str.casefold, content.header):
+    elif survey.runs is None and isinstance(content, DataTable) and RUNS in map(str.casefold, content.header):
         mapped[RUNS] = "none"
     settings = dict(survey.settings, names={k: v or "none" for k, v in options.names.items()} | mapped)
     if "order" in settings:

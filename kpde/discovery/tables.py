@@ -22,7 +22,7 @@ from kpde.pairs.cells import (
     number_columns,
     typed_columns,
 )
-from kpde.pairs.content import RUNS, Table, as_text, unnamed
+from kpde.pairs.content import RUNS, DataTable, as_text, unnamed
 from kpde.pairs.options import Options
 from kpde.pairs.rows import counts_rows
 from kpde.pairs.times import elapsed, is_dated
@@ -33,7 +33,7 @@ Columns = Mapping[str, np.ndarray]
 _COUNTERS = {"index", "idx", "row", "no", "nr", "#", "unnamed: 0", "record", "frame", "step", "n", "i", "k"}
 
 
-def survey_table(table: Table, wishes: Wishes, options: Options) -> Survey:
+def survey_table(table: DataTable, wishes: Wishes, options: Options) -> Survey:
     table, spread, settings = reshaped(table, wishes, options)
     for label in (label for label in table.header if table.header.count(label) > 1):
         raise InputError(f"two columns are headed '{label}'. Rename or delete one.")
@@ -91,7 +91,7 @@ def survey_table(table: Table, wishes: Wishes, options: Options) -> Survey:
     return survey
 
 
-def _is_counter(table: Table, label: str, numbers: np.ndarray) -> bool:
+def _is_counter(table: DataTable, label: str, numbers: np.ndarray) -> bool:
     if label == unnamed(0) or plain(label) in _COUNTERS or plain(label) == RUNS:
         return counts_rows(numbers, table.column(label)) or (
             label != unnamed(0) and bool(np.all(np.diff(numbers) == 1))
@@ -100,7 +100,7 @@ def _is_counter(table: Table, label: str, numbers: np.ndarray) -> bool:
 
 
 def _time(
-    labels: Sequence[str], dated: Sequence[str], counters: Sequence[str], table: Table, columns: Columns
+    labels: Sequence[str], dated: Sequence[str], counters: Sequence[str], table: DataTable, columns: Columns
 ) -> str | None:
     """The column whose label or cells mean time, or else a first column that rises as an axis does."""
 
@@ -131,7 +131,7 @@ def _time(
 
 def _separate(
     survey: Survey,
-    table: Table,
+    table: DataTable,
     columns: Columns,
     rest: list[str],
     clock: np.ndarray,
@@ -214,7 +214,7 @@ def _distinct(columns: Sequence[np.ndarray]) -> int:
     return int(codes.max(initial=-1)) + 1
 
 
-def as_table(arrays: Mapping[str, np.ndarray]) -> Table:
+def as_table(arrays: Mapping[str, np.ndarray]) -> DataTable:
     """Vectors of one length as a table."""
     columns = [array.ravel() for array in arrays.values()]
-    return Table(list(arrays), columns, np.arange(len(columns[0])) + 1)
+    return DataTable(list(arrays), columns, np.arange(len(columns[0])) + 1)

@@ -12,7 +12,7 @@ from kpde.pairs.cells import holds_times, is_missing
 from kpde.pairs.content import RUNS, Variables, texts
 from kpde.pairs.data import Pairs
 from kpde.pairs.dimensions import by_dimensions
-from kpde.pairs.layout import Arranger, Field, Layout
+from kpde.pairs.layout import Arranger, ArrayLayout, Field
 from kpde.pairs.names import component, match_names, require_names, split_component
 from kpde.pairs.options import Options
 from kpde.pairs.orientation import oriented
@@ -128,7 +128,7 @@ def _joined(rows: np.ndarray) -> bool:
     return bool(np.all(rows[1:, 0] >= rows[:-1, -1]))
 
 
-def _one(layout: Layout, number: int) -> Layout:
+def _one(layout: ArrayLayout, number: int) -> ArrayLayout:
     """One pair of a layout. An axis of the pair's own keeps a first dimension of one."""
     own = slice(number, number + 1)
     fields = {
@@ -140,10 +140,12 @@ def _one(layout: Layout, number: int) -> Layout:
         for name, field in layout.fields.items()
     }
     marks = layout.boundary
-    return Layout(fields, marks if marks is None or len(marks) == 1 else marks[own], 1)
+    return ArrayLayout(fields, marks if marks is None or len(marks) == 1 else marks[own], 1)
 
 
-def _runs(pair: Layout, problem: Problem, stamps: Mapping[str, np.ndarray], averaged: bool) -> list[Layout]:
+def _runs(
+    pair: ArrayLayout, problem: Problem, stamps: Mapping[str, np.ndarray], averaged: bool
+) -> list[ArrayLayout]:
     """A pair as several, if an axis of its solution starts again."""
     lead = pair.fields[(problem.measured or list(problem.solution))[0]]
     for key, axis in reversed(lead.axes.items()) if lead.grid and not averaged else ():
@@ -157,7 +159,7 @@ def _runs(pair: Layout, problem: Problem, stamps: Mapping[str, np.ndarray], aver
     return [pair]
 
 
-def _cut(pair: Layout, lead: Field, key: str, piece: np.ndarray, from_zero: bool) -> Layout:
+def _cut(pair: ArrayLayout, lead: Field, key: str, piece: np.ndarray, from_zero: bool) -> ArrayLayout:
     def part(field: Field, array: np.ndarray | None) -> np.ndarray | None:
         inside = array is not None and key in field.axes
         return np.take(array, piece, 1 + list(field.axes).index(key)) if inside else array  # type: ignore[arg-type]
@@ -168,10 +170,10 @@ def _cut(pair: Layout, lead: Field, key: str, piece: np.ndarray, from_zero: bool
         name: Field({k: line[None] if k == key else a for k, a in f.axes.items()}, f.grid, part(f, f.values))
         for name, f in pair.fields.items()
     }
-    return Layout(fields, part(lead, pair.boundary), 1)
+    return ArrayLayout(fields, part(lead, pair.boundary), 1)
 
 
-def _pair(layout: Layout, problem: Problem, placer: Placer, strict: Options | None) -> ArrayPair:
+def _pair(layout: ArrayLayout, problem: Problem, placer: Placer, strict: Options | None) -> ArrayPair:
     fields = layout.fields
     placements = {name: placer.place(name, field.columns(0), field.grid) for name, field in fields.items()}
     values = {name: field.values[0] for name, field in fields.items() if field.values is not None}

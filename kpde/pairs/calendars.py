@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import date, timedelta
 
 from kpde.pairs.cells import some_cells
-from kpde.pairs.content import Table, as_text, texts
+from kpde.pairs.content import DataTable, as_text, texts
 from kpde.pairs.times import CLOCK, DATE
 from kpde.pairs.words import bare, plain, timeliness
 
@@ -22,7 +22,7 @@ _PARTS = {
 }
 
 
-def with_whole_dates(table: Table) -> Table:
+def with_whole_dates(table: DataTable) -> DataTable:
     """The table with a date that is spread over several columns in one."""
     header, columns = list(table.header), list(table.columns)
     if parts := date_parts(table):
@@ -38,7 +38,7 @@ def with_whole_dates(table: Table) -> Table:
     return replace(table, columns=columns)
 
 
-def date_parts(table: Table) -> dict[str, str]:
+def date_parts(table: DataTable) -> dict[str, str]:
     """The labels of the year, the month and so on, in a table that has no whole date."""
     found = dict(_named(table.header))
     minute = found.pop("minute", "") if "hour" not in found else ""  # Alone, min is a minimum.

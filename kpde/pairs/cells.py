@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.errors import InputError
-from kpde.pairs.content import Table, as_text, real_parts
+from kpde.pairs.content import DataTable, as_text, real_parts
 from kpde.pairs.options import Options
 from kpde.pairs.times import compact_dates, is_dated, is_stamp, patterned, read_stamps
 from kpde.pairs.words import timeliness
@@ -56,7 +56,7 @@ def holds_numbers(column: np.ndarray) -> bool:
     return 2 * len(numbers) > len(cells) and not holds_times(column)
 
 
-def number_columns(table: Table, labels: Mapping[str, str], options: Options) -> dict[str, np.ndarray]:
+def number_columns(table: DataTable, labels: Mapping[str, str], options: Options) -> dict[str, np.ndarray]:
     """The column of each name in `labels`, with NaN for missing values."""
     cells = {name: table.column(label) for name, label in labels.items()}
     spelled = {
@@ -79,7 +79,7 @@ def number_columns(table: Table, labels: Mapping[str, str], options: Options) ->
 
 
 def typed_columns(
-    table: Table, labels: Mapping[str, str], axes: list[str], options: Options
+    table: DataTable, labels: Mapping[str, str], axes: list[str], options: Options
 ) -> dict[str, np.ndarray]:
     """The same, except that the columns of `axes` may be dates or clock times."""
     timed = [name for name in axes if name in labels and holds_times(table.column(labels[name]))]
@@ -101,7 +101,7 @@ def typed_columns(
     return columns
 
 
-def with_patterned_times(table: Table, options: Options) -> Table:
+def with_patterned_times(table: DataTable, options: Options) -> DataTable:
     """The table with times in the first column of text that follows the pattern in `time_format`."""
     columns = list(table.columns)
     for at, column in enumerate(columns if "%" in (options.time_format or "") else ()):
@@ -122,7 +122,7 @@ def unread_times(label: str, cell: str, options: Options) -> InputError:
     )
 
 
-def with_complex(table: Table) -> Table:
+def with_complex(table: DataTable) -> DataTable:
     """The table with each complex column as one real column, or as two."""
     header: list[str] = []
     columns: list[np.ndarray] = []
@@ -137,7 +137,7 @@ def with_complex(table: Table) -> Table:
     return replace(table, header=header, columns=columns)
 
 
-def _bad_cell(table: Table, label: str, bad: np.ndarray, kind: str) -> InputError:
+def _bad_cell(table: DataTable, label: str, bad: np.ndarray, kind: str) -> InputError:
     at = int(bad.argmax())
     cell = as_text(table.column(label)[at : at + 1])[0]
     return InputError(
@@ -177,7 +177,7 @@ def _number(cell: str, decimal: str, words: Mapping[str, str]) -> float:
         return np.inf
 
 
-def _decimal(table: Table, columns: list[list[str]], options: Options) -> str:
+def _decimal(table: DataTable, columns: list[list[str]], options: Options) -> str:
     """The decimal mark that the cells show. One like `1,234` shows nothing, since it may be grouped."""
     if table.separator != ";" and not any("," in "".join(column) for column in columns):
         return "."

@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DataTable:
     """Columns under their labels.
 
     A column holds numbers or times, or else is an object array of text, with None where its row ended early.
@@ -39,7 +39,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Table":
+    def __getitem__(self, rows: slice | np.ndarray) -> "DataTable":
         return replace(self, columns=[column[rows] for column in self.columns], lines=self.lines[rows])
 
     def column(self, label: str) -> np.ndarray:
@@ -66,7 +66,8 @@ class Variables:
     notes: tuple[str, ...] = ()
 
 
-Content = Table | Variables
+Content = DataTable | Variables
+Table = DataTable  # the name under which readers of other formats may import it
 
 
 def unnamed(at: int) -> str:

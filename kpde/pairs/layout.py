@@ -35,7 +35,7 @@ class Field:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ArrayLayout:
     """One way to read a file: its fields, and the boundary marks of shape (1 or pairs, *solution)."""
 
     fields: dict[str, Field]
@@ -64,7 +64,7 @@ class Arranger:
             for name, axes in problem.fields.items()
         }
 
-    def layout(self, end: PairsAxis) -> Layout:
+    def layout(self, end: PairsAxis) -> ArrayLayout:
         """The layout with pairs along `end`, or an error that says what does not fit."""
         fields = {name: self._field(name, end) for name in self._problem.fields}
         counts = {name: len(field.values) for name, field in fields.items() if field.values is not None}
@@ -81,7 +81,7 @@ class Arranger:
         if len(set(counts.values())) > 1:
             listed = ", ".join(f"{count} in '{name}'" for name, count in counts.items())
             raise InputError(f"the numbers of pairs differ: {listed}. Give every field for every pair.")
-        return Layout(fields, boundary, max(counts.values(), default=1))
+        return ArrayLayout(fields, boundary, max(counts.values(), default=1))
 
     def _keys(self, name: str) -> list[str]:
         """The names of the arrays that hold a field's coordinates. A hidden field may borrow another's."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from kpde.errors import InputError, suggest
 from kpde.pairs.arrays import array_names, array_pairs
-from kpde.pairs.content import Content, Table
+from kpde.pairs.content import Content, DataTable
 from kpde.pairs.data import Pairs
 from kpde.pairs.io import read, source_name
 from kpde.pairs.options import Options, Role, configured_options, parse_options
@@ -83,7 +83,7 @@ def make_pairs(problem: Problem, /, **arrays: ArrayLike) -> Pairs:
 
 def pairs_in(content: Content, source: str, problem: Problem, options: Options) -> Pairs:
     with naming(source):
-        if isinstance(content, Table):
+        if isinstance(content, DataTable):
             return replace(row_pairs(content, problem, options), source=source)
         return replace(array_pairs(content, problem, options), source=source)
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs.data import Points
-from kpde.pairs.layout import Arranger, Field, Layout
+from kpde.pairs.layout import Arranger, ArrayLayout, Field
 from kpde.pairs.options import Options, PairsAxis
 
 _ENDS: tuple[PairsAxis, ...] = ("first", "last")
 _PROBED_PAIRS, _PROBED_POINTS = 5, 32
 
 
-def oriented(arranger: Arranger, options: Options, customary: bool) -> Layout:
+def oriented(arranger: Arranger, options: Options, customary: bool) -> ArrayLayout:
     """The layout that the user chose, or that the shapes allow, or in which the fields are smooth.
 
     Where it is `customary` for pairs to come first they do, unless the values plainly say otherwise.

@@ -10,7 +10,7 @@ from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.calendars import with_whole_dates
 from kpde.pairs.cells import holds_numbers, holds_times, number_columns, typed_columns
-from kpde.pairs.content import RUNS, Table, as_text, unnamed
+from kpde.pairs.content import RUNS, DataTable, as_text, unnamed
 from kpde.pairs.data import Pairs
 from kpde.pairs.names import match_names, require_names
 from kpde.pairs.options import Options
@@ -28,7 +28,7 @@ def row_names(problem: Problem) -> list[str]:
     return [RUNS, *problem.axes, *problem.fields, "boundary"]
 
 
-def row_pairs(table: Table, problem: Problem, options: Options) -> Pairs:
+def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
     """The pairs in a table, in the order in which they first appear."""
     table = with_whole_dates(table)
     span, length = options.span("rows", len(table)), len(table)
@@ -75,7 +75,7 @@ def row_pairs(table: Table, problem: Problem, options: Options) -> Pairs:
     return Pairs(tuple(pairs), notes=(*table.notes, *notes))
 
 
-def _labels(table: Table, problem: Problem, options: Options) -> tuple[dict[str, str], list[str]]:
+def _labels(table: DataTable, problem: Problem, options: Options) -> tuple[dict[str, str], list[str]]:
     """The label of each name's column, and notes on those that were guessed."""
     axes = [] if options.rate else list(problem.axes)
     order = [*axes, *problem.measured]
@@ -111,7 +111,7 @@ def counts_rows(numbers: np.ndarray, cells: np.ndarray) -> bool:
     )
 
 
-def _is_axis(table: Table, label: str, options: Options) -> bool:
+def _is_axis(table: DataTable, label: str, options: Options) -> bool:
     cells = table.column(label)
     if not holds_numbers(cells):
         return False
@@ -140,7 +140,7 @@ def filled_down(column: np.ndarray) -> list[str]:
     return cells
 
 
-def _groups(table: Table, sample: str | None, options: Options) -> Groups:
+def _groups(table: DataTable, sample: str | None, options: Options) -> Groups:
     """The rows of each pair."""
     if sample is None:
         return {None: np.arange(len(table))}
@@ -164,7 +164,7 @@ def _groups(table: Table, sample: str | None, options: Options) -> Groups:
     return {name: np.array(rows) for name, rows in groups.items()}
 
 
-def _counts(table: Table, sample: str | None, options: Options) -> np.ndarray:
+def _counts(table: DataTable, sample: str | None, options: Options) -> np.ndarray:
     """The number of each row within its pair."""
     counts = np.empty(len(table))
     for rows in _groups(table, sample, options).values():
@@ -194,7 +194,7 @@ def _placements(
 
 
 def _refuse_mixed_pairs(
-    fields: list[np.ndarray], solution: Placement, table: Table, unused: list[str], options: Options
+    fields: list[np.ndarray], solution: Placement, table: DataTable, unused: list[str], options: Options
 ) -> None:
     """Refuse a table without a `sample` column whose rows seem to come from several pairs."""
     numbering = next((label for label in unused if _in_blocks(table, label)), None)
@@ -211,7 +211,7 @@ def _refuse_mixed_pairs(
     )
 
 
-def _in_blocks(table: Table, label: str) -> bool:
+def _in_blocks(table: DataTable, label: str) -> bool:
     """Whether a column holds a few values, each in one run of rows."""
     runs = [cell for cell, _ in groupby(as_text(table.columns[table.header.index(label)]))]
     return 1 < len(runs) == len(set(runs)) <= len(table) // 4 and all(runs)

@@ -10,7 +10,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.cells import holds_numbers, holds_times
-from kpde.pairs.content import RUNS, Table, as_text, texts, unnamed
+from kpde.pairs.content import RUNS, DataTable, as_text, texts, unnamed
 from kpde.pairs.names import label_for, time_label
 from kpde.pairs.options import Options
 from kpde.pairs.times import is_stamp
@@ -30,7 +30,7 @@ _STATED = re.compile(r"([^\W\d][\w.]*)\s*=\s*(.+?)\s*(?=[,;]\s*[^\W\d][\w.]*\s*=
 _WORD_AND_NUMBER = re.compile(r"[ _(\[]*([^\W\d_]+)[ _#.-]*(\d+)[ _)\]:.]*")
 
 
-def families(table: Table, taken: Collection[str] = ()) -> dict[str, Family]:
+def families(table: DataTable, taken: Collection[str] = ()) -> dict[str, Family]:
     """The columns whose labels name a place, by their stems. A label that is repeated counts runs."""
     found: dict[str, Family] = {}
     counts = Counter(table.header)
@@ -57,7 +57,7 @@ def keys_of(family: Family) -> list[str]:
     return list(dict.fromkeys(key for place in family for key, _ in place))
 
 
-def lengthened(table: Table, chosen: Mapping[str, Family], meanings: Mapping[str, str]) -> Table:
+def lengthened(table: DataTable, chosen: Mapping[str, Family], meanings: Mapping[str, str]) -> DataTable:
     """The table with one column for each `chosen` family, and its rows repeated for each place.
 
     A place's key becomes a column under its name in `meanings`. The other keys tell runs apart.
@@ -95,7 +95,7 @@ def lengthened(table: Table, chosen: Mapping[str, Family], meanings: Mapping[str
     )
 
 
-def pivoted(table: Table, key: str) -> Table:
+def pivoted(table: DataTable, key: str) -> DataTable:
     """A table whose column `key` says what its last column of numbers holds, with a column for each kind."""
     rest = [n for n, c in zip(table.header, table.columns) if n != key and holds_numbers(c)]
     values = [n for n in rest if not (timeliness(n) or means_space(n) or means_run(n) or n == unnamed(0))]
@@ -110,7 +110,7 @@ def pivoted(table: Table, key: str) -> Table:
     return replace(table, header=header + names, columns=columns + spread)
 
 
-def with_one_clock(table: Table) -> Table:
+def with_one_clock(table: DataTable) -> DataTable:
     """A table in which each field follows a time column of its own, with those columns one below another."""
     clocks = [at for at, label in enumerate(table.header) if timeliness(label) > 1]
     blocks = [range(at + 1, end) for at, end in zip(clocks, [*clocks[1:], len(table.header)])]
@@ -143,7 +143,7 @@ def with_one_clock(table: Table) -> Table:
     )
 
 
-def with_corner(table: Table) -> tuple[Table, str | None]:
+def with_corner(table: DataTable) -> tuple[DataTable, str | None]:
     r"""The table with a first label such as `t\x` cut to `t`, and the axis that it names for the columns."""
     corner = re.fullmatch(r"(.+?)\s*[\\/]\s*(.+)", table.header[0])
     if not corner or not all(timeliness(label) or means_space(label) for label in corner.groups()):
@@ -153,7 +153,7 @@ def with_corner(table: Table) -> tuple[Table, str | None]:
     return replace(table, header=[corner[1], *table.header[1:]]), bare(corner[2])
 
 
-def long_form(table: Table, problem: Problem, options: Options) -> Table:
+def long_form(table: DataTable, problem: Problem, options: Options) -> DataTable:
     """The table with a column for each field, if the fields that it lacks are spread over many."""
     table, across = with_corner(with_one_clock(table))
     targets = {name: options.names.get(name) or name for name in (*problem.axes, *problem.fields)}
@@ -215,7 +215,7 @@ def _nameless(spread: Mapping[str, Family], axis_missing: bool) -> Family:
 
 
 def _meanings(
-    table: Table,
+    table: DataTable,
     chosen: Mapping[str, Family],
     axes: list[str],
     problem: Problem,

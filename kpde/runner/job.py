@@ -28,7 +28,7 @@ from kpde.runner.settings import STEPS, Settings, build
 _MODEL = "model.npz"
 
 
-class Fitted(Protocol):
+class Predictor(Protocol):
     """What a learner and a baseline both give."""
 
     @property
@@ -60,7 +60,7 @@ def run_job(settings: Settings, out: Path, alone: bool = False) -> Record:
 def _run(settings: Settings, folder: Path, painter: Painter) -> Record:
     saved = kpde.load_model(str(settings["model"])) if "model" in settings else None
     train: Pairs | None
-    fitted: Fitted
+    fitted: Predictor
     if "auto" in settings.get("pde", ()):
         start, processor = time.perf_counter(), time.process_time()
         fitted, train, test = _discover(settings, folder)
@@ -126,7 +126,7 @@ def _discover(settings: Settings, folder: Path) -> tuple[kpde.Model, Pairs, Pair
     return found.model, found.pairs, load_configured(data | found.settings, "test", found.model.problem)
 
 
-def _fit(settings: Settings, problem: Problem, train: Pairs | None, test: Pairs | None) -> Fitted:
+def _fit(settings: Settings, problem: Problem, train: Pairs | None, test: Pairs | None) -> Predictor:
     if "baseline" in settings:
         if not train or not test:
             raise InputError("A baseline saves no model, so it needs both data.train and data.test.")

@@ -13,7 +13,7 @@ from kpde.errors import InputError
 from kpde.files import checked_file
 from kpde.pairs import limits
 from kpde.pairs.cells import with_complex, with_patterned_times
-from kpde.pairs.content import Content, Table, Variables, real_parts
+from kpde.pairs.content import Content, DataTable, Variables, real_parts
 from kpde.pairs.io.excel import read_excel
 from kpde.pairs.io.frames import read_frame
 from kpde.pairs.io.hdf5 import read_hdf5
@@ -59,7 +59,7 @@ def source_name(source: object) -> str:
 def read(source: Any, expected: Collection[str], options: Options) -> Content:
     """The content of a file or an object, with real numbers only. A header has the `expected` labels."""
     content = _read(source, expected, options)
-    if isinstance(content, Table):
+    if isinstance(content, DataTable):
         return with_complex(with_patterned_times(content, options))
     arrays: dict[str, np.ndarray | None] = {}
     dimensions = dict(content.dimensions)

@@ -12,7 +12,7 @@ import numpy as np
 
 from kpde.errors import InputError, suggest
 from kpde.pairs import limits
-from kpde.pairs.content import RUNS, Table, as_text, texts
+from kpde.pairs.content import RUNS, DataTable, as_text, texts
 from kpde.pairs.io.extras import require
 from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is_value, trimmed
 from kpde.pairs.io.sideways import turned
@@ -23,7 +23,7 @@ from kpde.pairs.words import means_space, plain, timeliness
 Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
 
 
-def read_excel(file: Path, expected: Collection[str], options: Options) -> Table:
+def read_excel(file: Path, expected: Collection[str], options: Options) -> DataTable:
     """The sheet with the most of the `expected` labels. Sheets with the same header are runs."""
     with file.open("rb") as stream:
         mark = stream.read(2)
@@ -83,7 +83,7 @@ def _text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _table(rows: list[list[str]], expected: Collection[str]) -> Table:
+def _table(rows: list[list[str]], expected: Collection[str]) -> DataTable:
     filled = [row for row in rows if any(map(is_value, row))]
     if not filled:
         raise InputError("there are no rows of numbers. Give a header, and then a row for each point.")
@@ -102,7 +102,7 @@ def _table(rows: list[list[str]], expected: Collection[str]) -> Table:
     return _unmerged(table_of(header, enumerate(body, start + 1), "\t"))
 
 
-def _unmerged(table: Table) -> Table:
+def _unmerged(table: DataTable) -> DataTable:
     """The table with its first axis in each row, where pandas has merged the cells of an index."""
     label, cells = table.header[0], table.columns[0]
     filled = np.flatnonzero(as_text(cells) != np.array(""))
@@ -112,8 +112,8 @@ def _unmerged(table: Table) -> Table:
     return table
 
 
-def _chosen(tables: dict[str, Table], known: set[str], options: Options) -> Table:
-    def merit(table: Table) -> tuple[int, int]:
+def _chosen(tables: dict[str, DataTable], known: set[str], options: Options) -> DataTable:
+    def merit(table: DataTable) -> tuple[int, int]:
         return len({plain(label) for label in table.header} & known), len(table)
 
     name = max(tables, key=lambda name: merit(tables[name]))
@@ -131,4 +131,4 @@ def _chosen(tables: dict[str, Table], known: set[str], options: Options) -> Tabl
         header, columns = [*header, RUNS], [*columns, texts(runs)]
     lines = np.concatenate([table.lines for table in alike.values()])
     note = f"Each of the sheets {', '.join(alike)} is a run ({setting} picks one)."
-    return Table(header, columns, lines, (), "\t", best.headed, (note,))
+    return DataTable(header, columns, lines, (), "\t", best.headed, (note,))

@@ -6,10 +6,10 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.content import Table, texts, unnamed
+from kpde.pairs.content import DataTable, texts, unnamed
 
 
-def read_frame(frame: Any) -> Table:
+def read_frame(frame: Any) -> DataTable:
     """A DataFrame or a Series as a table. Its index gives the first columns, unless it only counts rows."""
     import pandas as pd
 
@@ -26,7 +26,7 @@ def read_frame(frame: Any) -> Table:
     for label, series in frame.items():
         header.append(_label(label, frame.columns.names) if headed else str(len(header) + 1))
         columns.append(_column(series))
-    return Table(header, columns, np.arange(len(frame)) + 1, headed=headed)
+    return DataTable(header, columns, np.arange(len(frame)) + 1, headed=headed)
 
 
 def _label(label: Any, levels: list[Any]) -> str:

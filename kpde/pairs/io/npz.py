@@ -9,7 +9,7 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.content import Table, Variables, texts
+from kpde.pairs.content import DataTable, Variables, texts
 
 
 def read_npz(file: Path) -> Variables:
@@ -30,7 +30,7 @@ def read_npz(file: Path) -> Variables:
     return Variables(arrays)
 
 
-def read_npy(file: Path) -> Table:
+def read_npy(file: Path) -> DataTable:
     with file.open("rb") as stream:
         if _announced(stream) is None:
             raise InputError(
@@ -40,7 +40,7 @@ def read_npy(file: Path) -> Table:
         return read_array(_array(stream))
 
 
-def read_array(array: np.ndarray) -> Table:
+def read_array(array: np.ndarray) -> DataTable:
     """One array as a table: its named fields, or the columns that run along its longer dimension."""
     array = np.atleast_1d(array.squeeze())
     limits.check_size(array.size, limits.ARRAY_VALUES, "values")
@@ -57,7 +57,7 @@ def read_array(array: np.ndarray) -> Table:
         array = array.T if array.shape[0] >= array.shape[1] else array
         columns = {str(at + 1): line for at, line in enumerate(array)}
     cells = [c if c.dtype.kind in "biufcMm" else texts(c.astype(str).tolist()) for c in columns.values()]
-    return Table(list(columns), cells, np.arange(len(cells[0])) + 1, headed=bool(array.dtype.names))
+    return DataTable(list(columns), cells, np.arange(len(cells[0])) + 1, headed=bool(array.dtype.names))
 
 
 def _announced(stream: IO[bytes]) -> int | None:

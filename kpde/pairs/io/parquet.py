@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from kpde.pairs import limits
-from kpde.pairs.content import Table
+from kpde.pairs.content import DataTable
 from kpde.pairs.io.extras import require
 from kpde.pairs.io.frames import read_frame
 
 
-def read_parquet(file: Path) -> Table:
+def read_parquet(file: Path) -> DataTable:
     parquet = require("pyarrow.parquet", "parquet")
     with parquet.ParquetFile(file) as source:
         groups = [source.metadata.row_group(at) for at in range(source.metadata.num_row_groups)]

@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from kpde.pairs.content import Table, as_text, texts, unnamed
+from kpde.pairs.content import DataTable, as_text, texts, unnamed
 from kpde.pairs.io.header import is_value, trimmed
 from kpde.pairs.words import timeliness
 
@@ -28,7 +28,7 @@ def turned(rows: Sequence[Sequence[str]]) -> list[list[str]] | None:
     return [list(cells) for cells in zip_longest(*series, fillvalue="")]
 
 
-def with_first_row_as_axis(table: Table) -> Table:
+def with_first_row_as_axis(table: DataTable) -> DataTable:
     """A table without a header, whose first row turns out to hold the times or positions of its columns."""
     if table.headed or len(table.header) <= _LEAST or len(table) < 2:
         return table
@@ -44,7 +44,7 @@ def with_first_row_as_axis(table: Table) -> Table:
         rows = zip(*(as_text(column) for column in table.columns))
         columns = [texts(row) for row in rows]
         header = [str(at + 1) for at in range(len(columns))]
-        return Table(header, columns, np.arange(len(first)) + 1, (), table.separator, headed=False)
+        return DataTable(header, columns, np.arange(len(first)) + 1, (), table.separator, headed=False)
     return table
 
 

@@ -17,7 +17,7 @@ from kpde.errors import InputError
 from kpde.files import decoded
 from kpde.pairs import limits
 from kpde.pairs.cells import is_missing
-from kpde.pairs.content import Table, texts
+from kpde.pairs.content import DataTable, texts
 from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is_value, trimmed, value_share
 from kpde.pairs.io.sideways import turned, with_first_row_as_axis
 
@@ -28,7 +28,7 @@ _SUMMARY = re.compile(r"\W*(mean|average|avg|median|total|sum|min|max|s\.?d|std|
 _EMPTY = " \t\xa0;,|\"'"
 
 
-def read_delimited(file: Path, expected: Collection[str]) -> Table:
+def read_delimited(file: Path, expected: Collection[str]) -> DataTable:
     """The table in a file. Its header is the line with the most of the `expected` labels."""
     text = decoded(_unpacked(file))
     if "\0" in text:
@@ -52,7 +52,7 @@ def read_delimited(file: Path, expected: Collection[str]) -> Table:
     return table_of(header, _records(lines, start, separator), separator)
 
 
-def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], separator: str) -> Table:
+def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], separator: str) -> DataTable:
     """The table of numbered rows under a header or, without one, in a number of columns."""
     labels = header if isinstance(header, list) else [str(k + 1) for k in range(header)]
     rows: list[list[str]] = []
@@ -80,7 +80,7 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
                 f"line {line} has {len(trimmed(row))} cells, but the header has {width}. {remedy}{commas}."
             )
     columns = [texts(cells[1:]) for cells, _ in zip(zip_longest(labels, *rows), labels)]
-    table = Table(labels, columns, np.array(lines), gaps, separator, headed=isinstance(header, list))
+    table = DataTable(labels, columns, np.array(lines), gaps, separator, headed=isinstance(header, list))
     return with_first_row_as_axis(table)
 
 
