@@ -24,7 +24,7 @@ help:
 
 setup: $(READY)
 
-$(READY): pyproject.toml constraints.txt
+$(READY): pyproject.toml setup.py constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install torch==2.13.0 -c constraints.txt
 	$(BIN)/pip install -e ".[formats,slurm,dev]" -c constraints.txt
@@ -44,10 +44,14 @@ test-lowest:
 	.venv-lowest/bin/pip install -e ".[formats,slurm]" pytest -c .venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pytest
 
+# mypy goes by folders, so it gets a copy of the package as a wheel lays it out.
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy kpde scripts
+	rm -rf build/typed && mkdir -p build/typed
+	cp -Rp kpde scripts pyproject.toml build/typed
+	cp -Rp baselines conf data_gen build/typed/kpde
+	cd build/typed && ../../$(BIN)/mypy --cache-dir ../../.mypy_cache kpde scripts
 
 tables figures: $(READY)
 	$(EVALUATE) $@

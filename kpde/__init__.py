@@ -4,6 +4,7 @@ The names below are the public interface. Each is imported on first use, for a f
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
     from kpde.smoothing import Smoother
     from kpde.solvers import Solver
     from kpde.trust.verdict import Verdict
+
+# A wheel has baselines, conf and data_gen inside this folder, and a checkout has them beside it.
+if not Path(__file__).with_name("conf").is_dir():
+    __path__.append(str(Path(__file__).parents[1]))
 
 __version__ = "0.2.0"
 __all__ = [

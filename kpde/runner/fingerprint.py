@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ _OTHER_BASELINES: tuple[list[str], list[str]] = (["baselines/[!_]*.py"], [])
 
 
 def job_key(settings: Settings) -> str:
-    files = {key: _file_digest(path) for key, path in input_files(settings).items()}
+    inputs = {key: _file_digest(path) for key, path in input_files(settings).items()}
     source = json.dumps({key: settings.get(key) for key in ("pde", "data", "seed")}, default=str)
     pairs = None if settings["data"]["kind"] == "file" else _pairs_digest(source)
     code = [_code_digest(file) for file in code_files(settings)]
@@ -46,7 +47,7 @@ def job_key(settings: Settings) -> str:
         used["pde"] = {
             key: part for key, part in settings["pde"].items() if key not in ("dictionary", "exact")
         }
-    parts = [used, files, pairs, code, list(map(_version, libraries))]
+    parts = [used, inputs, pairs, code, list(map(_version, libraries))]
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]
 
 
@@ -78,13 +79,20 @@ def _family(baseline: Mapping[str, Any]) -> tuple[list[str], list[str]]:
 
 @cache
 def _sources(pattern: str) -> list[str]:
-    files = (file for file in _PACKAGE.glob(pattern) if file.suffix == ".py" and file.name[0] != ".")
-    return [file.relative_to(_PACKAGE).as_posix() for file in files]
+    root = _root(pattern)
+    found = (file for file in root.glob(pattern) if file.suffix == ".py" and file.name[0] != ".")
+    return [file.relative_to(root).as_posix() for file in found]
+
+
+def _root(file: str) -> Path:
+    """The folder that a source file's name starts from. In a checkout, some lie beside the package."""
+    beside = file.startswith(("baselines/", "data_gen/"))
+    return Path(str(files("kpde.conf"))).parent if beside else _PACKAGE
 
 
 @cache
 def _code_digest(file: str) -> str:
-    return source_digest((_PACKAGE / file).read_text(encoding="utf-8"))
+    return source_digest((_root(file) / file).read_text(encoding="utf-8"))
 
 
 @cache
