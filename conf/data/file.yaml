@@ -24,6 +24,7 @@ order: null  # the axes in the order of the arrays' dimensions, if not the probl
 decimal: null  # point or comma, for a CSV whose numbers do not show it
 time_unit: null  # of dates and clock times, such as hours. null: days for whole dates, or else seconds
 time_format: null  # day_first, month_first, year_first, hours, minutes or numbers; or a pattern such as %Y-%j
+time_zone: null  # of stamps that state none, such as Europe/Berlin; UTC if the clock was never changed
 columns: null  # what the columns of a wide table stand for: an axis, runs or fields
 sheet: null  # the sheet of a workbook
 test_sheet: null  # another for the test file

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpde.discovery.survey import LEAST_POSITIONS, Survey, Wishes, axis_wishes, is_even, roles
+from kpde.discovery.survey import LEAST_POSITIONS, Survey, Wishes, axis_wishes, roles
 from kpde.discovery.tables import as_table, survey_table
 from kpde.errors import InputError
 from kpde.pairs.cells import holds_times
 from kpde.pairs.content import RUNS, Variables, texts
 from kpde.pairs.options import Options
-from kpde.pairs.times import is_dated
+from kpde.pairs.times import is_dated, is_even
 from kpde.pairs.words import means_doubt, means_run, means_space, plain, timeliness
 
 Arrays = Mapping[str, np.ndarray]
@@ -28,17 +28,23 @@ def survey_arrays(variables: Variables, wishes: Wishes, options: Options) -> Sur
         step = next(
             (a for n, a in variables.arrays.items() if plain(n) in ("dt", "ts") and a is not None), None
         )
-        if "rate" in survey.settings and step is not None and step.dtype.kind in "iuf" and step.min() > 0:
+        if (
+            not (survey.time or options.rate)
+            and step is not None
+            and step.dtype.kind in "iuf"
+            and step.min() > 0
+        ):
             survey.settings["rate"] = 1 / float(step.min())
         return replace(survey, runs=None)
     labels = list(arrays)
     time, space = axis_wishes(labels, wishes, options)
-    clocks = [
-        n for n in labels if (timeliness(n) or arrays[n].dtype.kind in "MmO") and _line(n, arrays, variables)
-    ]
+    named = {*(wishes.fields or ()), *(wishes.inputs or ())}
+    stated = [n for n in variables.seconds if variables.dimensions.get(n) == (n,)]
+    clocks = [n for n in labels if timeliness(n) or arrays[n].dtype.kind in "MmO" or n in stated]
+    clocks = [n for n in clocks if n not in named and _line(n, arrays, variables)]
     if time is None and options.rate is None:
         time = max(clocks, key=lambda n: (timeliness(n), arrays[n].size), default=None)
-    lines = {n: line for n in labels if n not in clocks and (line := _line(n, arrays, variables))}
+    lines = {n: line for n in labels if n not in (*clocks, *named) and (line := _line(n, arrays, variables))}
     lengths = {time: _line(time, arrays, variables) or max(arrays[time].shape)} if time else {}
     if space is None:
         space = _space(lines, lengths, arrays, variables) if options.rate is None else []
@@ -51,7 +57,6 @@ def survey_arrays(variables: Variables, wishes: Wishes, options: Options) -> Sur
     survey = Survey(time, space, [], {}, evolves=bool(time) or not space)
     if not lengths:
         lengths = {"": max(max(array.shape) for array in arrays.values())}
-        survey.settings["rate"] = options.rate or 1
     free = [n for n in labels if n not in (*lengths, *clocks) and arrays[n].dtype.kind in "biuf"]
     places = {label: _places(label, lengths, arrays, variables) for label in free}
     usable = [
@@ -75,8 +80,7 @@ def survey_arrays(variables: Variables, wishes: Wishes, options: Options) -> Sur
             f"in {options.setting('axes')}, and the fields in {options.setting('fields')}."
         )
     _arrange(survey, fields, inputs, places, arrays, variables, options)
-    if unused := [n for n in labels if n not in (*lengths, *fields, *inputs)]:
-        survey.notes.append(f"Not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}.")
+    survey.unused = [n for n in labels if n not in (*lengths, *fields, *inputs)]
     return survey
 
 

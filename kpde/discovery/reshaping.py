@@ -1,67 +1,43 @@
 """Bringing a table of any layout to a row for each point, with no problem to go by."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from kpde.discovery.survey import (
-    LEAST_POSITIONS,
-    Wishes,
-)
+from kpde.discovery.survey import LEAST_POSITIONS, Wishes
 from kpde.errors import InputError
-from kpde.pairs.calendars import date_parts, with_whole_dates
-from kpde.pairs.cells import (
-    holds_numbers,
-    holds_times,
-    number_columns,
-    some_cells,
-    unread_times,
-)
-from kpde.pairs.content import RUNS, DataTable, texts, unnamed
+from kpde.pairs import wide
+from kpde.pairs.calendars import with_whole_dates
+from kpde.pairs.cells import holds_numbers, holds_times, loose_numbers, some_cells, unread_times
+from kpde.pairs.content import RUNS, DataTable, as_text, texts
+from kpde.pairs.names import label_for
 from kpde.pairs.options import Options
-from kpde.pairs.rows import filled_down
-from kpde.pairs.times import is_stamp
-from kpde.pairs.wide import (
-    Family,
-    families,
-    is_counted,
-    keys_of,
-    lengthened,
-    pivoted,
-    with_corner,
-    with_one_clock,
-)
-from kpde.pairs.words import means_run, means_space, plain, timeliness
+from kpde.pairs.rows import filled_down, is_counter
+from kpde.pairs.times import is_even, is_stamp, rises
+from kpde.pairs.words import bare, means_run, means_space, plain, timeliness
 
 _MOST_NUMBERED = 8  # columns headed 0, 1, 2 and so on that are taken for fields, and not for positions
-_VARIABLES = {
-    "variable",
-    "var",
-    "species",
-    "quantity",
-    "compound",
-    "state",
-    "channel",
-    "name",
-    "key",
-    "field",
-}
+_VARIABLES = "variable var species quantity compound state channel name key field"
+
+Reshaped = tuple[DataTable, list[str], dict[str, object]]
 
 
-def reshaped(
-    table: DataTable, wishes: Wishes, options: Options
-) -> tuple[DataTable, list[str], dict[str, object]]:
-    """The table in its long form, the labels that this makes, and the setting that repeats it."""
-    calendar = [] if wishes.axes or options.names else list(date_parts(table).values())
-    table = with_whole_dates(table)
-    table = _filled(table[options.span("rows", len(table))], calendar)
+def reshaped(table: DataTable, wishes: Wishes, options: Options) -> Reshaped:
+    """The table in its long form, the labels that this makes, and the setting that repeats it.
+
+    A column that the user has named stays as it is.
+    """
+    named = wishes.named(table.header, options)
+    table, calendar = with_whole_dates(table, options)
+    table = _filled(table[options.span("rows", len(table))], set(calendar) - named)
     _refuse_unclear(table, wishes, options)
-    return _long(_tidied(with_one_clock(table)), options)
+    for step in (wide.with_one_clock, _tidied):
+        table = changed if named <= set((changed := step(table)).header) else table
+    return _long(table, named, wishes, options)
 
 
-def _filled(table: DataTable, left_out: Sequence[str]) -> DataTable:
+def _filled(table: DataTable, left_out: set[str]) -> DataTable:
     """The table without columns that no row reaches, and with a name of a run on each of its rows."""
     kept = [
         (label, texts(filled_down(column)) if means_run(label) else column)
@@ -78,13 +54,12 @@ def _refuse_unclear(table: DataTable, wishes: Wishes, options: Options) -> None:
     text = [n for n, c in zip(table.header, table.columns) if not (holds_numbers(c) or holds_times(c))]
     untimed = not any(timeliness(label) > 1 for label in table.header if label not in text)
     for label in text:
-        cells = some_cells(table.columns[table.header.index(label)])
+        cells = some_cells(table.cells(label))
         changing = len(set(cells)) > 0.8 * len(cells) > 2 and all(re.search(r"\d", cell) for cell in cells)
         if changing and (not table.headed or (untimed and timeliness(label) > 1)):
             raise unread_times(label, cells[0], options)
     if not table.headed and not text and len(table.header) > _MOST_NUMBERED and options.columns is None:
-        labels = dict(zip(table.header[1:], table.header[1:]))
-        matrix = np.array(list(number_columns(table, labels, options).values()))
+        matrix = np.array([loose_numbers(as_text(column[:1000])) for column in table.columns[1:]])
         if np.nanmean(np.diff(matrix, 2, axis=0) ** 2) < 0.5 * np.nanmean(np.diff(matrix, axis=0) ** 2):
             raise InputError(
                 f"its {len(table.header)} columns have no names, and vary smoothly from one to the next. "
@@ -95,28 +70,23 @@ def _refuse_unclear(table: DataTable, wishes: Wishes, options: Options) -> None:
 
 def _tidied(table: DataTable) -> DataTable:
     """A table of `variable` and `value` with a column for each variable."""
-    keys = [n for n, c in zip(table.header, table.columns) if plain(n) in _VARIABLES and not holds_numbers(c)]
-    return pivoted(table, keys[0]) if len(keys) == 1 else table
+    keys = [n for n in table.header if plain(n) in _VARIABLES.split() and not holds_numbers(table.cells(n))]
+    return wide.pivoted(table, keys[0]) if len(keys) == 1 else table
 
 
-def _long(table: DataTable, options: Options) -> tuple[DataTable, list[str], dict[str, object]]:
-    table, across = with_corner(table)
-    spread = {} if options.columns == "fields" else families(table)
-    clocks = [stem for stem, family in spread.items() if timeliness(stem) and len(family) > 1]
-    per_run = bool(clocks) and len(spread) > 1 and all(is_counted(spread[stem]) for stem in clocks)
-    if options.columns == "runs" and not spread:
-        labels = [n for n, c in zip(table.header, table.columns) if holds_numbers(c) and not timeliness(n)]
-        labels = labels if any(map(timeliness, table.header)) or options.rate else labels[1:]
-        spread = {
-            "": {((RUNS, label),): table.header.index(label) for label in labels if label != unnamed(0)}
-        }
-    spread = {
-        s: f for s, f in spread.items() if len(f) > 1 and (per_run or options.columns or _is_wide(s, f))
-    }
+def _long(table: DataTable, named: set[str], wishes: Wishes, options: Options) -> Reshaped:
+    table, across = wide.with_corner(table)
+    spread = {} if options.columns == "fields" else wide.families(table, named)
+    spread = {stem: family for stem, family in spread.items() if len(family) > 1}
+    per_run = len(spread) > 1 and any(_are_clocks(table, stem, family) for stem, family in spread.items())
+    stems = [*(wishes.fields or ()), *(wishes.inputs or ())]
+    if options.columns == "runs" and not per_run and not any(label_for(n, list(spread)) for n in stems):
+        table, spread = _runs(table, spread, named, wishes, options)
+    spread = {s: f for s, f in spread.items() if per_run or options.columns or _is_wide(table, s, f)}
     if not spread:
         return table, [], {}
     stem, family = next(iter(spread.items()))
-    keys = [key for key in keys_of(family) if key != RUNS and not means_run(key or "-")]
+    keys = [key for key in wide.keys_of(family) if key != RUNS and not means_run(key or "-")]
     plainly = [n for at, n in enumerate(table.header) if not any(at in f.values() for f in spread.values())]
     meanings = {}
     if keys and not per_run and options.columns != "runs":
@@ -140,13 +110,49 @@ def _long(table: DataTable, options: Options) -> tuple[DataTable, list[str], dic
         for stem, family in spread.items()
     }
     made = [*meanings.values(), RUNS, *(["u"] if "u" not in spread else [])]
-    return lengthened(table, chosen, meanings), made, {"columns": next(iter(meanings.values()), "runs")}
+    return wide.lengthened(table, chosen, meanings), made, {"columns": next(iter(meanings.values()), "runs")}
 
 
-def _is_wide(stem: str, family: Family) -> bool:
-    """Whether labels that differ by a number are places or runs of one field, and not fields of their own."""
-    if keys_of(family) != [""]:
+def _are_clocks(table: DataTable, stem: str, family: wide.Family) -> bool:
+    """Whether columns such as t1 and t2 are the times of runs. T1 and T2 are more often temperatures."""
+    others = (label for at, label in enumerate(table.header) if at not in family.values())
+    if not timeliness(stem) or not wide.is_counted(family) or any(timeliness(n) == 3 for n in others):
+        return False
+    cells = table.columns[min(family.values())]
+    line = loose_numbers(as_text(cells))
+    return holds_times(cells) or (rises(line) if timeliness(stem) > 1 else is_even(line))
+
+
+def _runs(
+    table: DataTable, spread: dict[str, wide.Family], named: set[str], wishes: Wishes, options: Options
+) -> tuple[DataTable, dict[str, wide.Family]]:
+    """What `columns=runs` means: a run for each column, unless the labels group several fields into runs."""
+    taken = set(named)
+    if not options.rate and not any(timeliness(n) > 1 or holds_times(table.cells(n)) for n in table.header):
+        lines = (n for n in table.header if not is_counter(table, n) and holds_numbers(table.cells(n)))
+        taken.add(next(lines, ""))  # the time
+    each = wide.each_a_run(table, taken)
+    members = [list(family.values()) for family in spread.values()]
+    whole = {at for columns in members for at in columns} >= set(each.values())
+    alternate = all(a[1] > b[0] for a in members for b in members) and not wide.are_lettered(spread)
+    if (whole and alternate) or "" in spread or any(wide.keys_of(f) != [""] for f in spread.values()):
+        return table, spread
+    if spread and not wishes.fields and not (whole and wide.are_lettered(spread)):
+        doubt = (
+            f"Each of {len(each)} columns is taken for a run of one field, though their labels differ. "
+            f"Set {options.setting('fields')}=u if that is right, or else to the stems of the fields' labels."
+        )
+        table = replace(table, doubts=(*table.doubts, doubt))
+    return table, {"": each} if len(each) > 1 else {}
+
+
+def _is_wide(table: DataTable, stem: str, family: wide.Family) -> bool:
+    """Numbered columns are fields, unless a key, a unit, a fraction or the stem makes them places or runs."""
+    if wide.keys_of(family) != [""]:
         return True
-    if is_counted(family):
+    if wide.is_counted(family):
         return not stem and len(family) > _MOST_NUMBERED
+    numbered = all(re.fullmatch(r".*[^\d.,]\d+", bare(table.header[at])) for at in family.values())
+    if stem and numbered and not means_space(stem) and timeliness(stem) < 2:
+        return False
     return len(family) >= (LEAST_POSITIONS if stem else 3)

@@ -1,7 +1,6 @@
 """Surveying the data, and fitting equations of the first and then the second order in time."""
 
 import re
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from kpde.pairs.data import Pairs
 from kpde.pairs.io import read, source_name
 from kpde.pairs.load import naming, pairs_in
 from kpde.pairs.options import Options, parse_options
+from kpde.pairs.words import plain
 from kpde.problem import Problem, parse_problem
 from kpde.problem.declarations import MAX_FIELDS
 from kpde.trust.verdict import GRADES
@@ -26,7 +26,8 @@ _SOURCE = "the inferred problem"
 _MOST_IN_SPACE = 4  # fields; each brings its derivatives into every equation
 _LEAST_TIMES = 8  # With fewer, the free initial rates of a second order would absorb any misfit.
 _SHORT_OF_STATE = {"missing_state", "misfit", "no_solution"}
-_READING = "names pairs_axis order rows rate select decimal time_unit time_format columns sheet".split()  # noqa: SIM905
+_READING = ["names", "pairs_axis", "order", "rows", "rate", "select", "decimal", "columns", "sheet"]
+_READING += ["time_unit", "time_format", "time_zone"]
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,22 @@ def wishes_in(settings: Mapping[str, Any]) -> Wishes:
             return [label.strip() for label in re.split(r",(?![^(\[]*[)\]])", str(given)) if label.strip()]
         return None if given is None else [str(label) for label in given]
 
-    return Wishes(*(labels(settings.get(key)) for key in ("inputs", "fields", "axes")))
+    return Wishes(
+        labels(settings.get("inputs")), labels(settings.get("fields")), labels(settings.get("axes"))
+    )
 
 
 def explore(
-    source: Any, wishes: Wishes, options: Options, fitter: Callable[[Problem, Pairs], Model]
+    source: Any,
+    wishes: Wishes,
+    options: Options,
+    fitter: Callable[[Problem, Pairs], Model],
+    before_fit: Callable[[Problem, dict[str, Any]], None] | None = None,
 ) -> Discovery:
     """The second order in time is tried if the first leaves a misfit, and kept if it is clearly better."""
     outline, pairs, settings, notes = inferred(source, wishes, options)
+    if before_fit:
+        before_fit(parse_problem(problem_text(outline, 1), _SOURCE), settings)
 
     def attempt(order: int) -> Model:
         return fitter(parse_problem(problem_text(outline, order), _SOURCE), pairs)
@@ -99,9 +108,7 @@ def explore(
                 )
         notes.append(outcome)
     model = model._with_notes(notes)
-    remarks = [f"kpde inferred this problem from {pairs.source}.", *notes, *pairs.notes]
-    if options.role:
-        remarks += ["Edit it, and fit again with:", _command(pairs.source, options, settings)]
+    remarks = [f"kpde inferred this problem from {pairs.source}.", *notes, *pairs.notes, *pairs.doubts]
     return Discovery(model, problem_text(outline, order, remarks), pairs, settings)
 
 
@@ -113,6 +120,7 @@ def inferred(
     with naming(name):
         expected = [*(wishes.inputs or ()), *(wishes.fields or ()), *(wishes.axes or ())]
         content = read(source, [*expected, *filter(None, options.names.values())], options)
+        wishes = wishes.among(content.header if isinstance(content, DataTable) else list(content.arrays))
         if isinstance(content, DataTable):
             survey = survey_table(content, wishes, options)
         else:
@@ -131,10 +139,19 @@ def inferred(
         mapped[RUNS] = str(survey.runs)
     elif survey.runs is None and isinstance(content, DataTable) and RUNS in map(str.casefold, content.header):
         mapped[RUNS] = "none"
+    if survey.evolves and survey.time is None and not (options.rate or survey.settings.get("rate")):
+        survey.settings["rate"] = 1
+        survey.doubts.append(
+            "Nothing gives the time, so the samples are taken to be 1 apart. Name the time with "
+            f"{options.setting('axes')}, or give the samples per unit of time as {options.setting('rate')}."
+        )
+    elif options.rate and survey.time is None and "t" in map(plain, wishes.held):
+        mapped["t"] = "none"
     settings = dict(survey.settings, names={k: v or "none" for k, v in options.names.items()} | mapped)
     if "order" in settings:
         settings["order"] = [names[label] for label in settings["order"]]
     pairs = _pairs(content, name, problem, options, settings)
+    pairs = replace(pairs, doubts=tuple(dict.fromkeys([*survey.doubts, *pairs.doubts])))
     periods, zeros = edges(problem, pairs, outline.space)
     outline = replace(outline, periods=periods, zeros=zeros, time_unit=pairs.time_unit)
     return outline, pairs, settings, _assumptions(survey, outline, names, len(pairs), options)
@@ -177,11 +194,8 @@ def _assumptions(
 
     axes = [*survey.space, *filter(None, [survey.time])]
     notes = [f"Axes: {listed(axes)} ({options.setting('axes')})."] * bool(axes)
-    if "rate" in survey.settings and not options.rate:
-        step = 1 / survey.settings["rate"]
-        notes.append(
-            f"No column gives the time, so the samples are {step:g} apart ({options.setting('rate')})."
-        )
+    if rate := survey.settings.get("rate"):
+        notes.append(f"The samples are {1 / rate:g} apart ({options.setting('rate')}).")
     notes.append(
         f"Fields: {listed(survey.solution)} ({options.setting('fields')}). "
         f"Inputs: {listed(list(survey.forcing))} ({options.setting('inputs')})."
@@ -197,7 +211,8 @@ def _assumptions(
             notes.append(
                 f"{axis} is periodic" + (f", with the period {span[1] - span[0]:.6g}." if span else ".")
             )
-    return notes + survey.notes
+    unused = f"Not used: {', '.join(survey.unused[:12])}{', ...' * (len(survey.unused) > 12)}."
+    return notes + survey.notes + [unused] * bool(survey.unused)
 
 
 def _is_better(second: Model, first: Model) -> bool:
@@ -207,18 +222,3 @@ def _is_better(second: Model, first: Model) -> bool:
     grades = [GRADES.index(model.verdict.grade) for model in (second, first) if model.verdict]
     misfits = [max(verdict.misfit.values()) for verdict in (second.verdict, first.verdict)]
     return misfits[0] < (1.0 if grades[0] < grades[1] else 0.5) * misfits[1]
-
-
-def _command(source: str, options: Options, settings: Mapping[str, Any]) -> str:
-    """The command that fits the written problem to the same pairs."""
-    given = {key: getattr(options, key) for key in _READING} | dict(settings)
-    names = ",".join(f"{name}={label}" for name, label in given.pop("names").items())
-    given |= {"order": given["order"] and ",".join(given["order"]), "names": names or None}
-    arguments = ["kpde", "pde=file", "pde.path=problem.yaml", "data=file", f"data.train={source}"]
-    for key, value in given.items():
-        if value is not None:
-            text = str(value).replace('"', '\\"')
-            arguments.append(
-                f"{options.setting(key)}=" + (text if re.fullmatch(r"[\w.]+", text) else f'"{text}"')
-            )
-    return shlex.join(arguments)

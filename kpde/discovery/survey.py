@@ -2,6 +2,7 @@
 
 import keyword
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from kpde.errors import InputError, suggest
 from kpde.pairs.names import label_for
 from kpde.pairs.options import Options
-from kpde.pairs.words import identifier, plain
+from kpde.pairs.words import bare, identifier, plain
 from kpde.problem.declarations import RESERVED
 
 LEAST_POSITIONS = 5
@@ -21,11 +22,38 @@ _INPUTS = {"force", "forcing", "input", "control", "drive"}
 
 @dataclass(frozen=True)
 class Wishes:
-    """The labels that the user has given a role. None leaves the choice to kpde."""
+    """The labels that the user has given a role. None leaves the choice to kpde. `held` are the file's."""
 
     inputs: Sequence[str] | None = None
     fields: Sequence[str] | None = None
     axes: Sequence[str] | None = None
+    held: Sequence[str] = ()
+
+    def among(self, labels: Sequence[str]) -> "Wishes":
+        """The wishes for a file that holds these labels. Those with a comma are put together again."""
+        commas = {re.sub(r"\s*,\s*", ",", label): label for label in labels if "," in label}
+
+        def whole(names: Sequence[str]) -> list[str]:
+            for end in range(min(len(names), 5), 1, -1):
+                if label := commas.get(",".join(names[:end])):
+                    return [label, *whole(names[end:])]
+            return [names[0], *whole(names[1:])] if names else []
+
+        inputs, fields, axes = (
+            whole(n) if n and commas else n for n in (self.inputs, self.fields, self.axes)
+        )
+        return Wishes(inputs, fields, axes, labels)
+
+    def named(self, labels: Sequence[str], options: Options) -> set[str]:
+        """The labels that the user has given any role."""
+        names = [*(self.inputs or ()), *(self.fields or ()), *(self.axes or ()), *options.names.values()]
+        stems = Counter(map(bare, labels))
+        single = [
+            label
+            for label in labels
+            if stems[bare(label)] == 1 or (label in names and labels.count(label) == 1)
+        ]
+        return {label for name in names if name and (label := label_for(name, single))}
 
 
 @dataclass
@@ -48,13 +76,19 @@ class Survey:
     settings: dict[str, Any] = field(default_factory=dict)
     spread: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)
 
 
-def picked(wished: Sequence[str], labels: Sequence[str], setting: str) -> list[str]:
+def picked(wished: Sequence[str], labels: Sequence[str], setting: str, held: Sequence[str] = ()) -> list[str]:
     """The labels that a setting names. A complex variable has two."""
     found = []
     for name in wished:
         if (label := label_for(name, labels)) is None:
+            if name in held:
+                raise InputError(
+                    f"{setting} names '{name}', which is an axis or does not lie along one. Leave it out."
+                )
             raise InputError(f"there is no '{name}', which {setting} names. {suggest(name, labels[:20])}")
         found.append(label)
         if label.endswith(".real") and not name.endswith(("real", "_re")):
@@ -74,14 +108,18 @@ def roles(
     The `switches` take two values only, which no solution of a differential equation does.
     """
     if wishes.inputs is not None:
-        inputs = picked(wishes.inputs, labels, options.setting("inputs"))
+        inputs = picked(wishes.inputs, labels, options.setting("inputs"), wishes.held)
     else:
         words = _INPUTS | (
             {"f"} if any(identifier(label).rstrip("0123456789") in ("u", "U") for label in usable) else set()
         )
         inputs = [label for label in usable if plain(label) in words or label in switches]
         inputs = inputs if len(inputs) < len(usable) else []
-    fields = usable if wishes.fields is None else picked(wishes.fields, labels, options.setting("fields"))
+    fields = (
+        usable
+        if wishes.fields is None
+        else picked(wishes.fields, labels, options.setting("fields"), wishes.held)
+    )
     if wishes.inputs is None and wishes.fields is not None:
         inputs = [label for label in inputs if label not in fields]
     if not (fields := [label for label in fields if label not in inputs]):
@@ -97,7 +135,7 @@ def axis_wishes(
 ) -> tuple[str | None, list[str] | None]:
     """The time and the space axes that the user has named, if any."""
     if wishes.axes:
-        *space, time = picked(wishes.axes, labels, options.setting("axes"))
+        *space, time = picked(wishes.axes, labels, options.setting("axes"), wishes.held)
         return time, space
     named = options.names.get("t")
     return picked([named], labels, options.setting("names"))[0] if named else None, None
@@ -152,10 +190,3 @@ def is_rough(values: np.ndarray) -> bool:
     """Whether successive values are as unlike as random ones."""
     values = values[np.isfinite(values)]
     return len(values) > 2 and bool(np.mean(np.diff(values) ** 2) > values.var())
-
-
-def is_even(line: np.ndarray) -> bool:
-    """Whether most steps of a line are one and the same."""
-    steps = np.diff(line[np.isfinite(line)])
-    steps = steps[steps != 0]
-    return len(steps) > 1 and bool(np.mean(abs(steps - np.median(steps)) < 0.02 * np.median(steps)) > 0.8)

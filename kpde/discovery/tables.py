@@ -1,76 +1,64 @@
 """The axes, runs and fields of a table."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kpde.discovery.reshaping import reshaped
-from kpde.discovery.survey import (
-    LEAST_POSITIONS,
-    Survey,
-    Wishes,
-    axis_wishes,
-    is_even,
-    is_rough,
-    picked,
-    roles,
-)
+from kpde.discovery.survey import LEAST_POSITIONS, Survey, Wishes, axis_wishes, is_rough, picked, roles
+from kpde.discovery.timing import Columns, labelled_time, rising_time
 from kpde.errors import InputError
-from kpde.pairs.cells import (
-    holds_numbers,
-    holds_times,
-    number_columns,
-    typed_columns,
-)
-from kpde.pairs.content import RUNS, DataTable, as_text, unnamed
+from kpde.pairs import words
+from kpde.pairs.cells import holds_numbers, holds_times, is_missing, number_columns, typed_columns
+from kpde.pairs.content import RUNS, DataTable, as_text
+from kpde.pairs.io.header import is_value
+from kpde.pairs.names import label_for
 from kpde.pairs.options import Options
-from kpde.pairs.rows import counts_rows
-from kpde.pairs.times import elapsed, is_dated
-from kpde.pairs.words import TIME_WORDS, means_doubt, means_run, means_space, plain, timeliness
+from kpde.pairs.rows import is_counter
+from kpde.pairs.times import elapsed, is_dated, is_even
+from kpde.pairs.words import is_index, means_run, means_space, plain, timeliness
 
-Columns = Mapping[str, np.ndarray]
-
-_COUNTERS = {"index", "idx", "row", "no", "nr", "#", "unnamed: 0", "record", "frame", "step", "n", "i", "k"}
+_NUMBER_IN_TEXT = re.compile(r"\W{0,3}\d[\d.,]*([eE][-+]?\d+)?(\W.*|[^\W\d]{0,4})")
 
 
 def survey_table(table: DataTable, wishes: Wishes, options: Options) -> Survey:
     table, spread, settings = reshaped(table, wishes, options)
     for label in (label for label in table.header if table.header.count(label) > 1):
         raise InputError(f"two columns are headed '{label}'. Rename or delete one.")
-    numeric = [label for label, column in zip(table.header, table.columns) if holds_numbers(column)]
-    dated = [label for label, column in zip(table.header, table.columns) if holds_times(column)]
     time, space = axis_wishes(table.header, wishes, options)
-    asked = {*(wishes.fields or ()), *(wishes.inputs or ())}
+    asked = {label_for(name, table.header) for name in (*(wishes.fields or ()), *(wishes.inputs or ()))}
+    dated = [label for label in table.header if holds_times(table.cells(label))]
+    counters = [label for label in table.header if label not in asked and is_counter(table, label)]
+    numeric = [n for n in table.header if holds_numbers(table.cells(n)) and n not in counters]
     if wishes.fields is not None:  # A flaw in a column that is not wanted does no harm.
-        asked = set(picked(list(asked), table.header, options.setting("fields")))
-        axes = [time, *(space or ()), *table.header[:1]]
-        numeric = [
-            n for n in numeric if n in {*asked, *axes} or timeliness(n) or means_space(n) or means_run(n)
-        ]
+        first = next((n for n in numeric if not (means_run(n) or is_index(n))), None)
+        wanted = {*asked, time, *(space or ()), first, *numeric[:1], *filter(words.hints_time, numeric)}
+        numeric = [n for n in numeric if n in wanted or timeliness(n) or means_space(n) or means_run(n)]
     columns = number_columns(table, {label: label for label in numeric}, options)
     varying = [n for n, c in columns.items() if np.sum(np.isfinite(c)) > 2 and np.nanmax(c) > np.nanmin(c)]
-    counters = [n for n in varying if n not in asked and _is_counter(table, n, columns[n])]
+    doubts = list(table.doubts)
     if time is None and options.rate is None:
-        time = _time(
-            [n for n in table.header if n in (*varying, *dated) and n not in asked],
-            dated,
-            counters,
-            table,
-            columns,
+        lines = {n: columns[n] for n in varying if not means_run(n)}
+        changing = [n for n in dated if _codes(table.cells(n)).any()]
+        time = labelled_time(
+            [n for n in table.header if n in (*lines, *changing) and n not in asked], dated, lines
         )
-    survey = Survey(time, [], [], {}, settings=settings, spread=spread)
+        if time is None and len(columns) > 1:  # Alone, it would leave no field.
+            time, doubt = rising_time(lines, asked, options)
+            doubts += doubt
+    survey = Survey(time, [], [], {}, settings=settings, spread=spread, doubts=doubts)
     clock = np.arange(len(table), dtype=float)
     if time is not None:
         clock = typed_columns(table, {"t": time}, ["t"], options)["t"]
         clock = elapsed(clock, "seconds") if is_dated(clock) else clock
     rest = [label for label in table.header if label not in (time, *counters, *dated, *asked)]
     _separate(survey, table, {n: columns[n] for n in varying}, rest, clock, space, options)
-    taken = {time, survey.runs, *survey.space, *counters}
-    if unnamed(0) in columns and not np.any(columns[unnamed(0)] % 1):  # an index of rows
-        taken.add(unnamed(0))
+    indices = [label for label in columns if is_index(label) and not np.any(columns[label] % 1)]
+    taken = {time, survey.runs, *survey.space, *counters, *indices}
     run = _codes(table.column(survey.runs)) if survey.runs else np.zeros(len(table))
     usable = [n for n in varying if n not in taken and _is_field(n, columns[n], clock, run)]
-    usable = [n for n in usable if not (spread and plain(n) in ("mean", "average", "avg"))]
+    usable = [n for n in usable if not (spread and words.means_summary(n))]
     if time is not None:  # A count of the rows is no field, whatever its label.
         usable = [n for n in usable if not np.all(np.diff(columns[n]) == 1)] or usable
     switches = [n for n in usable if len(np.unique(columns[n][np.isfinite(columns[n])])) == 2]
@@ -79,54 +67,37 @@ def survey_table(table: DataTable, wishes: Wishes, options: Options) -> Survey:
         survey.evolves = not survey.space or (len(survey.space) == 1 and not inputs)
         if survey.evolves and survey.space:
             survey.time = survey.space.pop()
-        elif survey.evolves:
-            survey.settings["rate"] = 1
+            doubts.append(f"No column is a time, so '{survey.time}' stands in ({options.setting('axes')}).")
     places = {label: columns[label] for label in survey.space if label != survey.time}
     places |= {survey.time or "": columns.get(survey.time or "", clock)} if survey.evolves else {}
     for label, values in number_columns(table, {label: label for label in inputs}, options).items():
         survey.forcing[label] = [axis for axis in places if _varies(values, axis, places, run)]
     used = (*taken, *survey.solution, *inputs)
-    if unused := [n for n in table.header if n not in used and n not in dated and n != unnamed(0)]:
-        survey.notes.append(f"Not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}.")
+    survey.unused = [n for n in table.header if n not in used and n not in dated and not is_index(n)]
+    for label in survey.unused if wishes.fields is None else ():
+        doubts += [] if label in numeric else _dropped(table, label, options)
+    if time and not wishes.axes and "t" not in options.names:
+        keys = [clock, *([run] if means_run(survey.runs or "-") or RUNS in options.names else [])]
+        for label in (n for n in table.header if n != time and (n in dated or timeliness(n) > 1)):
+            if label not in asked and _distinct([*keys, table.cells(label)]) > 1.5 * _distinct(keys):
+                doubts.append(
+                    f"'{time}' is taken as the time, though '{label}' seems to give a part of it. "
+                    f"Put the whole time in one column, or name the time with {options.setting('axes')}."
+                )
     return survey
 
 
-def _is_counter(table: DataTable, label: str, numbers: np.ndarray) -> bool:
-    if label == unnamed(0) or plain(label) in _COUNTERS or plain(label) == RUNS:
-        return counts_rows(numbers, table.column(label)) or (
-            label != unnamed(0) and bool(np.all(np.diff(numbers) == 1))
-        )
-    return False
-
-
-def _time(
-    labels: Sequence[str], dated: Sequence[str], counters: Sequence[str], table: DataTable, columns: Columns
-) -> str | None:
-    """The column whose label or cells mean time, or else a first column that rises as an axis does."""
-
-    def rises(label: str) -> bool:
-        steps = np.diff(columns[label][np.isfinite(columns[label])])
-        return bool(np.mean(steps >= 0) > 0.9)
-
-    def merit(label: str) -> tuple[bool, bool, int]:
-        sure = timeliness(label) > 1 or (
-            timeliness(label) == 1 and rises(label) if label in columns else True
-        )
-        return sure and timeliness(label) == 3, label in dated, timeliness(label) * sure
-
-    if labels and any(merit(best := max(labels, key=merit))):
-        return best
-    for label in [label for label in labels if label not in counters and not means_run(label)][:1]:
-        nameless = not table.headed or label == unnamed(0)
-        # Alone, it would leave no field.
-        if (
-            not means_space(label)
-            and len(columns) > 1
-            and rises(label)
-            and (nameless or is_even(columns[label]))
-        ):
-            return label
-    return None
+def _dropped(table: DataTable, label: str, options: Options) -> list[str]:
+    """A doubt if a column that is not read as numbers has some, or has cells such as `<0.1` or `(0.01)`."""
+    cells = [cell.strip() for cell in as_text(table.cells(label))]
+    numbers = list(filter(_NUMBER_IN_TEXT.fullmatch, set(cells)))
+    if words.means_doubt(label) or means_run(label) or (len(numbers) < 3 and not any(map(is_value, numbers))):
+        return []
+    at = next((at for at, cell in enumerate(cells) if not is_missing(cell) and not is_value(cell)), 0)
+    return [
+        f"'{label}' is left out, since line {table.lines[at]} has '{cells[at][:40]}', which is no number. "
+        f"Correct or empty such cells, or name the fields with {options.setting('fields')}."
+    ]
 
 
 def _separate(
@@ -139,7 +110,7 @@ def _separate(
     options: Options,
 ) -> None:
     """Find the columns that tell apart the rows of one instant: the runs and the positions."""
-    codes = {label: _codes(table.columns[table.header.index(label)]) for label in rest}
+    codes = {label: _codes(table.cells(label)) for label in rest}
     counts = {label: int(codes[label].max()) + 1 for label in rest}
     few = [label for label in rest if 1 < counts[label] <= len(table) / 3]
     if named := options.names.get(RUNS):
@@ -182,16 +153,18 @@ def _separate(
 def _is_field(label: str, values: np.ndarray, clock: np.ndarray, run: np.ndarray) -> bool:
     """Not an error bar, another clock, a setting that is constant within each run, or a count of runs."""
     seen = np.isfinite(values) & np.isfinite(clock)
-    if means_doubt(label) or seen.sum() < 3 or _distinct([run[seen], values[seen]]) == _distinct([run[seen]]):
+    if (
+        words.means_doubt(label)
+        or seen.sum() < 3
+        or _distinct([run[seen], values[seen]]) == len(set(run[seen]))
+    ):
         return False
     if means_run(label) and not np.any(values[seen] % 1):
         return False
-    if timeliness(label) or plain(label) in TIME_WORDS:
-        return (
-            plain(label) not in TIME_WORDS - {"t"}
-            and abs(np.corrcoef(values[seen], clock[seen])[0, 1]) < 0.9999
-        )
-    return True
+    if plain(label) in words.TIME_WORDS - {"t"}:
+        return False
+    clocklike = timeliness(label) or words.hints_time(label)
+    return not (clocklike and abs(np.corrcoef(values[seen], clock[seen])[0, 1]) >= 0.9999)
 
 
 def _varies(values: np.ndarray, axis: str, places: Columns, run: np.ndarray) -> bool:

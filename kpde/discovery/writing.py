@@ -9,6 +9,7 @@ import numpy as np
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.geometry import along
 from kpde.pairs.period import period, wraps
+from kpde.pairs.words import one_line
 from kpde.problem import Problem
 
 _MOST_ARGUMENTS = 12  # Beyond this, a periodic axis gets no third and fourth derivatives.
@@ -86,7 +87,7 @@ def problem_text(outline: Outline, order: int, remarks: Sequence[str] = ()) -> s
     """Equations of this `order` in time about which nothing is known, below `remarks` as comments."""
     axes = ", ".join(outline.axes)
     ranges = {axis: f"[{span[0]!r}, {span[1]!r}]" for axis, span in outline.periods.items() if span}
-    lines = [f"# {' '.join(''.join(c if c.isprintable() else ' ' for c in r).split())}" for r in remarks]
+    lines = [f"# {one_line(remark)}" for remark in remarks]
     lines.append(_mapping("axes", {axis: ranges.get(axis, "data") for axis in outline.axes}))
     lines += [f"time_unit: {outline.time_unit}"] * bool(outline.time_unit)
     lines.append(_mapping("solution", dict.fromkeys(outline.solution, f"[{axes}]")))

@@ -14,11 +14,11 @@ from kpde.pairs.data import Pairs
 from kpde.pairs.dimensions import by_dimensions
 from kpde.pairs.layout import Arranger, ArrayLayout, Field
 from kpde.pairs.names import component, match_names, require_names, split_component
-from kpde.pairs.options import Options
+from kpde.pairs.options import SECONDS, Options
 from kpde.pairs.orientation import oriented
 from kpde.pairs.placing import ArrayPair, Placer, gather_fields, marked_points
 from kpde.pairs.runs import refuse_mixed_runs, restarts
-from kpde.pairs.times import compact_dates, elapsed, is_dated, read_stamps, time_unit, unit_note
+from kpde.pairs.times import compact_dates, elapsed, in_utc, is_dated, read_stamps, time_unit, unit_note
 from kpde.problem import Problem
 
 
@@ -41,15 +41,24 @@ def array_pairs(variables: Variables, problem: Problem, options: Options) -> Pai
     require_names(problem, found, labels, options)
     arrays = {}
     dimensions: dict[str, tuple[str, ...]] = {}
+    doubts: list[str] = []
     for name, target in found.items():
         is_axis = name not in (*problem.fields, "boundary")
         arrays[name], names = array_of(variables, target, is_axis, options)
         dimensions |= {} if names is None else {name: names}
+        if is_dated(arrays[name]) and not variables.zoned:
+            first = str(np.ravel(given.get(target, ""))[0])  # type: ignore[arg-type]
+            arrays[name], own = in_utc(arrays[name], first, target, options)
+            doubts += own
     stamps = {name: array for name, array in arrays.items() if is_dated(array)}
     unit = time_unit(list(stamps.values()), problem.time_unit, options)
     if stamps and unit:
         arrays |= _elapsed(stamps, unit)
         notes.append(unit_note(found[next(iter(stamps))], unit, options))
+    for name in arrays.keys() - {*stamps, *problem.fields}:
+        if seconds := variables.seconds.get(found[name]):
+            unit = unit or next((key for key in SECONDS if SECONDS[key] == seconds), None)
+            arrays[name] = arrays[name] * (seconds / SECONDS[unit] if unit else 1)
     if dimensions and (named := by_dimensions(arrays, dimensions, problem)):
         arrays, options = named[0], replace(options, pairs_axis="first", order=None)
         notes += [f"Each value of '{dimension}' is a run." for dimension in named[1]]
@@ -77,7 +86,7 @@ def array_pairs(variables: Variables, problem: Problem, options: Options) -> Pai
             pairs.append(replace(_pair(run, problem, placer, None if averaged else options), time_unit=unit))
         except InputError as error:
             raise InputError(f"in pair {number}, {error}" if pairs else str(error)) from None
-    return Pairs(tuple(pairs), notes=(*variables.notes, *notes))
+    return Pairs(tuple(pairs), notes=(*variables.notes, *notes), doubts=tuple(doubts))
 
 
 def array_of(

@@ -51,16 +51,22 @@ def holds_times(column: np.ndarray) -> bool:
 
 
 def holds_numbers(column: np.ndarray) -> bool:
-    cells = _without_unit(some_cells(column))
-    numbers = [cell for cell in cells if any(np.isfinite(_number(cell, mark, {})) for mark in ".,")]
-    return 2 * len(numbers) > len(cells) and not holds_times(column)
+    cells = [_measured(cell)[0] for cell in some_cells(column)]
+    return 2 * np.isfinite(loose_numbers(cells)).sum() > len(cells) and not holds_times(column)
+
+
+def loose_numbers(cells: list[str]) -> np.ndarray:
+    """Cells as numbers with either decimal mark, and NaN for any others."""
+    if (numbers := _plain_numbers(cells)) is None:
+        numbers = np.array([n if (n := _number(c, ".", {})) < np.inf else _number(c, ",", {}) for c in cells])
+    return np.where(np.isinf(numbers), np.nan, numbers)
 
 
 def number_columns(table: DataTable, labels: Mapping[str, str], options: Options) -> dict[str, np.ndarray]:
     """The column of each name in `labels`, with NaN for missing values."""
     cells = {name: table.column(label) for name, label in labels.items()}
     spelled = {
-        name: _without_unit(as_text(c)) for name, c in cells.items() if c.dtype == object or is_dated(c)
+        n: _without_unit(table, labels[n]) for n, c in cells.items() if c.dtype == object or is_dated(c)
     }
     decimal = options.decimal or _decimal(table, list(spelled.values()), options)
     columns = {}
@@ -85,7 +91,7 @@ def typed_columns(
     timed = [name for name in axes if name in labels and holds_times(table.column(labels[name]))]
     for label in (labels[name] for name in axes if name in labels and name not in timed):
         some = some_cells(table.column(label)) if timeliness(label) else []
-        if some and all(np.isinf(_number(cell, mark, {})) for cell in _without_unit(some) for mark in ".,"):
+        if some and np.isnan(loose_numbers([_measured(cell)[0] for cell in some])).all():
             raise unread_times(label, some[0], options)
     columns = number_columns(table, {n: label for n, label in labels.items() if n not in timed}, options)
     for name in columns.keys() & set(axes):
@@ -140,21 +146,36 @@ def with_complex(table: DataTable) -> DataTable:
 def _bad_cell(table: DataTable, label: str, bad: np.ndarray, kind: str) -> InputError:
     at = int(bad.argmax())
     cell = as_text(table.column(label)[at : at + 1])[0]
+    remedy = "Correct it, or leave the cell empty if it was not observed."
+    if at and not any(re.match(r"\W*\d", as_text(column[at : at + 1])[0]) for column in table.columns):
+        remedy = (
+            "No number is on that line. If another block begins there, delete the block or save it apart."
+        )
     return InputError(
-        f"line {table.lines[at]} has '{cell.strip()[:40]}' under '{label}', which is not {kind}. "
-        "Correct it, or leave the cell empty if it was not observed."
+        f"line {table.lines[at]} has '{cell.strip()[:40]}' under '{label}', which is not {kind}. {remedy}"
     )
 
 
-def _without_unit(cells: list[str]) -> list[str]:
-    """Cells such as `12%`, `3.5 mV` or `Day 4` as bare numbers, if all that are filled have the one unit."""
-    first = next((cell for cell in cells if not is_missing(cell)), "")
-    for pattern, number, unit in ((MEASURE, 1, 2), (_COUNTED, 2, 1)):
-        if pattern.fullmatch(first):
-            parts = [pattern.fullmatch(cell) for cell in cells]
-            if len({part and part[unit].strip() for part, c in zip(parts, cells) if not is_missing(c)}) == 1:
-                return [part[number] if part else cell for part, cell in zip(parts, cells)]
-    return cells
+def _measured(cell: str) -> tuple[str, str]:
+    """A cell such as `12%`, `3.5 mV` or `Day 4` as its number and its unit."""
+    if found := MEASURE.fullmatch(cell):
+        return found[1], found[2].strip()
+    return (found[2], found[1].strip()) if (found := _COUNTED.fullmatch(cell)) else (cell, "")
+
+
+def _without_unit(table: DataTable, label: str) -> list[str]:
+    """A column's cells as bare numbers. All must have the same unit."""
+    cells = as_text(table.cells(label))
+    if not any(_measured(cell)[1] for cell in some_cells(table.cells(label))):
+        return cells
+    numbers, units = zip(*map(_measured, cells))
+    first, *others = np.flatnonzero(np.isfinite(loose_numbers(list(numbers)))).tolist() or [0]
+    for at in (at for at in others if units[at] != units[first]):
+        raise InputError(
+            f"line {table.lines[first]} has '{cells[first].strip()}' under '{label}', and "
+            f"line {table.lines[at]} has '{cells[at].strip()}'. Convert the column to one unit."
+        )
+    return list(numbers)
 
 
 def _plain_numbers(cells: list[str]) -> np.ndarray | None:

@@ -25,7 +25,8 @@ class DataTable:
         lines: The line of the file that each row ends on.
         gaps: The lines whose cells are all empty.
         headed: Whether the labels are the file's. Otherwise they are numbers from 1.
-        notes: What was assumed in reading.
+        notes: What was assumed in reading. The `doubts` are guesses that may be wrong.
+        zoned: Whether its dates had a zone, and are in UTC.
     """
 
     header: list[str]
@@ -35,6 +36,8 @@ class DataTable:
     separator: str = ","
     headed: bool = True
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    zoned: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -42,9 +45,12 @@ class DataTable:
     def __getitem__(self, rows: slice | np.ndarray) -> "DataTable":
         return replace(self, columns=[column[rows] for column in self.columns], lines=self.lines[rows])
 
+    def cells(self, label: str) -> np.ndarray:
+        return self.columns[self.header.index(label)]
+
     def column(self, label: str) -> np.ndarray:
-        """The cells under one label."""
-        cells = self.columns[self.header.index(label)]
+        """The cells under one label, which every row must reach."""
+        cells = self.cells(label)
         if cells.dtype == object and None in (listed := cells.tolist()):
             line = self.lines[listed.index(None)]
             raise InputError(f"line {line} ends before the column '{label}'. Complete or delete it.")
@@ -58,12 +64,16 @@ class Variables:
     Attributes:
         dimensions: The names of an array's dimensions, where the file has them. An unknown one is empty.
         customary: Whether pairs are expected along the first dimension.
+        seconds: The length of an array's unit, where the file states a unit of time.
+        zoned: Whether its dates had a zone, and are in UTC.
     """
 
     arrays: Mapping[str, np.ndarray | None]
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     customary: bool = True
     notes: tuple[str, ...] = ()
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    zoned: bool = False
 
 
 Content = DataTable | Variables
@@ -103,7 +113,10 @@ def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Arrays stacked along a new first dimension, the smaller ones filled out with NaN."""
     shape = (len(arrays), *np.max([array.shape for array in arrays], axis=0).astype(int).tolist())
     limits.check_size(prod(shape), limits.ARRAY_VALUES, "values")
-    stack = np.full(shape, np.nan, complex if any(map(np.iscomplexobj, arrays)) else float)
+    kind = (
+        arrays[0].dtype if arrays[0].dtype.kind == "M" else np.result_type(float, *{a.dtype for a in arrays})
+    )
+    stack = np.full(shape, np.nan).astype(kind)
     for at, array in enumerate(arrays):
         stack[at, ...][tuple(map(slice, array.shape))] = array
     return stack
@@ -115,8 +128,8 @@ def stacked_runs(runs: Sequence[Mapping[str, np.ndarray | None]]) -> dict[str, n
     room = limits.ARRAY_VALUES
     for name in runs[0] if runs else ():
         members = [run.get(name) for run in runs]
-        arrays = [a.squeeze() for a in members if a is not None and a.dtype.kind in "biufc"]
-        alike = len(arrays) == len(runs) and len({array.ndim for array in arrays}) == 1
+        arrays = [a.squeeze() for a in members if a is not None and a.dtype.kind in "biufcM"]
+        alike = len(arrays) == len(runs) and len({(a.ndim, a.dtype.kind == "M") for a in arrays}) == 1
         stacks[name] = stack = padded(arrays) if alike else None
         room -= 0 if stack is None else stack.size
         limits.check_size(limits.ARRAY_VALUES - room, limits.ARRAY_VALUES, "values")

@@ -68,11 +68,13 @@ class Pairs(Sequence[Pair]):
     """A sequence of pairs. A slice, a list of indices or a mask picks some, and `+` joins two.
 
     `source` names their origin in messages, and `notes` say what was assumed in reading them.
+    `doubts` are the guesses that may be wrong, each with the setting that decides it.
     """
 
     items: tuple[Pair, ...]
     source: str = "the data"
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def time_unit(self) -> str | None:
@@ -117,7 +119,8 @@ def joined(parts: Iterable[Pair | Sequence[Pair]]) -> Pairs:
         raise InputError(f"The pairs count time in {' and in '.join(units)}. Load them with one time_unit.")
     whole = [part for part in parts if isinstance(part, Pairs)]
     source = " and ".join(dict.fromkeys(part.source for part in whole)) or "the data"
-    return Pairs(items, source, tuple(dict.fromkeys(note for part in whole for note in part.notes)))
+    notes = tuple(dict.fromkeys(note for part in whole for note in part.notes))
+    return Pairs(items, source, notes, tuple(dict.fromkeys(text for part in whole for text in part.doubts)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,7 @@ def load_pairs(
     time_format: str | None = None,
     columns: str | None = None,
     sheet: str | None = None,
+    time_zone: str | None = None,
 ) -> Pairs:
     """Read the pairs in a file, a DataFrame, an xarray Dataset or a dict. A solution that it lacks is NaN.
 
@@ -48,11 +49,14 @@ def load_pairs(
         time_format: How to read stamps that leave it open, such as `"day_first"` or `"month_first"`.
         columns: What the columns of a wide table stand for: an axis, or `"runs"`.
         sheet: The sheet of a workbook to read.
+        time_zone: The zone of stamps that state none, such as `"Europe/Berlin"`.
     """
     _check_problem(problem)
     given = {"names": names, "pairs_axis": pairs_axis, "order": order, "rate": rate, "decimal": decimal}
     given |= {"time_unit": time_unit, "time_format": time_format, "columns": columns, "sheet": sheet}
-    return _load(path, problem, parse_options(given | {"rows": rows, "select": select}))
+    return _load(
+        path, problem, parse_options(given | {"rows": rows, "select": select, "time_zone": time_zone})
+    )
 
 
 def load_configured(settings: Mapping[str, Any], role: Role, problem: Problem) -> Pairs | None:
@@ -69,11 +73,11 @@ def load_configured(settings: Mapping[str, Any], role: Role, problem: Problem) -
 def make_pairs(problem: Problem, /, **arrays: ArrayLike) -> Pairs:
     """Pairs from arrays named and laid out as in an NPZ file. A single pair may omit the pairs axis.
 
-    `pairs_axis`, `order`, `time_unit` and `time_format` may be given among them, as for `load_pairs`.
+    `pairs_axis`, `order`, `time_unit`, `time_format` and `time_zone` may be among them, as for `load_pairs`.
     """
     _check_problem(problem)
-    given = {key: arrays.pop(key, None) for key in ("pairs_axis", "order")}
-    given |= {key: arrays.pop(key, None) for key in {"time_unit", "time_format"} - set(array_names(problem))}
+    keys = {"time_unit", "time_format", "time_zone"} - set(array_names(problem))
+    given = {key: arrays.pop(key, None) for key in ("pairs_axis", "order", *keys)}
     with naming("the arrays"):
         for name in arrays:
             if name not in array_names(problem):

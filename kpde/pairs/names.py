@@ -8,7 +8,7 @@ import numpy as np
 from kpde.errors import InputError, suggest
 from kpde.pairs.content import RUNS
 from kpde.pairs.options import Options
-from kpde.pairs.words import bare, identifier, plain, timeliness
+from kpde.pairs.words import bare, identifier, one_line, plain, timeliness
 from kpde.problem import Problem
 
 _COMPONENT = re.compile(r"(.+?)\[([\d:,\s]{1,40})\]")
@@ -16,6 +16,7 @@ _LISTED = 20
 # The ways in which a label can be a name, the strictest first.
 _LIKENESSES: tuple[Callable[[str, str], bool], ...] = (
     lambda label, name: label == name,
+    lambda label, name: one_line(label).strip() == name,
     lambda label, name: bare(label) == name,
     lambda label, name: plain(label) == plain(name),
     lambda label, name: label.endswith(f".{name}") or label == name.strip("/").replace("/", "."),
@@ -87,8 +88,8 @@ def label_for(name: str, labels: Sequence[str]) -> str | None:
 
 def time_label(labels: Sequence[str], dated: Collection[str]) -> str | None:
     """The label that most surely means time, unless another is as sure. Of dates, it is the first."""
-    merits = {label: (timeliness(label) == 3, label in dated, timeliness(label)) for label in labels}
-    best = [label for label, merit in merits.items() if any(merit) and merit == max(merits.values())]
+    merits = {n: (timeliness(n) == 3, n in dated, timeliness(n), "." not in n) for n in labels}
+    best = [label for label, merit in merits.items() if any(merit[:3]) and merit == max(merits.values())]
     return best[0] if len(best) == 1 or (best and best[0] in dated) else None
 
 
@@ -109,7 +110,8 @@ def require_names(problem: Problem, found: Collection[str], labels: Sequence[str
             needed |= {axis: "axis" for axis in problem.fields[field] if f"{axis}_{field}" not in found}
     elif len(problem.axes) > 1 or any(axis in found for axis in problem.axes):
         reason = "the problem has several" if len(problem.axes) > 1 else "the file has its own"
-        raise InputError(f"{options.setting('rate')} makes a single axis, but {reason}. Leave it unset.")
+        ignore = f", or set {options.naming(next(iter(problem.axes)), 'none')}" * (len(problem.axes) == 1)
+        raise InputError(f"{options.setting('rate')} makes a single axis, but {reason}. Unset it{ignore}.")
     for name, kind in needed.items():
         if name not in found:
             if not options.from_file:

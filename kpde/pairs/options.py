@@ -22,6 +22,7 @@ SECONDS = {
     "years": 365.25 * 86400.0,
 }
 _SHORT_UNITS = dict(zip(("us", "ms", "s", "min", "h", "d", "w", "y"), SECONDS))
+_SHORT_UNITS |= {"msec": "milliseconds", "sec": "seconds", "hr": "hours", "wk": "weeks", "yr": "years"}
 _TIME_FORMATS = ("day_first", "month_first", "year_first", "hours", "minutes", "numbers")
 _PAIRS_AXES: dict[str, PairsAxis] = {"first": "first", "0": "first", "last": "last", "-1": "last"}
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
@@ -49,6 +50,7 @@ class Options:
     time_format: str | None = None
     columns: str | None = None
     sheet: str | None = None
+    time_zone: str | None = None
     from_file: bool = True
 
     def setting(self, key: str) -> str:
@@ -92,6 +94,7 @@ def parse_options(given: Mapping[str, Any], role: Role | None = None, shared_nam
         time_format=_time_format(given.get("time_format"), _setting("time_format", role)),
         columns=None if given.get("columns") is None else str(given["columns"]),
         sheet=None if given.get("sheet") is None else str(given["sheet"]),
+        time_zone=None if given.get("time_zone") is None else str(given["time_zone"]),
     )
 
 
@@ -111,9 +114,19 @@ def configured_options(settings: Mapping[str, Any], role: Role) -> Options | Non
     return parse_options(given, role, shared_names=role == "test" and settings.get("train") is not None)
 
 
+def seconds_in(units: object) -> float | None:
+    """The length of a unit such as `hr` or `days since 2000-01-01`, if it is one of time."""
+    others = {"nanoseconds": 1e-9, "months": SECONDS["years"] / 12, "common_years": 365 * SECONDS["days"]}
+    return (SECONDS | others).get(_unit_name(str(units).partition(" since ")[0]))
+
+
+def _unit_name(spelled: str) -> str:
+    name = spelled.strip().lower()
+    return _SHORT_UNITS.get(name) or _SHORT_UNITS.get(name.removesuffix("s")) or name.removesuffix("s") + "s"
+
+
 def _unit(given: object, setting: str) -> str | None:
-    name = str(given).lower()
-    name = _SHORT_UNITS.get(name) or name.removesuffix("s") + "s"
+    name = _unit_name(str(given))
     if given is not None and name not in SECONDS:
         raise InputError(f"{setting}={given} is not known. Choose from: {', '.join(SECONDS)}.")
     return None if given is None else name
@@ -135,7 +148,9 @@ def _names(given: object, setting: str) -> dict[str, str | None]:
     if given is None:
         return {}
     if isinstance(given, str):
-        entries = [entry.split("=", 1) for entry in re.split(r",(?![^\[]*\])", given) if entry.strip()]
+        entries = [
+            entry.split("=", 1) for entry in re.split(r",(?=\s*(?:\w+\s*=|$))", given) if entry.strip()
+        ]
         if all(len(entry) == 2 for entry in entries):
             given = dict(entries)
     if not isinstance(given, Mapping):

@@ -9,16 +9,19 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.calendars import with_whole_dates
-from kpde.pairs.cells import holds_numbers, holds_times, number_columns, typed_columns
+from kpde.pairs.cells import holds_times, loose_numbers, some_cells, typed_columns
 from kpde.pairs.content import RUNS, DataTable, as_text, unnamed
 from kpde.pairs.data import Pairs
 from kpde.pairs.names import match_names, require_names
 from kpde.pairs.options import Options
 from kpde.pairs.placing import Placement, Placer, RowPair, gather_fields, marked_points
 from kpde.pairs.runs import refuse_mixed_runs, restarts
-from kpde.pairs.times import elapsed, is_dated, time_unit, unit_note
+from kpde.pairs.times import elapsed, in_utc, is_dated, rises, time_unit, unit_note
 from kpde.pairs.wide import long_form
+from kpde.pairs.words import is_index, plain, timeliness
 from kpde.problem import Problem
+
+_COUNTERS = {"index", "idx", "row", "no", "nr", "#", "record", "frame", "step", "n", "i", "k", RUNS}
 
 Groups = dict[str | None, np.ndarray]
 
@@ -30,7 +33,7 @@ def row_names(problem: Problem) -> list[str]:
 
 def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
     """The pairs in a table, in the order in which they first appear."""
-    table = with_whole_dates(table)
+    table = with_whole_dates(table, options)[0]
     span, length = options.span("rows", len(table)), len(table)
     whole = long_form(table, problem, options)
     picked = np.flatnonzero(np.isin(np.arange(len(whole)) % length, range(length)[span]))
@@ -42,6 +45,11 @@ def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
         columns[next(iter(problem.axes))] = _counts(whole, sample, options)[picked] / options.rate
     columns = {name: columns[name] for name in row_names(problem) if name in columns}
     dated = [axis for axis in problem.axes if is_dated(columns[axis])]
+    doubts = list(table.doubts)
+    for axis in () if table.zoned else dated:
+        first = "".join(some_cells(table.column(found[axis]))[:1])
+        columns[axis], own_doubts = in_utc(columns[axis], first, found[axis], options)
+        doubts += own_doubts
     unit = time_unit([columns[axis] for axis in dated], problem.time_unit, options)
     notes += [unit_note(found[axis], str(unit), options) for axis in dated]
 
@@ -61,18 +69,19 @@ def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
         try:
             placements = _placements(own, table.lines[rows], problem, placer)
             solution = placements[next(iter(problem.solution))]
+            hint = _coarse_stamps([own[axis] for axis in problem.axes], table.lines[rows], options)
             if sample is None and not averaged:
                 values = [own[field] for field in problem.fields if field in own]
-                _refuse_mixed_pairs(values, solution, table, unused, options)
+                _refuse_mixed_pairs(values, solution, table, unused, options, hint)
             for field in own.keys() & problem.solution.keys() if not averaged else ():
-                refuse_mixed_runs(field, own[field], placements[field], options)
+                refuse_mixed_runs(field, own[field], placements[field], options, hint)
             fields = gather_fields(problem, placements, own)
             boundary = marked_points(solution, own["boundary"]) if "boundary" in own else None
         except InputError as error:
             raise InputError(str(error) if name is None else f"in sample '{name}', {error}") from None
         shown = own | {axis: table.column(found[axis])[rows] for axis in dated}
         pairs.append(RowPair(fields, boundary, name, unit, placements=placements, rows=rows, columns=shown))
-    return Pairs(tuple(pairs), notes=(*table.notes, *notes))
+    return Pairs(tuple(pairs), notes=(*table.notes, *notes), doubts=tuple(doubts))
 
 
 def _labels(table: DataTable, problem: Problem, options: Options) -> tuple[dict[str, str], list[str]]:
@@ -86,14 +95,15 @@ def _labels(table: DataTable, problem: Problem, options: Options) -> tuple[dict[
         ]
     dated = [label for label, column in zip(table.header, table.columns) if holds_times(column)]
     found, notes = match_names(row_names(problem), table.header, dated, problem, options)
-    lost, index = [axis for axis in axes if axis not in found], unnamed(0)
-    if (
-        len(lost) == 1
-        and index in set(table.header) - set(found.values())
-        and _is_axis(table, index, options)
-    ):
-        found[lost[0]] = index
-        notes.append(f"The unnamed first column is {lost[0]}.")
+    lost = [axis for axis in axes if axis not in found]
+    others = (
+        n for n in table.header if n != found.get(RUNS) and (options.columns or not is_counter(table, n))
+    )
+    if len(lost) == 1 and (first := next(others, None)) and first not in found.values():
+        line = loose_numbers(as_text(table.cells(first)))
+        if np.isfinite(line).any() and (first == unnamed(0) or (timeliness(lost[0]) and rises(line))):
+            found[lost[0]] = first
+            notes.append(f"The first column, '{first}', is {lost[0]} ({options.setting('names')}).")
     require_names(problem, found, table.header, options)
     for label in found.values():
         if label not in table.header:
@@ -103,19 +113,16 @@ def _labels(table: DataTable, problem: Problem, options: Options) -> tuple[dict[
     return found, notes
 
 
-def counts_rows(numbers: np.ndarray, cells: np.ndarray) -> bool:
-    """Whether a column only numbers its rows, in whole numbers from 0 or 1."""
-    whole = cells.dtype != object or cells[0].strip().isdecimal()
-    return bool(
-        whole and numbers[0] in (0, 1) and np.all((np.diff(numbers) == 1) | (numbers[1:] == numbers[0]))
-    )
-
-
-def _is_axis(table: DataTable, label: str, options: Options) -> bool:
-    cells = table.column(label)
-    if not holds_numbers(cells):
+def is_counter(table: DataTable, label: str) -> bool:
+    """Whether a column only numbers its rows. An index that pandas has named does so even with gaps."""
+    if not is_index(label) and plain(label) not in _COUNTERS:
         return False
-    return bool(options.columns) or not counts_rows(number_columns(table, {"": label}, options)[""], cells)
+    cells = as_text(table.cells(label))
+    numbers, spelled_whole = loose_numbers(cells), cells[0].strip().isdecimal()
+    steps = np.diff(numbers) == 1
+    if spelled_whole and numbers[0] in (0, 1) and np.all(steps | (numbers[1:] == numbers[0])):
+        return True
+    return label != unnamed(0) and bool(steps.all() or (is_index(label) and not np.any(numbers % 1)))
 
 
 def _split(groups: Groups, parts: list[dict[str, np.ndarray]], problem: Problem) -> Groups:
@@ -193,19 +200,30 @@ def _placements(
     return placements
 
 
+def _coarse_stamps(axes: list[np.ndarray], lines: np.ndarray, options: Options) -> str:
+    """The start of a message about repeated points, if the one axis stands still and never goes back."""
+    steps = np.diff(axes[0])
+    if axes[1:] or np.any(steps < 0) or steps.all():
+        return ""
+    return (
+        f"line {lines[1 + np.argmax(steps == 0)]} repeats the time before it. If the stamps are coarser than "
+        f"the sampling, save finer ones, or set {options.setting('rate')}. If not, "
+    )
+
+
 def _refuse_mixed_pairs(
-    fields: list[np.ndarray], solution: Placement, table: DataTable, unused: list[str], options: Options
+    fields: list[np.ndarray], at: Placement, table: DataTable, unused: list[str], options: Options, hint: str
 ) -> None:
     """Refuse a table without a `sample` column whose rows seem to come from several pairs."""
     numbering = next((label for label in unused if _in_blocks(table, label)), None)
-    if any(_disagrees(values, solution) for values in fields):
+    if any(_disagrees(values, at) for values in fields):
         sign = "the rows pass over the same points several times with different values"
-    elif numbering and not solution.points.grid:
+    elif numbering and not at.points.grid:
         sign = f"the column '{numbering}' divides the rows into blocks"
     else:
         return
     raise InputError(
-        f"there is no 'sample' column, but {sign}. Name the column that tells pairs apart with "
+        f"{hint}there is no 'sample' column, but {sign}. Name the column that tells pairs apart with "
         f"{options.naming('sample', numbering or 'NAME')}, or set {options.naming('sample', 'none')} "
         "to read one pair and average its repeats."
     )
@@ -213,7 +231,7 @@ def _refuse_mixed_pairs(
 
 def _in_blocks(table: DataTable, label: str) -> bool:
     """Whether a column holds a few values, each in one run of rows."""
-    runs = [cell for cell, _ in groupby(as_text(table.columns[table.header.index(label)]))]
+    runs = [cell for cell, _ in groupby(as_text(table.cells(label)))]
     return 1 < len(runs) == len(set(runs)) <= len(table) // 4 and all(runs)
 
 

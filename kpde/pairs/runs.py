@@ -39,7 +39,9 @@ def _differ(line: np.ndarray, values: np.ndarray, pieces: list[np.ndarray]) -> b
     return bool(np.any(merged[shared] > 0) or merged.sum() > 1.5 * apart)
 
 
-def refuse_mixed_runs(name: str, values: np.ndarray, placement: Placement, options: Options) -> None:
+def refuse_mixed_runs(
+    name: str, values: np.ndarray, placement: Placement, options: Options, hint: str = ""
+) -> None:
     """Refuse repeats that differ by more than noise. They are runs, whose mean obeys no equation."""
     if placement.index.size < placement.points.size + _LEAST or not _beyond_noise(values, placement):
         return
@@ -47,8 +49,8 @@ def refuse_mixed_runs(name: str, values: np.ndarray, placement: Placement, optio
     if options.from_file:
         remedy = f"set {options.naming('sample', 'none')} to average them"
     raise InputError(
-        f"'{name}' has several values at the same points, which differ as runs do. Give each run a row of "
-        f"its own in the array, or a name under 'sample' in a table. "
+        f"{hint}'{name}' has several values at the same points, which differ as runs do. Give each run a row "
+        f"of its own in the array, or a name under 'sample' in a table. "
         f"If they are readings of one run, {remedy}."
     )
 

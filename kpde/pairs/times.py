@@ -3,16 +3,17 @@
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, timedelta
 
 import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs.options import SECONDS, Options
-from kpde.pairs.words import words
+from kpde.pairs.words import timeliness, words
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?:\s*([ap])\.?m\.?)?", re.IGNORECASE)
+CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?:\s*([ap])\.?m\.?)?", re.IGNORECASE)
 DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?:\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}(?:[-/]\d\d?|-?Q[1-4]|-?W\d\d)|\d\d?/\d{4}|\d{8}(?=[T_]\d)"
@@ -28,6 +29,9 @@ _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Only differences count, so a zone's name matters only in whether it is summer time.
 _ZONE = re.compile(r" (?![AP]M\b)([A-Z]{2,3}T|UTC)\b(?![-+])")
 _SUMMER = re.compile(r"[A-Z]{1,2}DT|[CEWM]EST|BST")
+# dateutil reads GMT+1 as POSIX does, an hour behind. In a stamp it is an hour ahead.
+_OFFSET = re.compile(r"(?:GMT|UTC?) ?([-+])(\d\d?):?(\d\d)?\b")
+_ZONED = re.compile(r"\d:?\d\d[\d.,]* ?([AP]M )?(Z$|[-+]\d\d(:?\d\d)?$|[A-Z]{2,3}T\b|UTC)")
 # Rarer spellings, and the usual ones that they are turned into.
 _RESPELLINGS = [
     (re.compile(pattern), usual)
@@ -38,17 +42,19 @@ _RESPELLINGS = [
         r"(?<=[a-z/]\d{4}):(?=\d\d:)": " ",
         r"(?<=[-/.]\d\d)[ T_](\d\d)[-._]?(\d\d)[-._]?(\d\d)$": r" \1:\2:\3",
         r"(?<=\d:\d\d:\d\d):(?=\d{3}$)": ".",
+        r"(?<=[-+]\d{4}) \(.*\)$": "",
         r"^(\d\d?)h(\d\d)$": r"\1:\2",
         r"^(\d\d:\d\d:[\d.]+)Z$": r"\1",
     }.items()
 ]
-_DAY = np.timedelta64(1, "D")
+_DAY, _HOUR = np.timedelta64(1, "D"), np.timedelta64(1, "h")
+_FIRST_YEAR = 1969  # of the century in which years of two digits lie, as in POSIX
 
 
 def is_stamp(cell: str) -> bool:
     """Whether a cell is spelled like a date, a clock time or a duration."""
     cell = cell.strip()
-    return len(cell) < 60 and (_is_usual(cell) or _is_usual(_respelled(cell)))
+    return len(cell) < 100 and (_is_usual(cell) or _is_usual(_respelled(cell)))
 
 
 def _is_usual(cell: str) -> bool:
@@ -91,17 +97,24 @@ def read_stamps(cells: Sequence[str], label: str, options: Options) -> np.ndarra
     first = next(filter(None, spelled), "")
     if _respelled(first) != first:
         spelled, first = list(map(_respelled, spelled)), _respelled(first)
+    if any(map(_DURATION.fullmatch, spelled)):
+        return pd.to_timedelta(spelled, errors="coerce").to_numpy()[codes]
     if CLOCK.fullmatch(first):
         return _clock_times(spelled, label, options)[codes]
-    if _DURATION.fullmatch(first):
-        return pd.to_timedelta(spelled, errors="coerce").to_numpy()[codes]
     return _dates([cell if DATE.fullmatch(cell) else "" for cell in spelled], label, options)[codes]
 
 
 def compact_dates(numbers: np.ndarray, label: str, options: Options) -> np.ndarray:
-    """Numbers such as 20240129 as dates, if all of them are. Any others come back as they are."""
+    """Numbers such as 20240129, or a spreadsheet's 45320.5, as dates. Any others come back as they are."""
     given = numbers[~np.isnan(numbers)]
-    if options.time_format == "numbers" or not given.size or given.min() < 1e5 or np.any(given % 1):
+    if options.time_format == "numbers" or not given.size:
+        return numbers
+    if given.min() > 3e4 and given.max() < 6e4 and timeliness(label):  # days from 1982 to 2064
+        whole_seconds = np.abs(given * 86400 - np.round(given * 86400)).max() < 0.05
+        if "date" in words(label) or (whole_seconds and np.any(np.round(given, 4) != given)):
+            milliseconds = np.round(numbers * 864e5, -3 if whole_seconds else 0)
+            return np.datetime64("1899-12-30") + milliseconds * np.timedelta64(1, "ms")
+    if given.min() < 1e5 or np.any(given % 1):
         return numbers
     digits = len(f"{given.min():.0f}")
     years = given // 10.0 ** min(digits - 4, 20)
@@ -122,8 +135,11 @@ def time_unit(stamps: Sequence[np.ndarray], kept: str | None, options: Options) 
         raise InputError(f"the problem or model measures time in {kept}. Leave out {setting}.")
     if kept or options.time_unit or not stamps:
         return kept or options.time_unit
-    whole = (a.dtype.kind == "M" and np.all((a == a.astype("M8[D]")) | np.isnat(a)) for a in stamps)
-    return "days" if all(whole) else "seconds"
+    return "days" if all(map(_are_days, stamps)) else "seconds"
+
+
+def _are_days(stamps: np.ndarray) -> bool:
+    return stamps.dtype.kind == "M" and bool(np.all((stamps == stamps.astype("M8[D]")) | np.isnat(stamps)))
 
 
 def elapsed(stamps: np.ndarray, unit: str, reference: np.ndarray | None = None) -> np.ndarray:
@@ -137,6 +153,68 @@ def elapsed(stamps: np.ndarray, unit: str, reference: np.ndarray | None = None) 
     return (stamps - origins[~np.isnat(origins)].min()) / np.timedelta64(1, "s") / SECONDS[unit]
 
 
+def in_utc(stamps: np.ndarray, spelled: str, label: str, options: Options) -> tuple[np.ndarray, list[str]]:
+    """Stamps without the changes of the clocks in `time_zone`, and a doubt if they seem to need one."""
+    if stamps.dtype.kind != "M" or _ZONED.search(spelled) or _are_days(stamps):
+        return stamps, []
+    setting, given = options.setting("time_zone"), stamps[~np.isnat(stamps)]
+    if options.time_zone:
+        return _localised(stamps.ravel(), options.time_zone, label, setting).reshape(stamps.shape), []
+    given = given[np.r_[True, given[1:] != given[:-1]]] if 2 * len(np.unique(given)) <= len(given) else given
+    steps = np.diff(given) / _HOUR
+    usual = np.median(steps) if len(steps) > 2 else np.nan
+    jumps = np.abs(np.abs(steps - usual) - 1) <= min(abs(usual) / 4, 1 / 30)
+    if not jumps.any() or np.mean(np.abs(steps - usual) < 0.25) < 0.7:
+        return stamps, []
+    return stamps, [
+        f"'{label}' jumps by an hour after {given[jumps.argmax()].astype('M8[m]')}, as if the clocks were "
+        f"changed. Set {setting} to its zone, such as Europe/Berlin, or to UTC if they were not."
+    ]
+
+
+def _localised(stamps: np.ndarray, zone: str, label: str, setting: str) -> np.ndarray:
+    import pandas as pd
+
+    try:
+        pd.Timestamp(0, tz=zone)
+    except (ValueError, KeyError, OSError):
+        raise InputError(
+            f"{setting}={zone} is not known. Give a name such as Europe/Berlin or UTC."
+        ) from None
+    # The order of the rows shows which pass through a repeated hour is meant. A time may have several rows.
+    for new in (np.ones(len(stamps), bool), np.r_[True, stamps[1:] != stamps[:-1]]):
+        with suppress(Exception):  # Older pandas raises the errors of pytz.
+            local = pd.DatetimeIndex(stamps[new]).tz_localize(zone, ambiguous="infer")
+            return local.tz_convert(None).to_numpy()[np.cumsum(new) - 1]
+    lost = pd.DatetimeIndex(stamps).tz_localize(zone, "NaT", "NaT").isna() & ~np.isnat(stamps)
+    raise InputError(
+        f"'{label}' has {stamps[lost.argmax()].astype('M8[m]')}, which the clocks of {zone} skipped or "
+        f"showed twice. Check {setting}, or write each stamp with its offset."
+    )
+
+
+def full_year(digits: int) -> int:
+    return _FIRST_YEAR + (digits - _FIRST_YEAR) % 100
+
+
+def is_even(line: np.ndarray) -> bool:
+    """Whether most steps of a line are one and the same."""
+    steps = np.diff(line[np.isfinite(line)])
+    steps = steps[steps != 0]
+    return len(steps) > 1 and bool(np.mean(abs(steps - np.median(steps)) < 0.02 * np.median(steps)) > 0.8)
+
+
+def rises(line: np.ndarray) -> bool:
+    """Whether a line only rises, but for falls back to its start, as where another run begins."""
+    line = line[np.isfinite(line)]
+    falls = np.flatnonzero(np.diff(line) < 0)
+    if len(line) < 3 or not np.ptp(line) or len(falls) > len(line) / 3 or np.any(np.diff(falls) == 1):
+        return False
+    low, quarter, before, after = line.min(), np.ptp(line) / 4, line[falls], line[falls + 1]
+    restarts = (after == low) | ((after < low + quarter) & (before > after + quarter))
+    return bool(restarts.all() or (is_even(line) and len(falls) < 0.1 * len(line)))
+
+
 def unit_note(label: str, unit: str, options: Options) -> str:
     return f"Time is in {unit} since each run's first '{label}' ({options.setting('time_unit')})."
 
@@ -146,7 +224,7 @@ def _past_midnight(stamps: np.ndarray) -> np.ndarray:
     if np.datetime_data(stamps.dtype)[0] in "YM":
         return stamps.astype(f"{stamps.dtype.kind}8[s]")
     given = ~np.isnat(stamps)
-    if stamps.dtype.kind != "m" or given.sum() < 3:
+    if stamps.dtype.kind != "m" or given.sum() < 3 or np.ptp(stamps[given]) >= _DAY:
         return stamps
     steps = np.diff(stamps[given]) / _DAY
     usual = np.abs(steps[np.abs(steps) <= 0.5]).max(initial=0)
@@ -181,6 +259,7 @@ def _clock_times(cells: list[str], label: str, options: Options) -> np.ndarray:
 
 def _dates(cells: list[str], label: str, options: Options) -> np.ndarray:
     """Dates in the one order of day, month and year that all cells allow."""
+    cells = [_OFFSET.sub(lambda zone: f"{zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", cell) for cell in cells]
     if all(_MIDNIGHT.search(cell) for cell in cells if cell):
         cells = [_MIDNIGHT.sub("", cell) for cell in cells]
     first = next(filter(None, map(_NUMERIC_DATE.search, cells)), None)
@@ -210,7 +289,7 @@ def _reordered(cell: str, order: tuple[int, int, int]) -> str:
         return cell
     year, month, day = (found.group(1, 3, 4)[at] for at in order)
     if len(year) == 2:
-        year = ("20" if int(year) < 69 else "19") + year
+        year = str(full_year(int(year)))
     if len(year) != 4 or len(day) > 2 or int(month) > 12:
         return ""
     return f"{year}-{month:0>2}-{day:0>2} {cell[found.end() :].strip()}".strip()
@@ -227,10 +306,14 @@ def _parsed(cells: list[str]) -> np.ndarray:
         return " +01:00" if _SUMMER.fullmatch(name[1]) else " +00:00"
 
     cells = [_ZONE.sub(zone, re.sub(r"(?<=:\d\d),(?=\d)", ".", cell)) for cell in cells]
-    cells = [re.sub(rf"^({_MONTH})-(\d\d)$", r"1-\1-\2", cell, flags=re.IGNORECASE) for cell in cells]
+    if any(re.fullmatch(rf"(?i){_MONTH}(-\d\d|[/ ]?(00|3[2-9]|[4-9]\d))", cell) for cell in cells):
+        cells = [re.sub(rf"(?i)^({_MONTH})[-/ ]?(\d\d)$", r"1-\1-\2", cell) for cell in cells]
     cells = [re.sub(r"^(\d{4})-?W(\d\d)$", _monday, cell) for cell in cells]
     with warnings.catch_warnings(action="ignore"):
         dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
         if dates.isna().sum() > cells.count(""):
             dates = pd.to_datetime(cells, format="mixed", errors="coerce", utc=True)
+            # dateutil puts a year of two digits within fifty years of today.
+            late = [d.year >= _FIRST_YEAR + 100 and str(d.year) not in cell for d, cell in zip(dates, cells)]
+            dates = dates.where(np.logical_not(late), dates - pd.DateOffset(years=100))
     return dates.tz_localize(None).to_numpy()

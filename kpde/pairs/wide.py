@@ -4,17 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from string import ascii_uppercase
 
 import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.cells import holds_numbers, holds_times
+from kpde.pairs.cells import holds_numbers, holds_times, loose_numbers
 from kpde.pairs.content import RUNS, DataTable, as_text, texts, unnamed
 from kpde.pairs.names import label_for, time_label
 from kpde.pairs.options import Options
-from kpde.pairs.times import is_stamp
-from kpde.pairs.words import bare, means_run, means_space, timeliness, words
+from kpde.pairs.times import is_stamp, rises
+from kpde.pairs.words import bare, is_index, means_run, means_space, means_summary, timeliness, words
 from kpde.problem import Problem
 from kpde.problem.declarations import MAX_FIELDS
 
@@ -35,7 +36,7 @@ def families(table: DataTable, taken: Collection[str] = ()) -> dict[str, Family]
     found: dict[str, Family] = {}
     counts = Counter(table.header)
     for at, label in enumerate(table.header if table.headed else ()):
-        if label in taken or label == unnamed(at):
+        if label in taken or label == unnamed(at) or is_index(label):
             continue
         stem, place = _parsed(label)
         if not place and counts[label] > 1:
@@ -51,6 +52,21 @@ def is_counted(family: Family) -> bool:
     """Whether the labels only number their columns, from 0 or 1."""
     values = [value for place in family for key, value in place if key in ("", RUNS)]
     return any(values == [str(k + first) for k in range(len(family))] for first in (0, 1))
+
+
+def are_lettered(stems: Collection[str]) -> bool:
+    """Whether stems only count, as the A to H of a plate's rows do."""
+    return len(stems) > 1 and "".join(sorted(stems)).upper() in ascii_uppercase[:16] and "" not in stems
+
+
+def each_a_run(table: DataTable, taken: Collection[str]) -> Family:
+    """A run for each column of readings that is not `taken`."""
+    return {
+        ((RUNS, label if table.header.count(label) == 1 else f"{label} {at}"),): at
+        for at, label in enumerate(table.header)
+        if label not in taken and holds_numbers(table.columns[at])
+        if not (is_index(label) or timeliness(label) > 1 or means_summary(label))
+    }
 
 
 def keys_of(family: Family) -> list[str]:
@@ -98,7 +114,9 @@ def lengthened(table: DataTable, chosen: Mapping[str, Family], meanings: Mapping
 def pivoted(table: DataTable, key: str) -> DataTable:
     """A table whose column `key` says what its last column of numbers holds, with a column for each kind."""
     rest = [n for n, c in zip(table.header, table.columns) if n != key and holds_numbers(c)]
-    values = [n for n in rest if not (timeliness(n) or means_space(n) or means_run(n) or n == unnamed(0))]
+    values = [n for n in rest if not (timeliness(n) or means_space(n) or means_run(n) or is_index(n))]
+    if len(values) == 2 and rises(loose_numbers(as_text(table.cells(values[0])))):
+        values = values if any(map(timeliness, table.header)) else values[1:]  # The first is the time.
     kinds = texts([cell.strip() for cell in as_text(table.column(key))])
     names = list(dict.fromkeys(kinds.tolist()))
     if len(values) != 1 or len(names) > 2 * MAX_FIELDS or "" in names:
@@ -155,7 +173,9 @@ def with_corner(table: DataTable) -> tuple[DataTable, str | None]:
 
 def long_form(table: DataTable, problem: Problem, options: Options) -> DataTable:
     """The table with a column for each field, if the fields that it lacks are spread over many."""
-    table, across = with_corner(with_one_clock(table))
+    named = set(table.header) & set(options.names.values())
+    stacked = with_one_clock(table)
+    table, across = with_corner(stacked if named <= set(stacked.header) else table)
     targets = {name: options.names.get(name) or name for name in (*problem.axes, *problem.fields)}
     counts, stem_counts = Counter(table.header), Counter(map(bare, table.header))
     single = [
@@ -174,22 +194,22 @@ def long_form(table: DataTable, problem: Problem, options: Options) -> DataTable
     # A repeated label counts runs only if the solution's is repeated too.
     repeated = [label for label in table.header if counts[label] > 1]
     runs = any(label_for(targets[name], list(set(repeated))) for name in lost)
-    spread = families(table, [*found.values(), *([] if runs else repeated)])
+    spread = families(table, [*found.values(), *named, *([] if runs else repeated)])
+    if options.columns == "runs" and len(lost) == len(problem.fields) == 1 and are_lettered(spread):
+        spread = {}
     rest = [at for at, label in enumerate(table.header) if label not in found.values()]
     plainly = [table.header[at] for at in rest if not any(at in f.values() for f in spread.values())]
     axes = [a for a in problem.axes if a not in found and options.rate is None]
-    dated = [label for label in plainly if holds_times(table.columns[table.header.index(label)])]
+    dated = [label for label in plainly if holds_times(table.cells(label))]
     if (timed := [a for a in axes if timeliness(a)]) and (clock := time_label(plainly, dated)):
         axes.remove(timed[0])
         found[timed[0]] = clock
     stems = {name: label_for(targets[name], list(spread)) for name in targets if name not in found}
     chosen = {targets[name]: spread[stem] for name, stem in stems.items() if stem and name in problem.fields}
     if not chosen.keys() & {targets[name] for name in lost} and len(lost) == 1:
-        family: Family
         if options.columns == "runs" and not spread.get(""):
-            rest = [at for at in rest if table.header[at] not in (*found.values(), unnamed(0))]
-            rest = [at for at in rest if not any(at in family.values() for family in chosen.values())]
-            family = {((RUNS, table.header[at]),): at for at in rest if holds_numbers(table.columns[at])}
+            others = [table.header[at] for family in chosen.values() for at in family.values()]
+            family = each_a_run(table, [*found.values(), *named, *others])
         else:
             family = _nameless({s: f for s, f in spread.items() if f not in chosen.values()}, bool(axes))
         chosen |= {targets[lost[0]]: family} if len(family) > 1 else {}

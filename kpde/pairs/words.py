@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from kpde.pairs.options import seconds_in
+
 _UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
 _HABIT = re.compile(r"([a-z])(?:(?<=[t-z])\1|_?sol|_star)", re.IGNORECASE)  # tt, usol, x_star
 _PARTS = {"real": "re", "imag": "im"}
@@ -15,6 +17,7 @@ _RUN = (
     "realisation case id subject batch shot member ensemble sim simulation pair well test ic"
 )
 _DOUBT = "sd std stdev stddev sem se err error sigma uncertainty ci"
+_INDEX = re.compile(r"column1|Unnamed: \d+(\.\d+)?|level_\d|__index_level_\d__|\.\.\.1")
 TIME_WORDS = frozenset([*_CLOCK.split(), *_CALENDAR.split(), *(word + "s" for word in _CALENDAR.split())])
 
 
@@ -23,9 +26,18 @@ def bare(label: str) -> str:
     return _UNIT.sub("", label.strip(" \t\xa0\u200b\ufeff'\""))
 
 
+def unit_of(label: str) -> str:
+    return label.removeprefix(bare(label)).strip(" ()[]")
+
+
 def plain(label: str) -> str:
     """The same without letter case."""
     return bare(label).casefold()
+
+
+def one_line(text: str) -> str:
+    """Text with a space for each line break or other character that cannot be typed."""
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def identifier(label: str) -> str:
@@ -55,6 +67,17 @@ def timeliness(label: str) -> int:
     return 2 if found[0] in TIME_WORDS else int(found[-1] in ("time", "date", "timestamp"))
 
 
+def hints_time(label: str) -> bool:
+    """Whether a label ends in a word for time, or is or has a unit of time. A lone letter says too little."""
+    timed = len(label) > 1 and seconds_in(unit_of(label) or label) is not None
+    return timed or (timeliness(label) > 0 and bare(label) != "T")
+
+
+def is_index(label: str) -> bool:
+    """Whether a first column has no label, or a column has one that pandas or R made up for an index."""
+    return _INDEX.fullmatch(label) is not None
+
+
 def means_space(label: str) -> bool:
     return words(label)[0] in _SPACE.split()
 
@@ -69,3 +92,8 @@ def means_doubt(label: str) -> bool:
     found = words(label)
     doubts = _DOUBT.split() if len(found) > 1 else _DOUBT.split()[:5]  # Alone, the others may be fields.
     return not {found[0], found[-1]}.isdisjoint(doubts)
+
+
+def means_summary(label: str) -> bool:
+    """Whether a label is that of the mean or the error bars of other columns."""
+    return plain(label) in ("mean", "average", "avg") or means_doubt(label)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kpde.files import StrPath, atomic
-from kpde.pairs.content import as_text
+from kpde.pairs.content import as_text, padded
 from kpde.pairs.data import Pair, Pairs, Prediction
 from kpde.pairs.placing import ArrayPair, RowPair
 from kpde.problem import Problem
@@ -83,22 +83,14 @@ def _axes(pairs: Pairs, solutions: list[str], problem: Problem | None) -> Arrays
     for name in solutions:
         for at, lines in enumerate(zip(*(pair.fields[name].points.columns for pair in pairs))):
             axis = problem.solution[name][at] if problem else f"axis{at}"
-            line = lines[0] if all(np.array_equal(lines[0], other) for other in lines) else _padded(lines)
+            line = lines[0] if all(np.array_equal(lines[0], other) for other in lines) else padded(lines)
             if not np.array_equal(arrays.setdefault(axis, line), line, equal_nan=True):
                 arrays[f"{axis}_{name}"] = line
     return arrays
 
 
 def _stacked(pairs: list[Arrays]) -> Arrays:
-    return {name: _padded([pair[name] for pair in pairs]) for name in pairs[0]}
-
-
-def _padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Arrays stacked along a new first dimension, the smaller ones filled out with NaN."""
-    stack = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.nan)
-    for into, array in zip(stack, arrays):
-        into[tuple(map(slice, array.shape))] = array
-    return stack
+    return {name: padded([pair[name] for pair in pairs]) for name in pairs[0]}
 
 
 def _write_rows(path: Path, pairs: list[RowPair], solved: list[Arrays]) -> None:

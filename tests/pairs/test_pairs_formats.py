@@ -168,3 +168,71 @@ def test_complex_values_are_one_field_or_two(tmp_path):
             read_back(pairs, T, T, name=fields[1])
         with pytest.raises(InputError, match="is complex"):
             load_pairs(path, ODE)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize(
+    ("units", "calendar", "days"),
+    [
+        *(
+            ("hours since 2000-02-27", name, 1)
+            for name in ("standard", "noleap", "360_day", "julian", "none")
+        ),
+        ("hours since 0001-01-01 00:00:00", "proleptic_gregorian", 1),
+        ("months since 2000-01-01", "360_day", 24 * 30),
+        ("years since 2000-01-01", "standard", 24 * 365.25),
+        ("hr", "standard", 1),
+        ("minutes", "standard", 1 / 60),
+    ],
+)
+def test_netcdf_units_hold_under_every_calendar(tmp_path, engine, units, calendar, days):
+    data = xr.Dataset({"u": ("time", U)}, {"time": ("time", 48 * T, {"units": units, "calendar": calendar})})
+    data.to_netcdf(tmp_path / "a.nc", engine=engine)
+    for source in (data, tmp_path / "a.nc"):
+        read_back(load_pairs(source, ODE, time_unit="days"), U, 2 * days * T)
+
+
+def test_a_dataset_with_the_dates_of_a_models_calendar():
+    dates = xr.date_range("2000-02-27", periods=8, calendar="noleap", use_cftime=True)
+    read_back(load_pairs(xr.Dataset({"u": ("time", U)}, {"time": dates}), ODE), U, 2 * T)
+
+
+@pytest.mark.parametrize(
+    ("flaw", "kind", "attributes"),
+    [
+        (-999, "f4", {"valid_range": [-2.0, 9.0]}),
+        (99, "f8", {"valid_max": 9.0}),
+        (9.969209968386869e36, "f4", {}),
+        (-32767, "i2", {"scale_factor": 0.5}),
+        (8, "i2", {"scale_factor": 0.5, "valid_range": np.array([0, 7], "i2")}),
+    ],
+)
+@pytest.mark.parametrize("group", [None, "observed"])
+def test_netcdf_values_that_are_invalid_or_unwritten(tmp_path, flaw, kind, attributes, group):
+    path, stored = tmp_path / "a.nc", np.where(T == 1, flaw, 2 * T).astype(kind)
+    time = ("time", 2 * T, {"units": "days since 2000-01-01", "calendar": "noleap"})
+    xr.Dataset({"height": 2.0}).to_netcdf(path, engine="h5netcdf")
+    data = xr.Dataset({"u": ("time", stored, attributes)}, {"time": time})
+    data.to_netcdf(path, "a", group=group, engine="h5netcdf")
+    expected = np.where(T == 1, np.nan, 2 * T * attributes.get("scale_factor", 1))
+    read_back(load_pairs(path, ODE, time_unit="hours"), expected, 48 * T)
+
+
+@pytest.mark.parametrize("kind", ["date32", "timestamp[s]", "timestamp[ns, tz=Europe/Berlin]", "duration[s]"])
+def test_arrow_dates(tmp_path, kind):
+    days = pd.date_range("2024-03-28", periods=8, tz="Europe/Berlin" if "tz" in kind else None)
+    column = pd.Series(days - days[0] if "duration" in kind else days).astype(f"{kind}[pyarrow]")
+    frame = pd.DataFrame({"t": column, "u": U})
+    frame.to_parquet(tmp_path / "a.parquet")
+    for source in (frame, frame.set_index("t"), tmp_path / "a.parquet"):
+        read_back(load_pairs(source, ODE, time_unit="days"), U, 2 * T)
+
+
+@pytest.mark.parametrize("style", ["[h]:mm:ss", "h:mm:ss", "hh:mm"])
+def test_excel_durations_past_a_day(tmp_path, style):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in [("t", "u"), *zip(0.75 * T, U)]:
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 1).number_format = style
+    book.save(tmp_path / "a.xlsx")
+    read_back(load_pairs(tmp_path / "a.xlsx", ODE, time_unit="days"), U, 0.75 * T)

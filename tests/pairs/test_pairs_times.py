@@ -133,3 +133,32 @@ def test_a_bad_date_is_named_and_large_numbers_stay_numbers(tmp_path):
     with pytest.raises(InputError, match="line 9 has '2024-02-31'"):
         load_pairs(saved(tmp_path, [*stamps("D", "%Y-%m-%d")[:7], "2024-02-31"]), ODE)
     read_back(make_pairs(ODE, t=20240129 + K, u=U), U, 20240129 + K)
+
+
+@pytest.mark.parametrize("spelling", ["GMT%z", "UTC%:z", "GMT%z (Central European Time)"])
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Atlantic/Azores"])
+def test_an_offset_behind_gmt_keeps_its_sign(tmp_path, spelling, zone):
+    hours = pd.date_range("2024-03-30 22:00", periods=8, freq="h", tz=zone)
+    cells = [f"{h:%a %b %d %Y %H:%M:%S} {spelling}" for h in hours]
+    cells = [c.replace("%z", f"{h:%z}").replace("%:z", h.isoformat()[-6:]) for c, h in zip(cells, hours)]
+    read_back(load_pairs(saved(tmp_path, cells), ODE, time_unit="h"), U, K)
+
+
+@pytest.mark.parametrize("spelling", ["%b-%y", "%b %y", "%d-%b-%y", "%b %d, %y", "%d %B %y"])
+@pytest.mark.parametrize("start", ["1972", "1996"])
+def test_a_year_of_two_digits_lies_from_1969_to_2068(tmp_path, spelling, start):
+    years = pd.date_range(start, periods=8, freq="YS")
+    read_back(load_pairs(saved(tmp_path, years.strftime(spelling)), ODE), U, (years - years[0]).days)
+
+
+def test_durations_do_not_wrap_at_midnight(tmp_path):
+    days = pd.to_timedelta(K, "D")
+    for given in (days, [str(day.to_pytimedelta()) for day in days], [f"{24 * k:.0f}:00:00" for k in K]):
+        read_back(load_pairs(saved(tmp_path, given), ODE, time_unit="days"), U, K)
+
+
+@pytest.mark.parametrize(("label", "step"), [("Date", 1), ("Time", 1 / 72)])
+def test_a_spreadsheets_serial_numbers_are_dates(tmp_path, label, step):
+    path = saved(tmp_path, (45320 + step * K).round(8), label)
+    read_back(load_pairs(path, ODE, time_unit="hours"), U, 24 * step * K)
+    read_back(load_pairs(saved(tmp_path, 45320 + K / 8, "Time"), ODE), U, 45320 + K / 8)

@@ -15,7 +15,7 @@ from kpde.pairs import limits
 from kpde.pairs.cells import with_complex, with_patterned_times
 from kpde.pairs.content import Content, DataTable, Variables, real_parts
 from kpde.pairs.io.excel import read_excel
-from kpde.pairs.io.frames import read_frame
+from kpde.pairs.io.frames import has_zone, read_frame
 from kpde.pairs.io.hdf5 import read_hdf5
 from kpde.pairs.io.matlab import read_matlab
 from kpde.pairs.io.netcdf import read_dataset, read_netcdf
@@ -82,7 +82,8 @@ def _read(source: Any, expected: Collection[str], options: Options) -> Content:
     if isinstance(source, np.ndarray):
         return read_array(_unmasked(source))
     if isinstance(source, Mapping):
-        return Variables({str(name): _as_array(array) for name, array in source.items()})
+        zoned = any(has_zone(getattr(array, "dtype", None)) for array in source.values())
+        return Variables({str(name): _as_array(array) for name, array in source.items()}, zoned=zoned)
     file = Path(source).expanduser()
     suffix = file.suffix.lower()
     if suffix in _UNREAD:

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, time, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -35,9 +35,11 @@ def read_excel(file: Path, expected: Collection[str], options: Options) -> DataT
             names.append(name)
             if options.sheet not in (None, name):
                 continue
-            rows = []
-            for row in sheet:
-                rows.append(list(map(_text, row)))
+            rows: list[list[str]] = []
+            clocks: set[int] = set()
+            for row in map(list, sheet):
+                clocks |= {at for at, value in enumerate(row) if isinstance(value, time)}
+                rows.append([_text(value, at in clocks) for at, value in enumerate(row)])
                 cells += len(rows[-1]) + 1
                 limits.check_size(cells, limits.TEXT_CELLS, "cells")
             try:
@@ -77,7 +79,9 @@ def _old_sheets(file: Path) -> Sheets:
             yield str(name), book.parse(name, header=None, dtype=object, na_filter=False).to_numpy()
 
 
-def _text(value: object) -> str:
+def _text(value: object, below_clock: bool) -> str:
+    if below_clock and isinstance(value, datetime) and value.year == 1900:
+        value = value - datetime(1899, 12, 31)  # From 24:00 on, Excel holds a time as a date.
     if isinstance(value, timedelta):
         return f"{value.days} days {value - timedelta(value.days)}"
     return "" if value is None else str(value)
@@ -121,7 +125,7 @@ def _chosen(tables: dict[str, DataTable], known: set[str], options: Options) -> 
     alike = {name: table for name, table in tables.items() if table.header == best.header}
     if len(alike) == 1:
         note = f"The sheet is '{name}', of {', '.join(tables)} ({setting})."
-        return replace(best, notes=(note,) * (len(tables) > 1))
+        return replace(best, notes=best.notes + (note,) * (len(tables) > 1))
     header = best.header
     columns = [np.concatenate(parts) for parts in zip(*(table.columns for table in alike.values()))]
     runs = [name for name, table in alike.items() for _ in range(len(table))]

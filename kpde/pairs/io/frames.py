@@ -26,7 +26,12 @@ def read_frame(frame: Any) -> DataTable:
     for label, series in frame.items():
         header.append(_label(label, frame.columns.names) if headed else str(len(header) + 1))
         columns.append(_column(series))
-    return DataTable(header, columns, np.arange(len(frame)) + 1, headed=headed)
+    zoned = any(map(has_zone, [*frame.dtypes, *index[:0].to_frame().dtypes]))
+    return DataTable(header, columns, np.arange(len(frame)) + 1, headed=headed, zoned=zoned)
+
+
+def has_zone(dtype: Any) -> bool:
+    return getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None) is not None
 
 
 def _label(label: Any, levels: list[Any]) -> str:
@@ -40,6 +45,8 @@ def _label(label: Any, levels: list[Any]) -> str:
 def _column(series: Any) -> np.ndarray:
     import pandas as pd
 
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = series.array.__arrow_array__().to_pandas(date_as_object=False)
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if isinstance(series.dtype, pd.DatetimeTZDtype):

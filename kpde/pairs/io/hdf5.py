@@ -1,7 +1,7 @@
 """HDF5 files, and so MATLAB's version 7.3. Links and storage outside the file are never followed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -11,33 +11,39 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.content import RUNS, Variables, stacked_runs
+from kpde.pairs.options import seconds_in
 from kpde.pairs.words import timeliness
 
 _DEPTH = 6
 _MOST_ITEMS = 200_000
+_INTERNAL = ("DIMENSION_LIST", "REFERENCE_LIST")
+
+Decoder = Callable[[np.ndarray, dict[str, Any]], np.ndarray]
+"""NetCDF's reading of a dataset's numbers, given its attributes."""
 
 
-def read_hdf5(file: Path, matlab: bool = False) -> Variables:
+def read_hdf5(file: Path, matlab: bool = False, decode: Decoder | None = None) -> Variables:
     """Every dataset as `group.name`. Groups that differ only by a number, and MATLAB's cells, are runs."""
     import h5py
 
     with h5py.File(file, "r") as root:
-        reader = _Reader(root, matlab)
-        return Variables(reader.group(root, ()), reader.dimensions, customary=not matlab)
+        reader = _Reader(root, matlab, decode)
+        return Variables(reader.group(root, ()), reader.dimensions, not matlab, seconds=reader.seconds)
 
 
-def check_contained(file: Path) -> None:
-    """Refuse a file that is too large or that refers to other files, before another library opens it."""
+def check_contained(file: Path) -> bool:
+    """Refuse a file that is too large or that refers to other files, and tell whether it has groups."""
     import h5py
 
     with h5py.File(file, "r") as root:
-        reader = _Reader(root, False)
+        reader = _Reader(root, False, None)
         for key in root:
             item = _stored(root, key)
             if item is None:
                 raise InputError(f"'{key}' is a link or is stored in another file. Save a full copy.")
             if isinstance(item, h5py.Dataset):
                 reader.count(item)
+        return any(isinstance(item, h5py.Group) for item in root.values())
 
 
 def _stored(group: Any, key: str) -> Any:
@@ -54,10 +60,11 @@ def _own(item: Any) -> Any:
 class _Reader:
     """Reads groups, and counts their size as it goes."""
 
-    def __init__(self, root: Any, matlab: bool) -> None:
-        self._root, self._matlab = root, matlab
+    def __init__(self, root: Any, matlab: bool, decode: Decoder | None) -> None:
+        self._root, self._matlab, self._decode = root, matlab, decode
         self._values = self._bytes = self._items = 0
         self.dimensions: dict[str, tuple[str, ...]] = {}
+        self.seconds: dict[str, float] = {}
 
     def count(self, dataset: Any) -> None:
         self._values += dataset.size or 0
@@ -76,6 +83,7 @@ class _Reader:
                 stated = {n: np.asarray(v) for n, v in group[key].attrs.items() if timeliness(n) == 3}
                 run |= {name: value for name, value in stated.items() if value.dtype.kind in "iuf"}
             arrays = self._stacked(runs, path) | arrays
+            self.seconds |= {n.replace(f"{numbered[0]}.", "", 1): unit for n, unit in self.seconds.items()}
         return arrays
 
     def _item(self, item: Any, path: tuple[str, ...]) -> dict[str, np.ndarray | None]:
@@ -91,11 +99,15 @@ class _Reader:
         coded = "MATLAB_empty" in item.attrs or "MATLAB_object_decode" in item.attrs
         if coded or _text(item.attrs.get("MATLAB_class")) == "char" or not getattr(item, "size", 0):
             return {name: None}
+        if str(_text(item.attrs.get("NAME"))).startswith("This is a netCDF dimension but not"):
+            return {}
         self.count(item)
         if self._matlab and h5py.check_ref_dtype(item.dtype):
             cells = (self._item(_own(self._root[cell]), (*path, "cell")) for cell in item[()].ravel())
             return self._stacked([_within(cell, (*path, "cell")) for cell in cells], path)
-        if any(labels := tuple(_labels(item))):
+        if unit := seconds_in(_text(item.attrs.get("units"))):
+            self.seconds[name] = unit
+        if any(labels := (name,) if self._decode and item.is_scale else tuple(_labels(item))):
             self.dimensions[name] = labels
         return {name: self._array(item)}
 
@@ -109,6 +121,10 @@ class _Reader:
         array = np.asarray(dataset[()])
         if array.dtype.names == ("real", "imag"):
             array = array["real"] + 1j * array["imag"]
+        if array.dtype.kind in "iuf" and self._decode:
+            return self._decode(
+                array, {k: _text(dataset.attrs[k]) for k in dataset.attrs if k not in _INTERNAL}
+            )
         if array.dtype.kind in "iuf":
             for key in {"_FillValue", "missing_value"} & set(dataset.attrs):
                 array = np.where(np.isin(array, dataset.attrs[key]), np.nan, array)
@@ -134,6 +150,7 @@ def _within(arrays: dict[str, np.ndarray | None], path: tuple[str, ...]) -> dict
 
 
 def _text(value: Any) -> Any:
+    value = value[0] if np.shape(value) == (1,) else value
     return value.decode("latin-1") if isinstance(value, bytes) else value
 
 

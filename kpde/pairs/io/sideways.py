@@ -6,6 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
+from kpde.pairs.cells import loose_numbers
 from kpde.pairs.content import DataTable, as_text, texts, unnamed
 from kpde.pairs.io.header import is_value, trimmed
 from kpde.pairs.words import timeliness
@@ -32,9 +33,11 @@ def with_first_row_as_axis(table: DataTable) -> DataTable:
     """A table without a header, whose first row turns out to hold the times or positions of its columns."""
     if table.headed or len(table.header) <= _LEAST or len(table) < 2:
         return table
-    first, second = (_numbers([as_text(column[at : at + 1])[0] for column in table.columns]) for at in (0, 1))
+    first, second = (
+        loose_numbers([as_text(column[at : at + 1])[0] for column in table.columns]) for at in (0, 1)
+    )
     start = int(np.argmax(np.isfinite(first)))  # Labels of rows may come first.
-    side = _numbers(as_text(table.columns[0][:_LEAST]))
+    side = loose_numbers(as_text(table.columns[0][:_LEAST]))
     cornered = start == 0 and _rises(side[1:]) and not _rises(side) and _rises(first[1:])
     if cornered or (start and _is_even(first[start:]) and not _is_even(second[start:])):
         header = [as_text(column[:1])[0].strip() for column in table.columns]
@@ -46,16 +49,6 @@ def with_first_row_as_axis(table: DataTable) -> DataTable:
         header = [str(at + 1) for at in range(len(columns))]
         return DataTable(header, columns, np.arange(len(first)) + 1, (), table.separator, headed=False)
     return table
-
-
-def _numbers(cells: Sequence[str]) -> np.ndarray:
-    def number(cell: str) -> float:
-        try:
-            return float(cell.replace(",", "."))
-        except ValueError:
-            return np.nan
-
-    return np.array([number(cell) for cell in cells])
 
 
 def _rises(line: np.ndarray) -> bool:

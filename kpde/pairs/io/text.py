@@ -65,8 +65,11 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
         elif row[-1].strip() != labels[-1] or trimmed(row)[1:] != labels[1:] or is_value(row[0]):
             rows.append(row)  # It is not the header again, as in files that were joined.
             lines.append(line)
-    while rows and _is_footer(rows[-1], rows[len(rows) // 2]):
-        del rows[-1], lines[-1]
+    end = _end(rows, lines)
+    notes = (
+        (f"The lines from {lines[end]} on are no rows of the table, and are left out.",) if rows[end:] else ()
+    )
+    del rows[end:], lines[end:]
     if len(rows) > 2 and _is_preface(rows[0], trimmed(rows[1])):
         del rows[0], lines[0]
     if not rows:
@@ -80,7 +83,7 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
                 f"line {line} has {len(trimmed(row))} cells, but the header has {width}. {remedy}{commas}."
             )
     columns = [texts(cells[1:]) for cells, _ in zip(zip_longest(labels, *rows), labels)]
-    table = DataTable(labels, columns, np.array(lines), gaps, separator, headed=isinstance(header, list))
+    table = DataTable(labels, columns, np.array(lines), gaps, separator, isinstance(header, list), notes)
     return with_first_row_as_axis(table)
 
 
@@ -90,11 +93,18 @@ def _is_preface(row: list[str], following: list[str]) -> bool:
     return beside and is_value(following[0]) and not is_missing(row[0])
 
 
-def _is_footer(row: list[str], usual: list[str]) -> bool:
-    """Whether a last row has no values, or has a word such as `Mean` in place of its first."""
-    if _SUMMARY.fullmatch(row[0]) and is_value(usual[0]):
-        return True
-    return row[0].strip() != "NA" and not any(map(is_value, row))
+def _end(rows: list[list[str]], lines: list[int]) -> int:
+    """The number of rows above a closing block, which a gap, a line of text or a word like `Mean` opens."""
+    end, keyed = len(rows), bool(rows) and is_value(rows[len(rows) // 3][0])
+    for at in reversed(range(len(rows))):
+        first = rows[at][0].strip()
+        wordy = first != "NA" and not any(map(is_value, rows[at]))
+        if not wordy and (not keyed or is_value(first)):
+            break
+        apart = at > 0 and lines[at] > lines[at - 1] + 1 and not is_missing(first)
+        if (wordy and (end == at + 1 or not is_missing(first))) or apart or _SUMMARY.fullmatch(first):
+            end = at
+    return end
 
 
 def _unpacked(file: Path) -> bytes:
