@@ -1,7 +1,9 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import io
 import os
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -86,3 +88,9 @@ def write_text(path: StrPath, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def escape_unprintable() -> None:
+    """Print a character that the output's encoding lacks, such as θ under cp1252, as an escape."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")

@@ -5,10 +5,12 @@ import os
 import sys
 
 import kpde
+from kpde.files import escape_unprintable
 
 
 def main() -> None:
     """Run a job or a sweep. A mistake in the input ends with a message, and a bug with its traceback."""
+    escape_unprintable()
     try:
         _run()
     except KeyboardInterrupt:

@@ -40,6 +40,13 @@ def run_files(folder: Path) -> set[str]:
     return {METRICS} | (_unchanged(folder, metrics["digests"]) & listed if "digests" in metrics else listed)
 
 
+def is_intact(folder: Path, metrics: Record) -> bool:
+    """Whether a folder has all the files of a run, as it wrote them."""
+    kept = metrics.get("digests", {})
+    present = all((folder / name).is_file() for name in metrics["files"])
+    return present and _unchanged(folder, kept) == kept.keys()
+
+
 def sweep_files(folder: Path) -> set[str]:
     """The same for the last sweep. Version 0.1.0 kept no list, so its tables are known by their headers."""
     if (plan := own_record(folder / PLAN)) is None:

@@ -15,7 +15,15 @@ from kpde.errors import InputError, suggest
 from kpde.runner.settings import GROUPS, STEPS, compose
 
 _PATHS = ("out", "store", "model", "pde.path", "data.train", "data.test")
-_LABELS = ("data.inputs", "data.fields", "data.axes", "data.sheet", "data.test_sheet", "data.time_format")
+_LABELS = (
+    "data.inputs",
+    "data.fields",
+    "data.axes",
+    "data.sheet",
+    "data.test_sheet",
+    "data.time_format",
+    "data.time_zone",
+)
 
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Replacing the results in a run's folder all at once, and touching no other file there."""
 
+import os
 import re
 import shutil
 import uuid
@@ -10,18 +11,21 @@ from pathlib import Path
 from filelock import FileLock
 
 from kpde.errors import InputError
-from kpde.report.ownership import refuse_others, run_files
+from kpde.report.ownership import is_intact, own_record, refuse_others, run_files
 from kpde.report.records import METRICS
 
 _STAGE = ".unfinished-"
 
 
 @contextmanager
-def staged(out: Path, keep: Iterable[Path] = (), certain: Iterable[str] = ()) -> Iterator[Path]:
+def staged(
+    out: Path, keep: Iterable[Path] = (), certain: Iterable[str] = (), carried: Iterable[str] = ()
+) -> Iterator[Path]:
     """Yield an empty folder, whose files replace the earlier run's in `out` if the block succeeds.
 
     A file that kpde did not write, or that is in `keep`, is never replaced or removed. Such a file
     under one of the `certain` names stops the run at once, and under another new name at its end.
+    The earlier run's files that are `carried` over stay, unless there is a new one of the same name.
     """
     made, kept = not out.exists(), {path.resolve() for path in keep}
     stage = out / f"{_STAGE}{uuid.uuid4().hex[:8]}"
@@ -38,7 +42,7 @@ def staged(out: Path, keep: Iterable[Path] = (), certain: Iterable[str] = ()) ->
             clear_dead_stages(out)
             refuse_others(out, certain, _replaceable(out, kept))
             yield stage
-            _publish(stage, out, _replaceable(out, kept))
+            _publish(stage, out, _replaceable(out, kept), set(carried))
     finally:
         _remove(stage)
         # Other runs may be about to use the parents, so only `out` itself is taken back.
@@ -48,14 +52,32 @@ def staged(out: Path, keep: Iterable[Path] = (), certain: Iterable[str] = ()) ->
 
 
 def clear_dead_stages(out: Path) -> None:
-    """Remove what runs that were killed have left. A run that lives holds its stage's lock."""
+    """Finish or remove what runs that were killed have left. A run that lives holds its stage's lock."""
     for stage in out.glob(f"{_STAGE}*"):
         if stage.is_dir() and re.fullmatch(r"\w+", stage.name.removeprefix(_STAGE)):
             with suppress(OSError):  # A held lock raises TimeoutError.
                 if not any(entry.is_dir() for entry in stage.iterdir()):
                     with FileLock(_lock(stage), timeout=0):
-                        pass
+                        _recover(stage, out)
                     _remove(stage)
+
+
+def _recover(stage: Path, out: Path) -> None:
+    """Move the remaining files of a run that was killed while it replaced the earlier one.
+
+    The metrics are written last and moved last, so a stage that has them holds a finished run.
+    """
+    metrics, earlier = own_record(stage / METRICS), own_record(out / METRICS)
+    if metrics is None or (is_intact(stage, metrics) and earlier and is_intact(out, earlier)):
+        return
+    replaceable = run_files(out)
+    for file in _metrics_last(stage):
+        if file.name in replaceable or not os.path.lexists(out / file.name):
+            file.replace(out / file.name)
+
+
+def _metrics_last(stage: Path) -> list[Path]:
+    return sorted(stage.iterdir(), key=lambda file: file.name == METRICS)
 
 
 def _lock(stage: Path) -> Path:
@@ -72,14 +94,14 @@ def _replaceable(out: Path, kept: set[Path]) -> set[str]:
     return {name for name in run_files(out) if (out / name).resolve() not in kept}
 
 
-def _publish(stage: Path, out: Path, earlier: set[str]) -> None:
+def _publish(stage: Path, out: Path, earlier: set[str], carried: set[str]) -> None:
     new = {file.name for file in stage.iterdir()}
     refuse_others(out, sorted(new), earlier)
 
     def swap() -> None:
-        for name in earlier - new:
+        for name in earlier - new - carried:
             (out / name).unlink(missing_ok=True)
-        for file in sorted(stage.iterdir(), key=lambda file: file.name == METRICS):
+        for file in _metrics_last(stage):
             file.replace(out / file.name)
 
     try:

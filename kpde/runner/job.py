@@ -1,5 +1,6 @@
 """One job: fit or load, predict, score, and fill the run's folder."""
 
+import filecmp
 import platform
 import sys
 import time
@@ -13,19 +14,20 @@ from kpde.errors import InputError
 from kpde.files import write_text
 from kpde.pairs import load_configured, write_predictions
 from kpde.pairs.data import Pairs, Prediction
-from kpde.pairs.io import source_name
 from kpde.pairs.options import configured_options
 from kpde.problem import Problem
-from kpde.report.ownership import digests, run_files
+from kpde.report.ownership import digests, own_record, run_files
 from kpde.report.painter import Painter, painting
 from kpde.report.records import METRICS, Record, write_record
 from kpde.report.run_figures import draw_model, draw_test
 from kpde.report.scores import score
-from kpde.runner.folder import staged
+from kpde.runner.folder import clear_dead_stages, staged
 from kpde.runner.inputs import input_files, pairs_of, problem_of
+from kpde.runner.refit import PROBLEM, with_command
 from kpde.runner.settings import STEPS, Settings, build
 
 _MODEL = "model.npz"
+_PREDICTIONS = {"predictions.npz", "predictions.csv", "prediction.png"}
 
 
 class Predictor(Protocol):
@@ -42,28 +44,48 @@ def run_job(settings: Settings, out: Path, alone: bool = False) -> Record:
 
     A job that runs `alone`, and not in a sweep, may use a second core.
     """
-    keep = [path for key, path in input_files(settings).items() if key != "model"]
-    certain = [METRICS, "equation.txt", *["problem.yaml"] * ("auto" in settings.get("pde", ()))]
-    certain += [_MODEL, "equation.tex", "coefficients.csv"] * ("learner" in settings)
-    with staged(out, keep, certain) as folder, painting(alone and settings["figures"]) as painter:
-        metrics = _run(settings, folder, painter)
-        saved = input_files(settings).get("model")
+    inputs = input_files(settings)
+    saved = inputs.pop("model", None)
+    fit = _fit_in(out, saved) if saved else None
+    kept = {name for name in fit["files"] if (out / name).is_file()} - {METRICS} if fit else set()
+    certain = {METRICS, "equation.txt", *[PROBLEM] * ("auto" in settings.get("pde", ()))}
+    certain.update([_MODEL, "equation.tex", "coefficients.csv"] * ("learner" in settings))
+    stage = staged(out, inputs.values(), sorted(certain - kept), kept)
+    with stage as folder, painting(alone and settings["figures"]) as painter:
+        metrics = _run(settings, folder, out, painter)
+        for name in kept - _PREDICTIONS:
+            (folder / name).unlink(missing_ok=True)
         if saved and saved.resolve() == (out / _MODEL).resolve() and _MODEL not in run_files(out):
-            (folder / _MODEL).unlink()  # The user's own copy is in its place already.
+            (folder / _MODEL).unlink(missing_ok=True)  # The user's own copy is in its place already.
         metrics["digests"] = digests(folder.iterdir())
+        if fit:
+            then = fit.get("digests") or digests(out / name for name in kept)
+            metrics["digests"] = {name: then[name] for name in kept & then.keys()} | metrics["digests"]
+            metrics["fit"] = fit.get("fit", fit)
         metrics |= {"seed": settings["seed"], "versions": _versions(), "settings": settings}
-        metrics["files"] = sorted([METRICS, *(file.name for file in folder.iterdir())])
+        metrics["files"] = sorted({METRICS, *kept, *(file.name for file in folder.iterdir())})
         write_record(folder / METRICS, metrics)
     return metrics
 
 
-def _run(settings: Settings, folder: Path, painter: Painter) -> Record:
+def _fit_in(out: Path, saved: Path) -> Record | None:
+    """The record of the fit in `out`, if there is one. Only its own model may add predictions to it."""
+    clear_dead_stages(out)
+    metrics = own_record(out / METRICS)
+    if not metrics or "model" in metrics.get("fit", metrics)["settings"] or _MODEL not in run_files(out):
+        return None
+    if saved.is_file() and not filecmp.cmp(saved, out / _MODEL, shallow=False):
+        raise InputError(f"{out} holds another fit than {saved}, which would be lost. Give another out.")
+    return metrics
+
+
+def _run(settings: Settings, folder: Path, out: Path, painter: Painter) -> Record:
     saved = kpde.load_model(str(settings["model"])) if "model" in settings else None
     train: Pairs | None
     fitted: Predictor
     if "auto" in settings.get("pde", ()):
         start, processor = time.perf_counter(), time.process_time()
-        fitted, train, test = _discover(settings, folder)
+        fitted, train, test = _discover(settings, folder, out)
         problem = fitted.problem
     else:
         problem = saved.problem if saved else problem_of(settings)
@@ -105,25 +127,29 @@ def _run(settings: Settings, folder: Path, painter: Painter) -> Record:
         metrics["test_notes"] = [note for note in test.notes if note not in metrics.get("notes", ())]
         metrics |= scores
         metrics["warnings"] = list(dict.fromkeys([*metrics["warnings"], *prediction.warnings, *remarks]))
+        metrics["warnings"] += [f"{test.source}: {doubt}" for doubt in test.doubts]
         write_predictions(folder, test, prediction, problem)
 
     metrics["warnings"] += painter.finish()
     return metrics
 
 
-def _discover(settings: Settings, folder: Path) -> tuple[kpde.Model, Pairs, Pairs | None]:
+def _discover(settings: Settings, folder: Path, out: Path) -> tuple[kpde.Model, Pairs, Pairs | None]:
     """The model of an inferred problem, which is written to the folder, and the training and test pairs."""
     from kpde.discovery.search import explore, wishes_in
 
     data = settings["data"]
     options = configured_options(data, "train")
     assert options is not None
-    for key in ("train", "test"):  # A wrong path should not cost a fit.
-        if data[key] is not None:
-            source_name(str(data[key]))
-    found = explore(str(data["train"]), wishes_in(data), options, partial(_learn, settings))
-    write_text(folder / "problem.yaml", found.text)
-    return found.model, found.pairs, load_configured(data | found.settings, "test", found.model.problem)
+    test = None
+
+    def read_test(problem: Problem, reading: Settings) -> None:  # A flaw in it should not cost a fit.
+        nonlocal test
+        test = load_configured(data | reading, "test", problem)
+
+    found = explore(str(data["train"]), wishes_in(data), options, partial(_learn, settings), read_test)
+    write_text(folder / PROBLEM, with_command(found.text, out, data | found.settings))
+    return found.model, found.pairs, test
 
 
 def _fit(settings: Settings, problem: Problem, train: Pairs | None, test: Pairs | None) -> Predictor:

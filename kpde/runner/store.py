@@ -1,12 +1,11 @@
 """Finished jobs, each in a folder named by its key, so that none is done twice."""
 
 import traceback
-from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
 
-from kpde.errors import InputError
+from kpde.report.ownership import is_intact, own_record
 from kpde.report.records import METRICS, Record, read_record
 from kpde.runner.arguments import explain
 from kpde.runner.fingerprint import job_key
@@ -15,12 +14,9 @@ from kpde.runner.settings import Settings
 
 
 def finished(folder: Path) -> Record | None:
-    """The metrics of the job in `folder`, if all of its files are there."""
-    with suppress(InputError):
-        metrics = read_record(folder / METRICS)
-        if all((folder / name).is_file() for name in metrics["files"]):
-            return metrics
-    return None
+    """The metrics of the job in `folder`, unless one of its files is missing or damaged."""
+    metrics = own_record(folder / METRICS)
+    return metrics if metrics and is_intact(folder, metrics) else None
 
 
 def run_once(settings: Settings, store: Path) -> Record:

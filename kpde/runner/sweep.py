@@ -21,10 +21,12 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from kpde.errors import InputError
+from kpde.files import write_text
 from kpde.report.ownership import PLAN, RECORD, SWEEP_FILES, digests, own_record, refuse_others, sweep_files
-from kpde.report.records import read_record, write_record
+from kpde.report.records import METRICS, Record, read_record, write_record
 from kpde.report.sweep import report_sweep
 from kpde.runner.folder import clear_dead_stages, staged
+from kpde.runner.refit import PROBLEM, moved
 from kpde.runner.settings import settings_of
 from kpde.runner.store import failure, run_once
 
@@ -89,13 +91,23 @@ def run_member(config: DictConfig, sweep: Path, overrides: Sequence[str]) -> Non
         record = run_once(settings_of(config), Path(str(config.store)).expanduser())
         if record["status"] == "finished":
             with staged(sweep / name) as folder:
-                for file in record["metrics"]["files"]:
-                    shutil.copy(Path(record["folder"]) / file, folder)
+                _copy_job(Path(record["folder"]), record["metrics"], folder, sweep / name)
     except Exception as error:
         record = failure(error)
     write_record(sweep / name / RECORD, record | {"overrides": list(overrides)})
     for warning in record.get("metrics", {}).get("warnings", ()):
         print(f"Warning: {name}: {warning}", file=sys.stderr)
+
+
+def _copy_job(stored: Path, metrics: Record, stage: Path, out: Path) -> None:
+    """Copy a job from the store. The command in its problem file then names the copy."""
+    for name in set(metrics["files"]) - {METRICS}:
+        shutil.copy(stored / name, stage)
+    if digests(stage.iterdir()) != metrics["digests"]:
+        raise InputError(f"{stored} changed while it was copied. Run the sweep again.")
+    if PROBLEM in metrics["files"]:
+        write_text(stage / PROBLEM, moved((stage / PROBLEM).read_text(encoding="utf-8"), out))
+    write_record(stage / METRICS, metrics | {"digests": digests(stage.iterdir())})
 
 
 def _values(overrides: Sequence[str], loader: ConfigLoader | None = None) -> dict[str, list[str]]:
