@@ -33,6 +33,7 @@ def train(
     protocol: str,
 ) -> Fitted:
     problem, notes = replace(problem, time_unit=problem.time_unit or pairs.time_unit), pairs.notes
+    doubts = pairs.doubts
     pairs, ignored = without_hidden(problem, _distinct(pairs))
     domains = domains_of(problem, pairs)
     scaled, held = with_scale_fixed(anchored(problem, domains))
@@ -43,6 +44,7 @@ def train(
     fitted = _route(training)(training)
     learned = replace(fitted.problem, constants=problem.constants)
     fitted = replace(fitted, problem=learned, notes=(*notes, *ignored, *held, *fitted.notes))
+    fitted = replace(fitted, warnings=(*fitted.warnings, *doubts))  # Each becomes a doubtful finding.
     # The next pairs may begin elsewhere, so the model keeps its conditions as they were given.
     return replace(judged(fitted, pairs, domains), problem=replace(learned, conditions=problem.conditions))
 
