@@ -92,7 +92,7 @@ def _candidates(variables: Variables) -> dict[str, np.ndarray]:
         member = (
             label.endswith(gathered) and label not in variables.dimensions and any(map(str.isdigit, label))
         )
-        if array is None or array.size < 2 or member:
+        if array is None or array.size < 2 or member or label.endswith(("_bnds", "_bounds")):
             continue
         if array.dtype.kind in "biufMm":
             arrays[label] = array

@@ -195,7 +195,7 @@ ROWS = "t,u\n" + "".join(f"{t},{u}\n" for t, u in zip(T, DOWN))
 
 
 @pytest.mark.parametrize(
-    "block", ["\nslope,0.3\nr2,0.99\n", "\nFit\nk,1,2,3\n,4\n", "Results\nk,2\n", ",\n,\n"]
+    "block", ["\nslope,0.3\nr2,0.99\n", "\nFit\nk,1,2,3\n,4\n", "Results\nk,2\n", "\n16.5,0.6\n", ",\n,\n"]
 )
 def test_a_closing_block_is_left_out(tmp_path, block):
     read_back(found(saved(tmp_path, ROWS + block))[1], DOWN, T)
@@ -206,6 +206,7 @@ def test_a_closing_block_is_left_out(tmp_path, block):
     [
         (ROWS + ",0.5\n", "line 14 has 'u' but no 't'"),
         (ROWS + "\ndose,peak\n1,2\n2,3\n", "line 15 .* another block"),
+        (ROWS + "\nx,y,z\n1,2,3\n", "line 15 .* another block"),
         (ROWS + "7O,0.5\n", "line 14 has '7O'"),
         ("t,a,u\n" + "".join(f"{k},{k % 5},{k} {'mV' if k < 6 else 'V'}\n" for k in K), "line 8 has '6 V'"),
         ("t,u\n" + "".join(f"10:0{k // 3},{k}\n" for k in K), "line 3 repeats .* coarser"),

@@ -211,3 +211,4 @@ def test_groups_with_one_time_each_are_snapshots(tmp_path):
 def test_the_bounds_of_cells_in_time_are_no_axis():
     pairs = read({"time": T, "time_bnds": np.c_[T, T + 0.5], "x": X, "u": U})
     np.testing.assert_array_equal(pairs[0].fields["u"].values, U.ravel())
+    assert list(read({"time": T, "time_bnds": np.c_[T, T + 0.5], "a": A})[0].fields) == ["a"]

@@ -16,7 +16,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.files import decoded
 from kpde.pairs import limits
-from kpde.pairs.cells import is_missing
+from kpde.pairs.cells import is_missing, loose_numbers
 from kpde.pairs.content import DataTable, texts
 from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is_value, trimmed, value_share
 from kpde.pairs.io.sideways import turned, with_first_row_as_axis
@@ -78,6 +78,8 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
     for line, row in zip(lines, rows):
         if len(row) != width and ("".join(row[width:]).strip() or (separator == " " and len(row) < width)):
             remedy = "Write NaN for a missing value" if len(row) < width else "Name every column"
+            if not any(map(is_value, row)):
+                raise InputError(f"line {line} seems to begin another block. Delete it, or save it apart.")
             commas = ", and put numbers with commas in quotes" if separator == "," else ""
             raise InputError(
                 f"line {line} has {len(trimmed(row))} cells, but the header has {width}. {remedy}{commas}."
@@ -104,6 +106,11 @@ def _end(rows: list[list[str]], lines: list[int]) -> int:
         apart = at > 0 and lines[at] > lines[at - 1] + 1 and not is_missing(first)
         if (wordy and (end == at + 1 or not is_missing(first))) or apart or _SUMMARY.fullmatch(first):
             end = at
+    # A row or two of numbers below the one gap, which step back in time, are a summary and no run.
+    gaps = np.flatnonzero(np.diff(lines[:end]) > 1) + 1
+    if len(gaps) == 1 and gaps[0] >= max(end - 2, 3):
+        steps = np.diff(loose_numbers([row[0] for row in rows[: gaps[0] + 1]]))
+        end = int(gaps[0]) if np.all(steps[:-1] > 0) and steps[-1] <= 0 else end
     return end
 
 
