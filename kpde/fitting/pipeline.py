@@ -1,7 +1,7 @@
 """The fit, from top to bottom: prepare the data, identify the law, validate it, and judge it."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -55,7 +55,8 @@ def train(
 ) -> Fitted:
     """`budget` is in seconds. `text_of` writes a law for the status line."""
     deadlines = [time.monotonic() + share * (np.inf if budget is None else budget) for share in _SHARES]
-    problem, notes = replace(problem, time_unit=problem.time_unit or pairs.time_unit), pairs.notes
+    problem = replace(problem, time_unit=problem.time_unit or pairs.time_unit)
+    notes, doubts = pairs.notes, pairs.doubts
     pairs, ignored = without_hidden(problem, _distinct(pairs))
     domains = domains_of(problem, pairs)
     scaled, held = with_scale_fixed(anchored(problem, domains))
@@ -73,7 +74,7 @@ def train(
                         status.best(lambda result=result: text_of(model_of(result)))  # type: ignore[misc]
             except Stop as reason:
                 stop = reason
-            model = _finished(result, stop, deadlines, budget, status)
+            model = _finished(result, doubts, stop, deadlines, budget, status)
         except MemoryError:
             raise InputError(f"{pairs.source}: the fit ran out of memory. {memory.REMEDY}.") from None
     # The next pairs may begin elsewhere, so the model keeps its conditions as they were given.
@@ -116,14 +117,14 @@ def _is_better(second: Result, first: Result) -> bool:
 
 
 def _finished(
-    result: Result,
-    stop: BaseException | None,
+    result: Result, doubts: Sequence[str], stop: BaseException | None,
     deadlines: list[float],
     budget: float | None,
     status: StatusLine,
 ) -> Fitted:
     """The model with as much of its validation and verdict as there is time for."""
     training, model, training_error = result.training, model_of(result), None
+    model = replace(model, warnings=(*model.warnings, *doubts))
     if not isinstance(stop, KeyboardInterrupt):
         status.stage("validating")
         try:

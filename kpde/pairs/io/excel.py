@@ -5,14 +5,14 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, time, timedelta
 from pathlib import Path
 
 import numpy as np
 
 from kpde.errors import InputError, suggest
 from kpde.pairs import limits
-from kpde.pairs.content import RUNS, Table, as_text, texts
+from kpde.pairs.content import RUNS, DataTable, as_text, texts
 from kpde.pairs.io.extras import require
 from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is_value, trimmed
 from kpde.pairs.io.sideways import turned
@@ -23,7 +23,7 @@ from kpde.pairs.words import means_space, plain, timeliness
 Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
 
 
-def read_excel(file: Path, expected: Collection[str], options: Options) -> Table:
+def read_excel(file: Path, expected: Collection[str], options: Options) -> DataTable:
     """The sheet with the most of the `expected` labels. Sheets with the same header are runs."""
     with file.open("rb") as stream:
         mark = stream.read(2)
@@ -35,9 +35,11 @@ def read_excel(file: Path, expected: Collection[str], options: Options) -> Table
             names.append(name)
             if options.sheet not in (None, name):
                 continue
-            rows = []
-            for row in sheet:
-                rows.append(list(map(_text, row)))
+            rows: list[list[str]] = []
+            clocks: set[int] = set()
+            for row in map(list, sheet):
+                clocks |= {at for at, value in enumerate(row) if isinstance(value, time)}
+                rows.append([_text(value, at in clocks) for at, value in enumerate(row)])
                 cells += len(rows[-1]) + 1
                 limits.check_size(cells, limits.TEXT_CELLS, "cells")
             try:
@@ -77,13 +79,15 @@ def _old_sheets(file: Path) -> Sheets:
             yield str(name), book.parse(name, header=None, dtype=object, na_filter=False).to_numpy()
 
 
-def _text(value: object) -> str:
+def _text(value: object, below_clock: bool) -> str:
+    if below_clock and isinstance(value, datetime) and value.year == 1900:
+        value = value - datetime(1899, 12, 31)  # From 24:00 on, Excel holds a time as a date.
     if isinstance(value, timedelta):
         return f"{value.days} days {value - timedelta(value.days)}"
     return "" if value is None else str(value)
 
 
-def _table(rows: list[list[str]], expected: Collection[str]) -> Table:
+def _table(rows: list[list[str]], expected: Collection[str]) -> DataTable:
     filled = [row for row in rows if any(map(is_value, row))]
     if not filled:
         raise InputError("there are no rows of numbers. Give a header, and then a row for each point.")
@@ -102,7 +106,7 @@ def _table(rows: list[list[str]], expected: Collection[str]) -> Table:
     return _unmerged(table_of(header, enumerate(body, start + 1), "\t"))
 
 
-def _unmerged(table: Table) -> Table:
+def _unmerged(table: DataTable) -> DataTable:
     """The table with its first axis in each row, where pandas has merged the cells of an index."""
     label, cells = table.header[0], table.columns[0]
     filled = np.flatnonzero(as_text(cells) != np.array(""))
@@ -112,8 +116,8 @@ def _unmerged(table: Table) -> Table:
     return table
 
 
-def _chosen(tables: dict[str, Table], known: set[str], options: Options) -> Table:
-    def merit(table: Table) -> tuple[int, int]:
+def _chosen(tables: dict[str, DataTable], known: set[str], options: Options) -> DataTable:
+    def merit(table: DataTable) -> tuple[int, int]:
         return len({plain(label) for label in table.header} & known), len(table)
 
     name = max(tables, key=lambda name: merit(tables[name]))
@@ -121,7 +125,7 @@ def _chosen(tables: dict[str, Table], known: set[str], options: Options) -> Tabl
     alike = {name: table for name, table in tables.items() if table.header == best.header}
     if len(alike) == 1:
         note = f"The sheet is '{name}', of {', '.join(tables)} ({setting})."
-        return replace(best, notes=(note,) * (len(tables) > 1))
+        return replace(best, notes=best.notes + (note,) * (len(tables) > 1))
     header = best.header
     columns = [np.concatenate(parts) for parts in zip(*(table.columns for table in alike.values()))]
     runs = [name for name, table in alike.items() for _ in range(len(table))]
@@ -131,4 +135,4 @@ def _chosen(tables: dict[str, Table], known: set[str], options: Options) -> Tabl
         header, columns = [*header, RUNS], [*columns, texts(runs)]
     lines = np.concatenate([table.lines for table in alike.values()])
     note = f"Each of the sheets {', '.join(alike)} is a run ({setting} picks one)."
-    return Table(header, columns, lines, (), "\t", best.headed, (note,))
+    return DataTable(header, columns, lines, (), "\t", best.headed, (note,))

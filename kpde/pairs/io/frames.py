@@ -6,10 +6,10 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.content import Table, texts, unnamed
+from kpde.pairs.content import DataTable, texts, unnamed
 
 
-def read_frame(frame: Any) -> Table:
+def read_frame(frame: Any) -> DataTable:
     """A DataFrame or a Series as a table. Its index gives the first columns, unless it only counts rows."""
     import pandas as pd
 
@@ -26,7 +26,12 @@ def read_frame(frame: Any) -> Table:
     for label, series in frame.items():
         header.append(_label(label, frame.columns.names) if headed else str(len(header) + 1))
         columns.append(_column(series))
-    return Table(header, columns, np.arange(len(frame)) + 1, headed=headed)
+    zoned = any(map(has_zone, [*frame.dtypes, *index[:0].to_frame().dtypes]))
+    return DataTable(header, columns, np.arange(len(frame)) + 1, headed=headed, zoned=zoned)
+
+
+def has_zone(dtype: Any) -> bool:
+    return getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None) is not None
 
 
 def _label(label: Any, levels: list[Any]) -> str:
@@ -40,6 +45,8 @@ def _label(label: Any, levels: list[Any]) -> str:
 def _column(series: Any) -> np.ndarray:
     import pandas as pd
 
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = series.array.__arrow_array__().to_pandas(date_as_object=False)
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if isinstance(series.dtype, pd.DatetimeTZDtype):

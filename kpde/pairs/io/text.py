@@ -16,8 +16,8 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.files import decoded
 from kpde.pairs import limits
-from kpde.pairs.cells import is_missing
-from kpde.pairs.content import Table, texts
+from kpde.pairs.cells import is_missing, loose_numbers
+from kpde.pairs.content import DataTable, texts
 from kpde.pairs.io.header import COMMENT, HEADER_LINES, Heading, find_header, is_value, trimmed, value_share
 from kpde.pairs.io.sideways import turned, with_first_row_as_axis
 
@@ -28,7 +28,7 @@ _SUMMARY = re.compile(r"\W*(mean|average|avg|median|total|sum|min|max|s\.?d|std|
 _EMPTY = " \t\xa0;,|\"'"
 
 
-def read_delimited(file: Path, expected: Collection[str]) -> Table:
+def read_delimited(file: Path, expected: Collection[str]) -> DataTable:
     """The table in a file. Its header is the line with the most of the `expected` labels."""
     text = decoded(_unpacked(file))
     if "\0" in text:
@@ -52,7 +52,7 @@ def read_delimited(file: Path, expected: Collection[str]) -> Table:
     return table_of(header, _records(lines, start, separator), separator)
 
 
-def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], separator: str) -> Table:
+def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], separator: str) -> DataTable:
     """The table of numbered rows under a header or, without one, in a number of columns."""
     labels = header if isinstance(header, list) else [str(k + 1) for k in range(header)]
     rows: list[list[str]] = []
@@ -65,8 +65,11 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
         elif row[-1].strip() != labels[-1] or trimmed(row)[1:] != labels[1:] or is_value(row[0]):
             rows.append(row)  # It is not the header again, as in files that were joined.
             lines.append(line)
-    while rows and _is_footer(rows[-1], rows[len(rows) // 2]):
-        del rows[-1], lines[-1]
+    end = _end(rows, lines)
+    notes = (
+        (f"The lines from {lines[end]} on are no rows of the table, and are left out.",) if rows[end:] else ()
+    )
+    del rows[end:], lines[end:]
     if len(rows) > 2 and _is_preface(rows[0], trimmed(rows[1])):
         del rows[0], lines[0]
     if not rows:
@@ -75,12 +78,14 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
     for line, row in zip(lines, rows):
         if len(row) != width and ("".join(row[width:]).strip() or (separator == " " and len(row) < width)):
             remedy = "Write NaN for a missing value" if len(row) < width else "Name every column"
+            if not any(map(is_value, row)):
+                raise InputError(f"line {line} seems to begin another block. Delete it, or save it apart.")
             commas = ", and put numbers with commas in quotes" if separator == "," else ""
             raise InputError(
                 f"line {line} has {len(trimmed(row))} cells, but the header has {width}. {remedy}{commas}."
             )
     columns = [texts(cells[1:]) for cells, _ in zip(zip_longest(labels, *rows), labels)]
-    table = Table(labels, columns, np.array(lines), gaps, separator, headed=isinstance(header, list))
+    table = DataTable(labels, columns, np.array(lines), gaps, separator, isinstance(header, list), notes)
     return with_first_row_as_axis(table)
 
 
@@ -90,11 +95,23 @@ def _is_preface(row: list[str], following: list[str]) -> bool:
     return beside and is_value(following[0]) and not is_missing(row[0])
 
 
-def _is_footer(row: list[str], usual: list[str]) -> bool:
-    """Whether a last row has no values, or has a word such as `Mean` in place of its first."""
-    if _SUMMARY.fullmatch(row[0]) and is_value(usual[0]):
-        return True
-    return row[0].strip() != "NA" and not any(map(is_value, row))
+def _end(rows: list[list[str]], lines: list[int]) -> int:
+    """The number of rows above a closing block, which a gap, a line of text or a word like `Mean` opens."""
+    end, keyed = len(rows), bool(rows) and is_value(rows[len(rows) // 3][0])
+    for at in reversed(range(len(rows))):
+        first = rows[at][0].strip()
+        wordy = first != "NA" and not any(map(is_value, rows[at]))
+        if not wordy and (not keyed or is_value(first)):
+            break
+        apart = at > 0 and lines[at] > lines[at - 1] + 1 and not is_missing(first)
+        if (wordy and (end == at + 1 or not is_missing(first))) or apart or _SUMMARY.fullmatch(first):
+            end = at
+    # A row or two of numbers below the one gap, which step back in time, are a summary and no run.
+    gaps = np.flatnonzero(np.diff(lines[:end]) > 1) + 1
+    if len(gaps) == 1 and gaps[0] >= max(end - 2, 3):
+        steps = np.diff(loose_numbers([row[0] for row in rows[: gaps[0] + 1]]))
+        end = int(gaps[0]) if np.all(steps[:-1] > 0) and steps[-1] <= 0 else end
+    return end
 
 
 def _unpacked(file: Path) -> bytes:
