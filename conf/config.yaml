@@ -12,6 +12,7 @@ defaults:
 
 refine: null  # true or false; null is on for learner=auto and off for the others
 protocol: kpde  # or paper: steps (i) to (iii) as the paper describes them
+budget: null  # seconds for the fit, after which the best model so far is kept
 model: null  # a saved model.npz, which runs in place of a fit
 seed: 0  # of generated data and of networks
 figures: true

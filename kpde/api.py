@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from kpde.budget import BUDGETS
 from kpde.errors import InputError, suggest
 from kpde.files import StrPath
 from kpde.learners import ARD, Auto, Learner
@@ -227,6 +228,19 @@ class Model:
         """`coefficients()` for a run's folder, without the time that pandas takes to import."""
         return table.csv_text(self._fitted)
 
+    def _candidates_csv(self) -> str:
+        """The same for `candidates()`, without its models."""
+        rows = [
+            (n, _one_line(own), own.held_out_error, own is self._fitted) for n, own in by_size(self._fitted)
+        ]
+        return table.as_csv(("size", "equation", "error", "chosen"), rows)
+
+    def _errors_by_size(self) -> dict[int, float]:
+        return {n: own.held_out_error for n, own in by_size(self._fitted) if own.held_out_error is not None}
+
+    def _size(self) -> int:
+        return len(table.rows(self._fitted))
+
 
 class Alternative(NamedTuple):
     """Another law for the same data, as a model that solves and prints, and its probability."""
@@ -256,7 +270,7 @@ def fit(
     `protocol="paper"` takes steps (i) to (iii) as the paper describes them, with `ARD()` unless given.
     After `budget` seconds, or on Ctrl-C, the best model so far is returned, and its verdict says so.
     """
-    check_number("budget", budget, 1e-3, 1e9)
+    check_number("budget", budget, *BUDGETS)
     check_choice("protocol", protocol, ("kpde", "paper"))
     if learner is None:
         learner = ARD() if protocol == "paper" else Auto()

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
 
+BUDGETS = (1e-3, 1e9)
+"""The least and the most seconds that a user may give."""
 _deadline: ContextVar[float] = ContextVar("deadline", default=inf)
 
 

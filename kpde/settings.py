@@ -24,6 +24,13 @@ def check_number(
             raise InputError(f"{name} is {value!r}. Give {kind} from {low:g} to {high:g}.")
 
 
+def plain_numbers(settings: Any) -> None:
+    """Turn a frozen dataclass's arrays and NumPy numbers into lists and Python's own, which compare and save."""
+    for name, value in vars(settings).items():
+        if isinstance(value, np.ndarray | np.generic):
+            object.__setattr__(settings, name, value.tolist())
+
+
 def check_given(owner: str, **values: Any) -> None:
     """Refuse None for settings that have no automatic value."""
     for name, value in values.items():

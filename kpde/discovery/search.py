@@ -1,12 +1,17 @@
 """Surveying the data, and fitting equations of the first and then the second order in time."""
 
 import re
+import sys
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from kpde.api import Model, fit
+from kpde.budget import BUDGETS
 from kpde.discovery.arrays import survey_arrays
 from kpde.discovery.survey import Survey, Wishes, names_of
 from kpde.discovery.tables import survey_table
@@ -20,11 +25,12 @@ from kpde.pairs.options import Options, parse_options
 from kpde.pairs.words import plain
 from kpde.problem import Problem, parse_problem
 from kpde.problem.declarations import MAX_FIELDS
+from kpde.progress import is_watched
+from kpde.settings import check_number
 from kpde.trust.verdict import GRADES
 
 _SOURCE = "the inferred problem"
 _MOST_IN_SPACE = 4  # fields; each brings its derivatives into every equation
-_LEAST_TIMES = 8  # With fewer, the free initial rates of a second order would absorb any misfit.
 _SHORT_OF_STATE = {"missing_state", "misfit", "no_solution"}
 _READING = ["names", "pairs_axis", "order", "rows", "rate", "select", "decimal", "columns", "sheet"]
 _READING += ["time_unit", "time_format", "time_zone"]
@@ -60,7 +66,12 @@ def discover(
     """
     reading = parse_options({key: options.pop(key, None) for key in _READING})
     wishes = wishes_in({"inputs": inputs, "fields": fields, "axes": axes})
-    return explore(data, wishes, reading, lambda problem, pairs: fit(problem, pairs, **options)).model
+    budget = options.pop("budget", None)
+
+    def fitter(problem: Problem, pairs: Pairs, seconds: float | None) -> Model:
+        return fit(problem, pairs, budget=seconds, **options)
+
+    return explore(data, wishes, reading, fitter, budget=budget, announce=is_watched()).model
 
 
 def wishes_in(settings: Mapping[str, Any]) -> Wishes:
@@ -78,28 +89,48 @@ def explore(
     source: Any,
     wishes: Wishes,
     options: Options,
-    fitter: Callable[[Problem, Pairs], Model],
+    fitter: Callable[[Problem, Pairs, float | None], Model],
     before_fit: Callable[[Problem, dict[str, Any]], None] | None = None,
+    budget: float | None = None,
+    announce: bool = False,
 ) -> Discovery:
-    """The second order in time is tried if the first leaves a misfit, and kept if it is clearly better."""
+    """The second order in time is tried if the first leaves a misfit, and kept if it is clearly better.
+
+    The `fitter` is given what is left of the `budget`. To `announce` is to say at once what was assumed.
+    """
+    check_number("budget", budget, *BUDGETS)
+    start = time.monotonic()
     outline, pairs, settings, notes = inferred(source, wishes, options)
     if before_fit:
         before_fit(parse_problem(problem_text(outline, 1), _SOURCE), settings)
+    if announce:
+        print(
+            f"Assumed of {pairs.source}:",
+            *notes,
+            *pairs.notes,
+            *pairs.doubts,
+            sep="\n  ",
+            file=sys.stderr,
+            flush=True,
+        )
 
     def attempt(order: int) -> Model:
-        return fitter(parse_problem(problem_text(outline, order), _SOURCE), pairs)
+        left = budget and max(budget - (time.monotonic() - start), BUDGETS[0])
+        return fitter(parse_problem(problem_text(outline, order), _SOURCE), pairs, left)
 
     order, model = 1, attempt(1)
-    short = outline.evolves and model.verdict and _SHORT_OF_STATE & set(model.verdict.causes)
-    if short and not outline.space and hold_rates(pairs[0], outline.solution):
+    causes = set(model.verdict.causes if model.verdict and outline.evolves else ())
+    if causes & _SHORT_OF_STATE and "budget" in causes:
+        notes.append("The fit was cut short, so the second order in time was not tried.")
+    elif causes & _SHORT_OF_STATE and not outline.space and hold_rates(pairs[0], outline.solution):
         notes.append("The fields come with their own rates, so the second order in time was not tried.")
-    elif short and _times(pairs, outline) < _LEAST_TIMES:
-        notes.append(f"With fewer than {_LEAST_TIMES} times, the second order in time was not tried.")
-    elif short:
+    elif causes & _SHORT_OF_STATE:
         outcome = "The second order in time could not be fitted."
         with suppress(InputError):
             second = attempt(2)
             outcome = "The second order in time fitted no better than the first."
+            if second.verdict and "budget" in second.verdict.causes:
+                outcome = "The fit of the second order in time was cut short, and the first is kept."
             if _is_better(second, model):
                 order, model, outcome = (
                     2,
@@ -157,10 +188,6 @@ def inferred(
     return outline, pairs, settings, _assumptions(survey, outline, names, len(pairs), options)
 
 
-def _times(pairs: Pairs, outline: Outline) -> int:
-    return max(len(set(pair.fields[outline.solution[0]].points.columns[-1].tolist())) for pair in pairs)
-
-
 def _pairs(
     content: Content, source: str, problem: Problem, options: Options, settings: dict[str, Any]
 ) -> Pairs:
@@ -216,9 +243,18 @@ def _assumptions(
 
 
 def _is_better(second: Model, first: Model) -> bool:
-    """More freedom always fits a little better, so the misfit must halve unless the grade improves."""
-    if not second.verdict or not first.verdict:
+    """More freedom always fits a little better, so the misfit must halve unless its grade improves.
+
+    Free initial rates can absorb any misfit of a few profiles, so the second must not forecast worse either.
+    """
+    if not (second.verdict and second.verdict.misfit and first.verdict):
         return False
-    grades = [GRADES.index(model.verdict.grade) for model in (second, first) if model.verdict]
-    misfits = [max(verdict.misfit.values()) for verdict in (second.verdict, first.verdict)]
-    return misfits[0] < (1.0 if grades[0] < grades[1] else 0.5) * misfits[1]
+    verdicts = second.verdict, first.verdict
+    grades = [
+        max((GRADES.index(f.grade) for f in v.findings if f.cause != "other"), default=0) for v in verdicts
+    ]
+    misfits = [max(verdict.misfit.values()) for verdict in verdicts]
+    forecasts = (second.held_out_error or np.inf) < 2 * (first.held_out_error or np.inf)
+    return misfits[0] < (1.0 if grades[0] < grades[1] else 0.5) * misfits[1] and (
+        forecasts or not first.held_out_error
+    )

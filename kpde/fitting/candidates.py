@@ -1,23 +1,85 @@
-"""The best law of each size, fitted and validated as the chosen one is."""
+"""The chosen law and the best of each other size, each with its free runs on held-out data."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kpde.fitting.estimate import converge, settle, tighten
 from kpde.fitting.matching import Match, matched
-from kpde.fitting.result import Estimated, Result
+from kpde.fitting.result import Estimated, Result, model_of
 from kpde.fitting.transcriptions.base import MOST_TRIALS
-from kpde.fitting.validation import Validation
+from kpde.fitting.validation import FreeRuns, Validation
 from kpde.library.structure import Structure
 from kpde.model.fitted import CandidateLaw, Fitted
+from kpde.parallel import parallel_map
+from kpde.trust.misfit import POOR
 
 _MOST = 8
 """Of more sizes than this, some are left out between the smallest and those next to the chosen one."""
-_TOLERANCE = 1e-3
-"""Of their free runs, or of the chosen law's where that is finer. A simpler law is off by far more."""
+_TOLERANCE = 3e-3
+"""The coarsest of a free run. A simpler law is off by far more, and so are noisy readings."""
+_STAND_INS = 3
+_REPLACED = "The likeliest law could not be solved from the data's own start, so a simpler one was taken."
 
 
-def other_sizes(result: Result) -> list[Structure]:
+@dataclass(frozen=True, eq=False)
+class Validated:
+    """A result's model. `training` is of the same free runs under the law that was fitted to their data too."""
+
+    result: Result
+    model: Fitted
+    training: FreeRuns = FreeRuns()  # noqa: RUF009
+
+
+def validated(result: Result) -> Iterator[Validated]:
+    """With its held-out error, and then with its candidates too."""
+    validation = Validation.of(result.noise)
+    yield (own := _with_error(result, validation))
+    structures = _other_sizes(result)
+    found = parallel_map(lambda structure: _candidate(own, structure, validation), structures)
+    others = [(structure, *pair) for structure, pair in zip(structures, found) if pair]
+    yield replace(own, model=replace(own.model, candidates=tuple(law for _, law, _ in others)))
+
+    # The states of a fit may keep clear of an instability that a solve from the readings runs into.
+    fit, size = result.fit, result.best.structure.size
+    if not (own.training.failed and fit and fit.transcription.is_whole):
+        return
+    for structure in [s for s, _, runs in reversed(others) if s.size < size and not runs.failed][:_STAND_INS]:
+        trial = fit.with_structure(structure)
+        if trial.failed or (trial := tighten(settle(converge(trial.estimate)))).failed:
+            continue
+        if not (other := _with_error(result.with_fit(trial, alternatives=()), validation)).training.failed:
+            unsolvable = CandidateLaw(own.model.law, own.model.covariance_root, own.model.held_out_error)
+            candidates = (*(law for s, law, _ in others if s is not structure), unsolvable)
+            yield replace(
+                other,
+                model=replace(other.model, candidates=candidates, notes=(*other.model.notes, _REPLACED)),
+            )
+            return
+
+
+def _tolerance(result: Result) -> float:
+    return float(np.clip(0.03 * result.residual, 1e-11, _TOLERANCE))
+
+
+def _with_error(result: Result, validation: Validation | None) -> Validated:
+    model, several = model_of(result), len(result.training.pairs) > 1
+    if not validation:
+        return Validated(result, model)
+    laws = result.learned.without_folds if result.learned and several else validation.refitted(result.best)
+    tolerance = _tolerance(result)
+    error, training = validation.free_runs(model, laws, tolerance).error, FreeRuns()
+    if error is not None and error > POOR:
+        training = validation.free_runs(model, [model.law] * len(validation.folds), tolerance)
+    model = replace(model, held_out_error=error)
+    if several and not result.refined:
+        # Step (ii)'s covariance ignores the errors in derivatives, which whole runs show.
+        model = replace(model, discrepancy=error or 0.0, accuracy=error)
+    return Validated(result, model, training)
+
+
+def _other_sizes(result: Result) -> list[Structure]:
     """Where the joint fit is dear they come from the smoothed data, and only simpler laws can be compared."""
     size = result.best.structure.size
     structures = [s for s in result.by_size if s.size < size or (s.size > size and _fits_jointly(result))]
@@ -27,24 +89,26 @@ def other_sizes(result: Result) -> list[Structure]:
     return structures
 
 
-def candidate(
-    result: Result, structure: Structure, model: Fitted, validation: Validation | None, tolerance: float
-) -> CandidateLaw | None:
+def _candidate(
+    chosen: Validated, structure: Structure, validation: Validation | None
+) -> tuple[CandidateLaw, FreeRuns] | None:
     """None if the structure cannot be fitted."""
+    result, simpler = chosen.result, structure.size < chosen.result.best.structure.size
     estimated: Estimated
     if result.searched and _fits_jointly(result):
         start = replace(result.searched.estimate, structure=structure)
-        if structure.size < result.best.structure.size:
-            start = replace(start, transcription=start.transcription.loosened())
+        start = replace(start, transcription=start.transcription.loosened()) if simpler else start
         if (estimated := start.minimised(steps=8)).failed:
             return None
     else:
-        estimated = Match(result.data, matched(result.data, structure, steps=3, rough=True)[1])
-    if not np.isfinite(estimated.structure.law.theta).all():
-        return None
-    tolerance = _TOLERANCE if structure.size < result.best.structure.size else tolerance
-    error = validation.error(model, validation.refitted(estimated), tolerance) if validation else None
-    return CandidateLaw(estimated.structure.law, estimated.covariance_root, error)
+        cost, structure = matched(result.data, structure, steps=3, rough=True)
+        if not np.isfinite(cost):
+            return None
+        estimated = Match(result.data, structure)
+    runs, tolerance = FreeRuns(), max(_tolerance(result), _TOLERANCE if simpler else 0.0)
+    if validation:
+        runs = validation.free_runs(chosen.model, validation.refitted(estimated), tolerance, patient=False)
+    return CandidateLaw(estimated.structure.law, estimated.covariance_root, runs.error), runs
 
 
 def _fits_jointly(result: Result) -> bool:

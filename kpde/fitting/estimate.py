@@ -115,9 +115,9 @@ class Fit:
         if self.minimum.status is Status.NOT_FINITE:
             return np.inf
         misfit, weights = self.misfit, self.objective.weights
-        cost = self.minimum.cost / 2 + misfit.occam - np.log(weights[weights > 0]).sum()
+        cost = misfit.rest - np.log(weights[weights > 0]).sum()
         for name, freedom in misfit.freedom.items():
-            cost += (freedom * (np.log(self._variances[name]) + 1) - misfit.squares[name]) / 2
+            cost += freedom * (np.log(self._variances[name]) + 1) / 2
         return float(cost) if np.isfinite(cost) else np.inf
 
     @cached_property

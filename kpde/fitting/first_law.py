@@ -5,14 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpde.fitting.learning import CLEARLY_BETTER, learn
+from kpde.fitting.learning import learn
 from kpde.fitting.matching import Match, matched
 from kpde.fitting.result import Result
 from kpde.learners import Auto, Proposal
 from kpde.library.proposals import probabilities, propose
 from kpde.library.structure import Structure
 from kpde.library.table import Table
+from kpde.model.fitted import AlternativeLaw
 from kpde.problem import Problem
+
+_FAR_BETTER = 0.8
+"""The linear law has terms to spare, so it goes first only if its error is below this share of the other's."""
 
 
 def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, list[Structure]]:
@@ -39,16 +43,21 @@ def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, lis
     errors = ((error(structure), structure) for structure in options)
     least, chosen = next((pair for pair in errors if np.isfinite(pair[0])), (np.inf, ranked[0]))
     starts = [chosen, *linear]
-    if CLEARLY_BETTER * error(base, least / CLEARLY_BETTER) < least:
+    if error(base, _FAR_BETTER * least) < _FAR_BETTER * least:
         starts[:2] = base, chosen
+    if result.noise.looks_like_noise and not problem.constants:
+        starts = starts[:1]  # The smoothed data is then no guide to another.
     result = replace(
         result, best=Match(data, starts[0]), by_size=proposals.by_size, shortlist=proposals.formulas
     )
     if starts[0].keys == ranked[0].keys and len(proposals.changes) > 1:
         weights = probabilities([change.excess for change in proposals.changes[:5]])
-        others = [
-            (Match(data, c.structure), w) for c, w in zip(proposals.changes[1:], weights[1:]) if w > 1e-3
+        likely = [
+            (change.structure, weight)
+            for change, weight in zip(proposals.changes[1:], weights[1:])
+            if weight > 1e-3
         ]
+        others = [AlternativeLaw(s.law, Match(data, s).covariance_root, weight) for s, weight in likely]
         result = replace(result, alternatives=others)
     return result, starts
 

@@ -17,7 +17,6 @@ from kpde.fitting.training import Training
 from kpde.fitting.transcriptions.base import Transcription
 from kpde.learners import Auto
 from kpde.library.base import Library
-from kpde.numerics.noise import neighbour_correlation
 from kpde.progress import StatusLine
 
 _ASTRAY = 0.5
@@ -94,7 +93,7 @@ def _searched(
         by_size, shortlist = outcome.proposals.by_size, outcome.proposals.formulas
         result = result.with_fit(
             outcome.best,
-            alternatives=outcome.others,
+            alternatives=outcome.alternatives,
             by_size=by_size,
             searched=outcome.best,
             shortlist=shortlist,
@@ -143,12 +142,7 @@ def _relative_error(result: Result) -> float:
 
 def _finds_no_law(fit: Fit) -> bool:
     """Whether the readings look like pure noise, and the best start has explained little of any field."""
-    observations = fit.noise.observations
-    for name, rows in observations.fields.items():
-        centred = observations.values - np.nanmean(observations.values[rows])
-        if fit.misfits[name] < _NOTHING or neighbour_correlation(observations.grids(name, centred)) > 0.3:
-            return False
-    return True
+    return fit.noise.looks_like_noise and min(fit.misfits.values()) > _NOTHING
 
 
 def _is_astray(tight: Fit, loose: Fit) -> bool:

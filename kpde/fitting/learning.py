@@ -17,7 +17,7 @@ from kpde.library.table import Table
 from kpde.numerics.linalg import r_factor
 from kpde.numerics.regression import Ridge, best_amplitude
 
-CLEARLY_BETTER = 0.98
+_CLEARLY_BETTER = 0.98
 """The earlier, plainer candidate wins a near tie."""
 
 
@@ -93,7 +93,7 @@ def learn(
         for proposal in options[k]:
             if proposal is not best[k].source:
                 trial = [*best[:k], _RidgeFit(features(tables[k], proposal.law), proposal), *best[k + 1 :]]
-                if (error := solve_error(folds(trial), least)) < CLEARLY_BETTER * least:
+                if (error := solve_error(folds(trial), least)) < _CLEARLY_BETTER * least:
                     best, least = trial, error
     roots = [fit.ridge.covariance_root[np.flatnonzero(fit.source.law.prior)] for fit in best]
     proposals = {table.unknown: fit.proposal for table, fit in zip(tables, best)}

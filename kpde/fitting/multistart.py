@@ -14,6 +14,7 @@ from kpde.fitting.transcriptions.base import MOST_TRIALS, SmoothedData, Transcri
 from kpde.law import constant_parts
 from kpde.library.grammar import monomial_terms
 from kpde.library.structure import Structure
+from kpde.parallel import parallel_map
 from kpde.problem import Problem
 from kpde.problem.holes import argument_orders
 
@@ -54,15 +55,21 @@ def linear_starts(plain: Structure, data: SmoothedData, noise: NoiseModel) -> li
         ]
     if guessed:
         return [plain]
-    matches = [matched(data, plain, 1, rough=True)]
-    for k, draw in enumerate(islice(draws, 1, _DRAWS)):
-        if k >= _DRAWS // 2:
-            # A draw seldom has all constants right, so the later ones redraw one constant of the best.
-            best, j = min(matches, key=lambda match: match[0])[1], k % len(draw.constants)
-            draw = replace(best, constants=(*best.constants[:j], draw.constants[j], *best.constants[j + 1 :]))
-        matches.append(matched(data, draw, 4, rough=True))
-        if k == 2 and np.ptp([cost for cost, _ in matches]) < 1e-3:
-            return [matches[0][1]]  # The residuals are linear in the constants.
+
+    def match(draw: Structure) -> tuple[float, Structure]:
+        return matched(data, draw, 4, rough=True)
+
+    next(draws)
+    matches = [match(plain), *map(match, islice(draws, 3))]
+    if np.ptp([cost for cost, _ in matches]) < 1e-3:
+        return [plain]  # The residuals are linear in the constants.
+    matches += parallel_map(match, list(islice(draws, _DRAWS // 2)))
+    for k, draw in enumerate(islice(draws, _DRAWS // 2)):
+        # A draw seldom has all constants right, so the later ones redraw one constant of the best.
+        best, j = min(matches, key=lambda match: match[0])[1], k % len(draw.constants)
+        matches.append(
+            match(replace(best, constants=(*best.constants[:j], draw.constants[j], *best.constants[j + 1 :])))
+        )
     matches.sort(key=lambda match: match[0])
     return [matched(data, matches[0][1], rough=True)[1], *(start for _, start in matches[1:_STARTS])]
 
@@ -138,10 +145,9 @@ def _fits(
             estimate = Estimate(found[0], found[1], structure, found[2])
             for level in range(estimate.transcription.level, transcription.level + 1):
                 fit = replace(estimate, transcription=estimate.transcription.at_level(level)).minimised(40)
-                adapted = (
-                    None if fit.failed else fit.transcription.adapted(fit.objective, fit.minimum, fit.noise)
-                )
-                if not adapted:
+                if fit.failed or max(fit.misfits.values()) > _FOLLOWS:
+                    return
+                if not (adapted := fit.transcription.adapted(fit.objective, fit.minimum, fit.noise)):
                     return
                 estimate = replace(fit.estimate, transcription=adapted[0], states=adapted[1])
             yield settle(converge(estimate))

@@ -31,7 +31,8 @@ class Misfit:
         squares: For each field, the part of the cost that scales with its noise.
         freedom: For each field, the degrees of freedom that the states leave to those squares.
         precision: The relative size of the discretisation's error, below which no noise can be seen.
-        occam: The states' Occam factor: the log of their prior's volume over their posterior's.
+        rest: What the negative log evidence has beside the noise: half of the cost's other squares, and the
+            log of the states' prior volume over their posterior's.
         informative: The rows that tell of the law or of the noise, if not all do.
     """
 
@@ -39,7 +40,7 @@ class Misfit:
     squares: Mapping[str, float]
     freedom: Mapping[str, float]
     precision: float
-    occam: float = 0.0
+    rest: float
     informative: np.ndarray | bool = True
 
 
@@ -87,7 +88,7 @@ class NoiseModel:
         }
 
     def _size(self, rows: slice) -> float:
-        return rms(self.smoothed[rows][self.usable[rows]])
+        return rms(self.observations.values[rows][self.usable[rows]])
 
     def levels(self) -> dict[str, tuple[float, float]]:
         """Each solution field's offset and size, for the solvers. A hidden one takes the first field's."""
@@ -117,6 +118,16 @@ class NoiseModel:
     def weights(self, predicted: np.ndarray) -> np.ndarray:
         """1/σ for each reading. It is zero for a gap, for an outlier, and where nothing is predicted."""
         return np.where(self.usable & np.isfinite(predicted), 1 / self.deviations(predicted), 0.0)
+
+    @cached_property
+    def looks_like_noise(self) -> bool:
+        """Whether neighbouring readings are unrelated in every field."""
+        readings = np.where(self.usable, self.observations.values, np.nan)
+        return all(
+            neighbour_correlation(self.observations.grids(name, readings - np.nanmean(readings[rows])))
+            < PATTERNED
+            for name, rows in self.observations.fields.items()
+        )
 
     @property
     def correlation(self) -> float:

@@ -10,26 +10,23 @@ import numpy as np
 from kpde.budget import OutOfTime, until
 from kpde.errors import InputError
 from kpde.fitting import memory
-from kpde.fitting.candidates import candidate, other_sizes
+from kpde.fitting.candidates import Validated, validated
 from kpde.fitting.identification import identify
 from kpde.fitting.result import Result, model_of
 from kpde.fitting.scale import with_scale_fixed
 from kpde.fitting.training import Training
 from kpde.fitting.transcriptions.choice import builders
-from kpde.fitting.validation import Validation
 from kpde.law.sites import anchored
 from kpde.learners import Learner
 from kpde.model.fitted import Fitted
 from kpde.model.judging import judged
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.hidden import without_hidden
-from kpde.parallel import parallel_map
 from kpde.problem import Problem
 from kpde.progress import StatusLine
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
 from kpde.solvers import Solver
-from kpde.trust.misfit import POOR
 from kpde.trust.verdict import Finding, Verdict
 
 _SHARES = (0.75, 0.92, 1.0)
@@ -74,7 +71,7 @@ def train(
                         status.best(lambda result=result: text_of(model_of(result)))  # type: ignore[misc]
             except Stop as reason:
                 stop = reason
-            model = _finished(result, doubts, stop, deadlines, budget, status)
+            model = _finished(result, doubts, stop, deadlines, status)
         except MemoryError:
             raise InputError(f"{pairs.source}: the fit ran out of memory. {memory.REMEDY}.") from None
     # The next pairs may begin elsewhere, so the model keeps its conditions as they were given.
@@ -117,57 +114,37 @@ def _is_better(second: Result, first: Result) -> bool:
 
 
 def _finished(
-    result: Result, doubts: Sequence[str], stop: BaseException | None,
+    result: Result,
+    doubts: Sequence[str],
+    stop: BaseException | None,
     deadlines: list[float],
-    budget: float | None,
     status: StatusLine,
 ) -> Fitted:
     """The model with as much of its validation and verdict as there is time for."""
-    training, model, training_error = result.training, model_of(result), None
-    model = replace(model, warnings=(*model.warnings, *doubts))
+    done = Validated(result, model_of(result))
     if not isinstance(stop, KeyboardInterrupt):
         status.stage("validating")
         try:
             with until(deadlines[1]):
-                for model, training_error in _validated(result, model):  # noqa: B007, B020
+                for done in validated(result):  # noqa: B007
                     pass
         except Stop as reason:
             stop = reason if isinstance(reason, KeyboardInterrupt) else stop or reason
-    failures = result.failures() if stop is None else [_cut_short(stop, budget)]
-    interrupted = isinstance(stop, KeyboardInterrupt)
+    training, model = result.training, replace(done.model, warnings=(*done.model.warnings, *doubts))
+    failures = done.result.failures() if stop is None else [_cut_short(stop)]
+    if isinstance(stop, KeyboardInterrupt):
+        deadlines[2] = min(deadlines[2], time.monotonic() + _AFTER_INTERRUPT)
     status.stage("judging")
     try:
-        with until(min(deadlines[2], time.monotonic() + _AFTER_INTERRUPT) if interrupted else deadlines[2]):
-            return judged(model, training.pairs, training.domains, failures, training_error)
+        with until(deadlines[2]):
+            return judged(model, training.pairs, training.domains, failures, *done.training)
     except Stop as reason:
-        verdict = Verdict.of([_cut_short(stop or reason, budget, judged=False)])
+        verdict = Verdict.of([_cut_short(stop or reason, judged=False)])
         return replace(model, verdict=verdict, warnings=verdict.warnings)
 
 
-def _validated(result: Result, model: Fitted) -> Iterator[tuple[Fitted, float | None]]:
-    """The model with its held-out error, and then with its candidates too. Each comes with the training error."""
-    validation, error, training_error = Validation.of(result.noise), None, None
-    tolerance = float(np.clip(0.03 * result.residual, 1e-11, 3e-3))
-    if validation:
-        several = result.learned and len(validation.folds) > 1
-        laws = (
-            result.learned.without_folds if result.learned and several else validation.refitted(result.best)
-        )
-        error = validation.error(model, laws, tolerance)
-        if error is not None and error > POOR:
-            training_error = validation.error(model, [model.law] * len(laws), tolerance)
-    model = replace(model, held_out_error=error)
-    if not result.refined and error is not None:
-        # Step (ii)'s covariance ignores the errors in derivatives. Chaos in a forecast is not one of those.
-        share = error if len(result.training.pairs) > 1 else 0.0
-        model = replace(model, discrepancy=share, accuracy=share or None)
-    yield model, training_error
-    found = parallel_map(lambda s: candidate(result, s, model, validation, tolerance), other_sizes(result))
-    yield replace(model, candidates=tuple(filter(None, found))), training_error
-
-
-def _cut_short(stop: BaseException, budget: float | None, judged: bool = True) -> Finding:
-    why = "by Ctrl-C" if isinstance(stop, KeyboardInterrupt) else f"by its budget of {budget:.3g} s"
+def _cut_short(stop: BaseException, judged: bool = True) -> Finding:
+    why = "by Ctrl-C" if isinstance(stop, KeyboardInterrupt) else "by its budget"
     rest = "" if judged else ", and it was not compared with the readings"
     reason = f"The fit was cut short {why}. This is the best law so far{rest}."
     return Finding("doubtful", "budget", reason, "Give it more time, or less data.")

@@ -23,6 +23,8 @@ from kpde.pairs.data import Prediction
 from kpde.trust.texts import UNSOLVED, percent
 from kpde.trust.verdict import Finding
 
+_OUT_OF_ROUNDS = "kpde's search ran out of rounds while it was still finding better laws."
+
 Estimated = Fit | Match
 """A structure with its θ and covariance: from the joint fit, or from the smoothed data alone."""
 
@@ -34,7 +36,7 @@ class Result:
     Attributes:
         tables: For each unknown function, the rows of step (ii).
         proposals: What a learner with features of its own has proposed, and `learned` from those.
-        alternatives: Other laws that fit about as well, with their probabilities.
+        alternatives: Other laws that fit about as well.
         by_size: The likeliest structure of each size, and the fit on which they were `searched` for.
         shortlist: Formulas that were likely on other rows, and stay on offer.
         refined: Whether the covariance can be carried through a solve.
@@ -50,7 +52,7 @@ class Result:
     tables: Sequence[Table] = ()
     proposals: Mapping[str, Proposal] = field(default_factory=dict)
     learned: Learned | None = None
-    alternatives: Sequence[tuple[Estimated, float]] = ()
+    alternatives: Sequence[AlternativeLaw] = ()
     by_size: Sequence[Structure] = ()
     searched: Fit | None = None
     shortlist: Sequence[Candidate] = ()
@@ -77,9 +79,7 @@ class Result:
         if self.unsolved:
             found.append(("search", "kpde could solve none of the laws that it started from."))
         if self.out_of_rounds:
-            found.append(
-                ("search", "kpde's search ran out of rounds while it was still finding better laws.")
-            )
+            found.append(("search", _OUT_OF_ROUNDS))
         if fit and fit.minimum.status is not Status.CONVERGED:
             found.append(("search", f"kpde's last minimisation {fit.minimum.status.value}."))
         if fit and fit.transcription.exact and fit.misfit.precision > max(self.residual / 2, 1e-3):
@@ -113,6 +113,8 @@ def model_of(result: Result) -> Fitted:
             levels |= {name: level_of(np.concatenate([own[name] for own in hidden])) for name in hidden[0]}
         states = Prediction(tuple(values), (fit.transcription.exact,) * len(values))
     unsolved = result.unsolved or (fit and not fit.transcription.exact)
+    notes = [p.note for p in result.proposals.values() if p.note and not fit]
+    notes += [_OUT_OF_ROUNDS] if result.out_of_rounds else []
     return Fitted(
         training.problem,
         training.smoother,
@@ -126,13 +128,11 @@ def model_of(result: Result) -> Fitted:
         resolution=report.resolution,
         hyperparameters=_hyperparameters(result) | report.settings,
         warnings=(*report.warnings, *([UNSOLVED] if unsolved else [])),
-        alternatives=tuple(
-            AlternativeLaw(a.structure.law, a.covariance_root, w) for a, w in result.alternatives
-        ),
+        alternatives=tuple(result.alternatives),
         noise=dict(noise.fields),
         states=states,
         set_aside=tuple(observations.by_run(noise.outliers)),
-        notes=(*report.notes, *(p.note for p in result.proposals.values() if p.note and not fit)),
+        notes=(*report.notes, *notes),
         accuracy=result.residual if fit else None,
     )
 

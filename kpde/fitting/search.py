@@ -1,16 +1,21 @@
 """Choosing the terms: propose on the linearised objective, confirm on the objective itself, and repeat."""
 
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kpde.fitting.estimate import Fit, converge, settle
+from kpde.fitting.estimate import Fit, Standard, converge, settle
 from kpde.fitting.outliers import rescreened
+from kpde.law import Law
 from kpde.library.base import Library
 from kpde.library.proposals import HOPELESS, Forecast, Proposals, probabilities, propose
 from kpde.library.structure import Structure
 from kpde.library.terms import Candidate
+from kpde.model.fitted import AlternativeLaw
+from kpde.parallel import parallel_map
 
 _ROUNDS = 12
 """Each changes the structure. A search that settles takes far fewer."""
@@ -23,17 +28,27 @@ NO_PROPOSALS = Proposals([], [], admissible=True)
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """The best fit so far, with what the last round showed.
-
-    Attributes:
-        others: The other structures that were fitted under the same weights, with their probabilities.
-        settled: Whether no proposal was better.
-    """
+    """The best fit so far. It is `settled` if none of the last round's `proposals` was better."""
 
     best: Fit
-    others: Sequence[tuple[Fit, float]] = ()
+    alternatives: Sequence[AlternativeLaw] = ()
     proposals: Proposals = NO_PROPOSALS
     settled: bool = False
+
+
+class _Trial(NamedTuple):
+    """What is kept of a fitted structure: little enough to come back from another process."""
+
+    score: float
+    proposed: int
+    keys: frozenset
+    law: Law
+    covariance_root: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit, standard: Standard, proposed: int) -> "_Trial":
+        root = np.empty((0, 0)) if fit.failed else fit.covariance_root
+        return cls(fit.score(standard), proposed, fit.structure.keys, fit.structure.law, root)
 
 
 def search(
@@ -48,46 +63,65 @@ def search(
         if not libraries:
             yield Round(best, settled=True)
             return
-        standard = best.standard
-        objective = best.objective.with_law(best.structure.law)
+        standard, objective = best.standard, best.objective.with_law(best.structure.law)
         regressors = objective.regressors(best.estimate.states, best.noise, best.misfit, standard.share)
         proposals = propose(regressors, libraries, best.structure, shortlist, standard.occam)
-        bar = best.score(standard) if proposals.admissible else np.inf
+        present = _Trial.of(best, standard, -1)
+        bar = present.score if proposals.admissible else np.inf
+        trials, winner = _tried(best, _affordable(proposals.changes, best.transcription.trials), bar)
 
-        trials = []
-        for structure in _affordable(proposals.changes, best.transcription.trials):
-            trial = best.with_structure(structure)
-            if trial.failed:
-                # A linearised step may overshoot. With its new terms at zero, a law has the present solution.
-                trial = best.with_structure(best.structure.extended(structure.terms))
-            trials.append((trial.score(standard), trial))
-            if trials[-1][0] < bar - HOPELESS:
-                break
-        trials.sort(key=lambda trial: trial[0])
-        visited.add(best.structure.keys)
-        if trials and trials[0][0] < bar - 0.1:
-            keys, winner = trials[0][1].structure.keys, trials[0][1]
-            # A group's prior may be tuned again and again. Any other return to a structure is a cycle.
-            if keys not in visited or keys == best.structure.keys:
-                later = settle(converge(winner.estimate), lowest)
-                if later.score(standard) < bar:
-                    others = [(bar, best), *trials[1:]]
-                    best = later
-                    yield Round(best, _weighted(trials[0][0], others), proposals)
-                    continue
-                trials = trials[1:]
-        yield Round(best, _weighted(bar, trials), proposals, settled=True)
+        visited.add(present.keys)
+        # A group's prior may be tuned again and again. Any other return to a structure is a cycle.
+        if winner and (trials[0].keys not in visited or trials[0].keys == present.keys):
+            later = settle(converge(winner.estimate), lowest)
+            # A law that brings the states onto its solutions may lose evidence by that, and is the better one.
+            tightened = later.transcription.exact and not best.transcription.exact and not later.failed
+            if later.score(standard) < bar or (tightened and not later.transcription.levels):
+                best = later
+                yield Round(best, _alternatives(trials[0], [present, *trials[1:]]), proposals)
+                continue
+        yield Round(best, _alternatives(present, trials[1:] if winner else trials), proposals, settled=True)
         return
 
 
-def _affordable(changes: Sequence[Forecast], trials: int) -> Iterator[Structure]:
-    for k, (excess, structure) in enumerate(changes):
-        if k < trials or (k < _NEEDED and excess < _PROMISING):
-            yield structure
+def _affordable(changes: Sequence[Forecast], trials: int) -> list[Structure]:
+    return [s for k, (excess, s) in enumerate(changes) if k < trials or (k < _NEEDED and excess < _PROMISING)]
 
 
-def _weighted(score: float, others: Sequence[tuple[float, Fit]]) -> list[tuple[Fit, float]]:
-    """The other fits that have any weight beside one with this score, the likeliest first."""
-    others = sorted((other for other in others if np.isfinite(other[0])), key=lambda other: other[0])
-    weights = probabilities([score, *(own for own, _ in others)])[1:] if np.isfinite(score) else []
-    return [(fit, weight) for (_, fit), weight in zip(others, weights) if weight > 1e-4]
+def _tried(best: Fit, structures: Sequence[Structure], bar: float) -> tuple[list[_Trial], Fit | None]:
+    """The trials by their scores, and the best one's fit if it is below the bar.
+
+    The likeliest goes first, and often leaves the others no chance.
+    """
+
+    def fitted(k: int) -> Fit:
+        fit = best.with_structure(structures[k])
+        # A linearised step may overshoot. With its new terms at zero, a law has the present solution.
+        return best.with_structure(best.structure.extended(structures[k].terms)) if fit.failed else fit
+
+    if not structures:
+        return [], None
+    start, first = time.perf_counter(), fitted(0)
+    trials = [_Trial.of(first, best.standard, 0)]
+    if not trials[0].score < bar - HOPELESS:
+        seconds = time.perf_counter() - start
+        trials += parallel_map(
+            lambda k: _Trial.of(fitted(k), best.standard, k), range(1, len(structures)), seconds
+        )
+    trials.sort(key=lambda trial: trial.score)
+    if not trials[0].score < bar - 0.1:
+        return trials, None
+    return trials, fitted(trials[0].proposed) if trials[0].proposed else first
+
+
+def _alternatives(chosen: _Trial, others: Sequence[_Trial]) -> list[AlternativeLaw]:
+    """Those of other structures that have any weight, the likeliest first."""
+    others = sorted(
+        (t for t in others if np.isfinite(t.score) and t.keys != chosen.keys), key=lambda t: t.score
+    )
+    weights = probabilities([chosen.score, *(trial.score for trial in others)])[1:]
+    return [
+        AlternativeLaw(t.law, t.covariance_root, weight)
+        for t, weight in zip(others, weights)
+        if weight > 1e-4
+    ]

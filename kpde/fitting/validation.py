@@ -7,6 +7,7 @@ solved as it would be for a user. Its terms stay those that were chosen on all o
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +31,17 @@ from kpde.solvers.marching.start import START_READINGS
 
 _SOLVED = (12, 4)
 """The most runs that are solved: on one axis, and on several."""
+_BLOWN_UP = 4.0
+"""A relative error that no chaos explains, since the solution has left the range of the data."""
 _HORIZON = 2000
 """The most instants in a single run's forecast. They fix its error to a few percent."""
+
+
+class FreeRuns(NamedTuple):
+    """The mean relative error of some solves, and whether any `failed` or blew up. It is None if they cannot be set up."""
+
+    error: float | None = None
+    failed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +95,18 @@ class Validation:
             changes = [change([*blocks[:k], *blocks[k + 1 :]]) - change(blocks) for k in range(len(blocks))]
         return [law.with_theta(np.clip(law.theta + own, low, high)) for own in changes]
 
-    def error(self, model: Fitted, laws: Sequence[Law], tolerance: float) -> float | None:
-        """The mean relative error, as `Model.score` has it, when each fold is solved with its law.
-
-        A failed solve counts at least one. It is None if the solver lacks what a `= data` condition needs.
-        """
-        errors = []
+    def free_runs(
+        self, model: Fitted, laws: Sequence[Law], tolerance: float, patient: bool = True
+    ) -> FreeRuns:
+        """Each fold is solved with its law. The error is `Model.score`'s, and at least one for a failed solve."""
+        errors, failed = [], False
         for fold, law in zip(self.folds, laws):
             try:
-                answers = list(solved(self._setup(model, law, tolerance), fold.question))
-            except InputError:
-                return None
+                answers = list(
+                    solved(replace(self._setup(model, law, tolerance), patient=patient), fold.question)
+                )
+            except InputError:  # The readings lack what a `= data` condition needs.
+                return FreeRuns()
             for answer, readings in zip(answers, fold.readings):
                 true = np.concatenate(list(readings.values()))
                 predicted, seen = (
@@ -105,10 +116,10 @@ class Validation:
                 if rms(true[seen]):
                     error = rms((predicted - true)[seen]) / rms(true[seen])
                     errors.append(error if answer.converged else max(error, 1.0))
-        return float(np.mean(errors)) if errors else None
+                    failed |= not answer.converged or error > _BLOWN_UP
+        return FreeRuns(float(np.mean(errors)) if errors else None, failed)
 
     def _setup(self, model: Fitted, law: Law, tolerance: float) -> Setup:
-        """A law that is hard to solve is seldom the right one, so the solver's effort is bounded."""
         solver = replace(model.solver, tolerance=model.solver.tolerance or tolerance)
         bare = replace(
             model, problem=self.problem, law=law, covariance_root=np.zeros((len(law.theta), 0)), solver=solver

@@ -13,7 +13,7 @@ from kpde.library.table import Table
 from kpde.numerics.regression import best_amplitude
 from kpde.numerics.search import Point, pattern_search
 from kpde.problem import Problem
-from kpde.settings import check_given, check_number, one_each
+from kpde.settings import check_given, check_number, one_each, plain_numbers
 
 _SEARCH_ROWS = 1000
 """The search for lengths fits many kernels, and needs only their order."""
@@ -38,6 +38,7 @@ class ARD(Learner):
     rank: int = 400
 
     def __post_init__(self) -> None:
+        plain_numbers(self)
         check_number("learner.length", self.length, 0.05, 1e6, several=True)
         check_number("learner.nugget", self.nugget, 1e-30, 1e6)
         check_given("learner", rank=self.rank)

@@ -127,7 +127,7 @@ class Auto(Learner):
     def describe(self, table: Table, start: Proposal | None, refined: Structure) -> dict[str, Any]:
         kinds = {group.key.kind for group in refined.groups}
         powers = [term.powers(len(table.labels)) for term in refined.terms] + [
-            g.key.powers for g in refined.groups
+            g.key.powers for g in refined.groups if g.key.powers
         ]
         degree = max([1, *(sum(own[a] for a in table.moving) for own in powers)])
         if "kernel" in kinds:

@@ -15,7 +15,7 @@ from kpde.library.structure import Group, GroupKey, Structure
 from kpde.library.table import Table
 from kpde.numerics.regression import best_amplitude
 from kpde.problem import Problem
-from kpde.settings import check_number
+from kpde.settings import check_number, plain_numbers
 
 MAX_DEGREE = 5
 _MAX_FEATURES = 800
@@ -41,6 +41,7 @@ class Poly(Learner):
     nugget: float | None = None
 
     def __post_init__(self) -> None:
+        plain_numbers(self)
         check_number("learner.degree", self.degree, 1, MAX_DEGREE, whole=True)
         check_number("learner.offset", self.offset, 1e-12, 1e12)
         check_number("learner.nugget", self.nugget, 1e-30, 1e6)

@@ -71,12 +71,14 @@ class Regressor(Protocol):
         names: Those functions.
         width: The terms that can be afforded for each.
         room: The same for the features of new groups.
+        thorough: Whether screening the grammar is cheap enough to do when nothing calls for a formula.
         exact: Whether a pattern in the residual is the law's, and not one that loose states may hide.
     """
 
     names: list[str]
     width: int
     room: int
+    thorough: bool
     exact: bool
 
     def regression(self, features: Law) -> Regression:

@@ -86,7 +86,9 @@ def _kernel_keys(table: Table, problem: Problem, present: Structure) -> Iterator
     for a in sorted(values | curved):
         partners = {b for arguments in nonlinear if a in arguments & values for b in arguments - {a}}
         # A term in which this argument is a factor suggests that the factor may be any function of it.
-        cofactors = [(*powers[:a], 0, *powers[a + 1 :]) for powers, _ in summands if powers[a]]
+        cofactors = [
+            (*powers[:a], 0, *powers[a + 1 :]) for (powers, _), own in zip(summands, used) if a in own
+        ]
         for powers in [nothing, *monomials(table, sorted(partners), 1)[1:], *cofactors]:
             yield from (GroupKey(table.unknown, "kernel", powers, (a,), length) for length in (0.4, 1.0, 2.5))
     for a in sorted(values & curved) if table.still else ():

@@ -35,14 +35,14 @@ def monomial_prior(factors: Sequence[int], orders: Sequence[int]) -> float:
     """The negative log prior of the product of the arguments `factors`, among arguments of these `orders`.
 
     Each degree is less likely than the last, far less so above the third, and monomials of one shape share
-    its probability. A product of derivatives is rarer than one of values.
+    its probability. A product with a derivative is rarer than one of values, and with two rarer still.
     """
     degree, distinct = len(factors), len(set(factors))
     if not degree:
         return 1.0
     alike = comb(len(orders), distinct) * comb(degree - 1, distinct - 1) * distinct
     derivatives = sum(orders[a] > 0 for a in factors)
-    return degree + 1.5 * max(degree - 3, 0) + log(alike) + (degree - 1) * max(derivatives - 1, 0)
+    return degree + 1.5 * max(degree - 3, 0) + log(alike) + (degree - 1) * max(derivatives - 0.5, 0)
 
 
 def group_penalty(kind: str, count: float, correlation: float) -> float:

@@ -17,13 +17,14 @@ from kpde.library.terms import Candidate
 from kpde.numerics.linalg import orthonormal, project_out
 from kpde.numerics.noise import PATTERNED
 from kpde.problem import Problem
-from kpde.problem.holes import fixed_arguments
+from kpde.problem.holes import argument_orders, fixed_arguments
 
 HOPELESS = 10.0
 """A structure whose log evidence is this far below another's has no weight beside it."""
 _OPTIONS = 12
 """The structures that one regression proposes, beside the best of each size."""
-_REWEIGHTINGS = 3
+_REWEIGHTINGS = 6
+"""Of a regression whose weights depend on the residual. They end sooner if the choice stays the same."""
 _SERIES = 3
 """This many formulas in one function may be a truncated series of some other, and no law."""
 
@@ -88,7 +89,7 @@ def propose(
     for ranking in rankings:
         own = present.only(ranking.names)
         for rank, (excess, option) in enumerate(ranking.options[:_OPTIONS]):
-            retuned = not rank and option.groups and excess < -HOPELESS / 2
+            retuned = not rank and option.groups and excess < -1
             if excess < HOPELESS and (option.keys != own.keys or retuned):
                 changes.append(Forecast(excess, present.with_functions(ranking.names, option)))
                 if not rank:
@@ -115,7 +116,8 @@ def _ranking(
     groups = [group for name in names for group in libraries[name].groups(present.only([name]))]
     ranking = _selected(regressor, present, occam, terms, groups)
     best = ranking.options[0].structure
-    if any(libraries[name].grammar for name in names) and _may_need_formulas(best, ranking, terms):
+    wanted = regressor.thorough or _may_need_formulas(best, ranking.explained, terms)
+    if wanted and any(libraries[name].grammar for name in names):
         sums = _screened(regressor.projection(), libraries, present, best, grammars)
         if new := [term for found in sums for term in found if term not in terms]:
             terms += new
@@ -123,7 +125,7 @@ def _ranking(
             best = ranking.options[0].structure
     formulas = Counter(term.unknown for term in best.terms if term.atoms)
     unexplained = not ranking.explained or max(formulas.values(), default=0) >= _SERIES
-    if regressor.exact and unexplained and (best.keys == own.keys or not own.keys):
+    if regressor.exact and unexplained and (ranking.options[0].excess > -HOPELESS or not own.keys):
         known = {group.key for group in groups}
         kernels = [g for n in names for g in libraries[n].kernels(best.only([n])) if g.key not in known]
         if len(wider := _affordable(regressor, own, [*groups, *kernels])) > len(groups):
@@ -131,18 +133,20 @@ def _ranking(
     return ranking
 
 
-def _may_need_formulas(best: Structure, ranking: _Ranking, offered: Sequence[Candidate]) -> bool:
-    """No formula improves on a law that is linear in the solution, and whose coefficients are the rest."""
+def _may_need_formulas(best: Structure, explained: bool, offered: Sequence[Candidate]) -> bool:
+    """A formula shows as a pattern in the residual, or as the higher terms of its series."""
     problem = best.problem
     for term in best.terms:
         fixed = fixed_arguments(problem, term.unknown)
-        if term.atoms or len(term.factors) > 1 or any(fixed[a] for a in term.factors):
+        # A square may be the start of a series, and a product with a derivative is seldom that.
+        values = [a for a in term.factors if not argument_orders(problem, term.unknown)[a]]
+        if term.atoms or len(term.factors) > 2 or len(values) > 1 or any(fixed[a] for a in term.factors):
             return True
     for group in best.groups:
         on_one_axis = sum(fixed_arguments(problem, group.key.unknown)) == 1
         if group.key.kind == "kernel" or sum(group.key.powers) > 1 or on_one_axis:
             return True
-    return not (ranking.explained or best.groups) or any(term.is_users for term in offered)
+    return not (explained or best.groups) or any(term.is_users for term in offered)
 
 
 def _affordable(regressor: Regressor, own: Structure, groups: Sequence[Group]) -> list[Group]:
@@ -192,7 +196,7 @@ def _selected(
             regression, terms, others.term_penalties(terms, bic_penalty(count) + occam), groups, kept
         )
         ranked = selector.ranked(starts, first)
-        if not regression.reweighted or turn == _REWEIGHTINGS:
+        if not regression.reweighted or turn == _REWEIGHTINGS or (turn > 1 and ranked[0].terms == starts[0]):
             break
         regression = regression.reweighted(selector.theta(ranked[0]))
         starts[0], first = ranked[0].terms, dict(ranked[0].groups)

@@ -137,7 +137,7 @@ class Selector:
         free = [k for k in range(len(self._terms)) if k not in self._kept and rows[:, k].any()]
         places = {k: j for j, k in enumerate(free)}
         # Some terms explain the data only together, as u and u³ may, so the likeliest are also pruned.
-        likeliest = np.argsort(self._penalties[free])[: int(min(self._count / 3, 4 * self._most / 3))]
+        likeliest = np.argsort(self._penalties[free])[: int(min(self._count / 3, 3 * self._most))]
         found = beam_search(
             Householder(rows[:, self._kept]).rotate(rows)[len(self._kept) :, [*free, -1]],
             self._count,
@@ -161,7 +161,7 @@ class Selector:
     def _tuned(
         self, settings: Settings, g: int, remainder: "_Remainder | None" = None
     ) -> tuple[float, tuple[Point, float]]:
-        """The log evidence that a group adds, and its setting: from the one that it has, or its best start."""
+        """The log evidence that a group adds, and its setting: its best start, or else a local search too."""
         group = self._groups[g]
         rows = (remainder or self._beside((), _without(settings, g))).rows(self._spans[g])
 
@@ -173,15 +173,15 @@ class Selector:
             )
             return found, amplitude / noise
 
-        # A coefficient that is constant along an axis gains little from one step, so it may start anew.
-        starts = [settings[g][0]] if g in settings else []
-        point = max(
-            [*starts, *(() if starts and all(starts[0]) else group.starts)], key=lambda at: gain(at)[0]
-        )
+        point = max(group.starts, key=lambda at: gain(at)[0])
         if g in settings:
             # A learner's own group paid nothing to enter, and pays for each step to another shape.
             least = 4.0 if group.key.kind == "own" else 0.3
-            point = pattern_search(lambda at: -gain(at)[0], point, group.bounds, (1,), gain=least, sweeps=2)
+            found = [
+                pattern_search(lambda at: -gain(at)[0], start, group.bounds, (1,), gain=least, sweeps=2)
+                for start in (point, settings[g][0])
+            ]
+            point = max(found, key=lambda at: gain(at)[0])
         return self._count / self._regression.count * gain(point)[0], (point, gain(point)[1])
 
     def _retuned(self, terms: Subset, settings: Settings) -> Settings:

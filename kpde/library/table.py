@@ -144,7 +144,7 @@ class Table:
 class TableRegressor:
     """Errors in smoothed derivatives are themselves smooth, so none of the residual counts as random."""
 
-    width, room, exact = 1500, 1500, True
+    width, room, thorough, exact = 1500, 1500, False, True
 
     def __init__(self, table: Table, problem: Problem) -> None:
         self.names, self._table, self._problem = [table.unknown], table, problem

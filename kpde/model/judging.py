@@ -7,7 +7,7 @@ import numpy as np
 
 from kpde.model.fitted import Fitted
 from kpde.model.prediction import ROUGH
-from kpde.model.replay import free_run, replayed
+from kpde.model.replay import free_run, replay_tolerance, replayed
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.trust import misfit, openness
@@ -19,6 +19,13 @@ from kpde.trust.recurrence import missing_state
 from kpde.trust.texts import FREE_STARTS, UNSOLVED, set_aside_notes
 from kpde.trust.verdict import Finding, Verdict
 
+_UNSOLVABLE = Finding(
+    "doubtful",
+    "free_run",
+    "A solve of the equation from the training data's own start fails, as when its solution blows up.",
+    "See model.candidates() for a simpler law.",
+)
+
 
 def judged(
     fitted: Fitted,
@@ -26,11 +33,13 @@ def judged(
     domains: Sequence[Domain],
     failures: Sequence[Finding] = (),
     training_error: float | None = None,
+    unsolvable: bool = False,
 ) -> Fitted:
     """The model with its verdict. What the fit warned of becomes part of that.
 
     A misfit is put down to kpde's own `failures`, if there were any, and not to the equation or the data.
-    The `training_error` is that of the held-out runs under the law that was fitted to them too.
+    The `training_error` is that of the held-out runs under the law that was fitted to them too,
+    which is `unsolvable` if one of those failed.
     """
     problem = fitted.problem
     solutions = fitted.states.values if fitted.states and UNSOLVED not in fitted.warnings else None
@@ -49,6 +58,7 @@ def judged(
         causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)
     findings = [*misfit.misfit_findings(misfits, grades, "" if causes else _advice(fitted)), *causes]
     findings += [_of_fit(text) for text in (*uncovered(problem, pairs, domains), *warned)]
+    findings += [_UNSOLVABLE] if unsolvable else []
     findings += misfit.too_many_outliers(comparison, problem.measured)
     if not missed:  # The states of a law that misses the data say nothing of what the data leaves open.
         findings += _left_open(fitted, comparison, misfits)
@@ -56,7 +66,7 @@ def judged(
         findings += misfit.overfitted(fitted.held_out_error, training_error)
 
     # A replay is solved roughly, so a misfit of that order may be the solver's.
-    excused = max(forcing_noise, 0.0 if solutions else 10 * ROUGH)
+    excused = max(forcing_noise, 0.0 if solutions else 10 * replay_tolerance(fitted))
     errors = _model_errors(fitted, comparison, domains, misfits, bool(solutions))
     verdict = Verdict.of(
         findings,

@@ -8,7 +8,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.fitting.observations import stretch, within
 from kpde.model.fitted import Fitted
-from kpde.model.prediction import rough, solved
+from kpde.model.prediction import ROUGH, solved
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
@@ -34,9 +34,18 @@ def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[di
         (i, span) for i, pair in enumerate(pairs[:_MOST]) for span in _stretches(problem, pair, domains[i])
     ]
     pieces = [pieces[k] for k in np.unique(np.linspace(0, len(pieces) - 1, _MOST).round().astype(int))]
-    return _values(
-        rough(replace(fitted, covariance_root=fitted.covariance_root[:, :0])), pairs, domains, pieces
-    )
+    solver = replace(fitted.solver, tolerance=replay_tolerance(fitted))
+    setup = replace(fitted, solver=solver, covariance_root=fitted.covariance_root[:, :0]).setup()
+    # Collocation still grows its resolution, which step (i) set for the data and not for the law's solutions.
+    return _values(replace(setup, glance=not setup.resolution), pairs, domains, pieces)
+
+
+def replay_tolerance(fitted: Fitted) -> float:
+    """Rough, and far below the noise."""
+    noises = [
+        own.constant / fitted.levels[name][1] for name, own in fitted.noise.items() if name in fitted.levels
+    ]
+    return max(fitted.tolerance, ROUGH, min(0.02 * min(noises, default=0.0), 30 * ROUGH))
 
 
 def free_run(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[dict[str, np.ndarray]]:

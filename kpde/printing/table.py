@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from math import isnan, nan
 from typing import NamedTuple
 
@@ -47,11 +47,20 @@ def _terms(formula: Expansion) -> Iterator[Row]:
 
 
 def csv_text(fitted: Fitted) -> str:
-    """The rows as CSV. A term with a leading sign is bracketed, or a spreadsheet would run it."""
+    """A term with a leading sign is bracketed, so that it still parses."""
+    return as_csv(
+        Row._fields, [(name, f"({t})" if t.startswith("-") else t, *rest) for name, t, *rest in rows(fitted)]
+    )
+
+
+def as_csv(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+    """NaN and None are empty cells. A text that a spreadsheet would run gets a space in front."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, float) and isnan(value):
+            return None
+        return f" {value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
+
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(Row._fields)
-    for name, term, *numbers in rows(fitted):
-        safe = f"({term})" if term.startswith("-") else term
-        writer.writerow([name, safe, *("" if isnan(value) else value for value in numbers)])
+    csv.writer(text, lineterminator="\n").writerows([header, *(map(cell, line) for line in lines)])
     return text.getvalue()

@@ -1,15 +1,15 @@
 """Drawing figures on an idle core while a job goes on. matplotlib takes as long as a small fit."""
 
 import multiprocessing
-import os
 import signal
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
 from pickle import PicklingError
 from typing import Any, NamedTuple
+
+from kpde.parallel import cores
 
 
 class Order(NamedTuple):
@@ -57,8 +57,7 @@ class _Background(Painter):
 @contextmanager
 def painting(spare_core: bool) -> Iterator[Painter]:
     """A painter that works in the background if the job may use a `spare_core` and forking is safe."""
-    threaded = not {"jax", "torch", "pyarrow"}.isdisjoint(sys.modules)
-    if not spare_core or sys.platform != "linux" or threaded or len(os.sched_getaffinity(0)) < 2:
+    if not spare_core or cores() < 2:
         yield Painter()
         return
     ours, theirs = multiprocessing.Pipe()

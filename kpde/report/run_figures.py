@@ -18,6 +18,9 @@ def draw_model(painter: Painter, folder: Path, model: Model) -> list[str]:
             painter.draw(Order("learned_figure", "draw_curves", (folder / "learned.png", curves)))
         if relevance := model.relevance():
             painter.draw(Order("learned_figure", "draw_relevance", (folder / "relevance.png", relevance)))
+        if len(errors := model._errors_by_size()) > 1:
+            sizes = (folder / "candidates.png", list(errors), list(errors.values()), model._size())
+            painter.draw(Order("candidates_figure", "draw_candidates", sizes))
     except Exception as error:
         return [f"A figure could not be drawn ({type(error).__name__}: {error})."]
     return []

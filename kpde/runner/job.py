@@ -49,10 +49,10 @@ def run_job(settings: Settings, out: Path, alone: bool = False) -> Record:
     fit = _fit_in(out, saved) if saved else None
     kept = {name for name in fit["files"] if (out / name).is_file()} - {METRICS} if fit else set()
     certain = {METRICS, "equation.txt", *[PROBLEM] * ("auto" in settings.get("pde", ()))}
-    certain.update([_MODEL, "equation.tex", "coefficients.csv"] * ("learner" in settings))
+    certain.update([_MODEL, "equation.tex", "coefficients.csv", "candidates.csv"] * ("learner" in settings))
     stage = staged(out, inputs.values(), sorted(certain - kept), kept)
     with stage as folder, painting(alone and settings["figures"]) as painter:
-        metrics = _run(settings, folder, out, painter)
+        metrics = _run(settings, folder, out, painter, alone)
         for name in kept - _PREDICTIONS:
             (folder / name).unlink(missing_ok=True)
         if saved and saved.resolve() == (out / _MODEL).resolve() and _MODEL not in run_files(out):
@@ -79,13 +79,13 @@ def _fit_in(out: Path, saved: Path) -> Record | None:
     return metrics
 
 
-def _run(settings: Settings, folder: Path, out: Path, painter: Painter) -> Record:
+def _run(settings: Settings, folder: Path, out: Path, painter: Painter, alone: bool) -> Record:
     saved = kpde.load_model(str(settings["model"])) if "model" in settings else None
     train: Pairs | None
     fitted: Predictor
     if "auto" in settings.get("pde", ()):
         start, processor = time.perf_counter(), time.process_time()
-        fitted, train, test = _discover(settings, folder, out)
+        fitted, train, test = _discover(settings, folder, out, alone)
         problem = fitted.problem
     else:
         problem = saved.problem if saved else problem_of(settings)
@@ -108,6 +108,7 @@ def _run(settings: Settings, folder: Path, out: Path, painter: Painter) -> Recor
         model.save(folder / _MODEL)
         write_text(folder / "equation.tex", f"\\[\n{model.latex()}\n\\]\n")
         write_text(folder / "coefficients.csv", model._coefficients_csv())
+        write_text(folder / "candidates.csv", model._candidates_csv())
         metrics |= {"equation": str(model), "held_out_error": model.held_out_error}
         metrics |= {"verdict": model.verdict and model.verdict.as_dict(), "notes": list(model.notes)}
         metrics["warnings"] += model.warnings
@@ -134,7 +135,9 @@ def _run(settings: Settings, folder: Path, out: Path, painter: Painter) -> Recor
     return metrics
 
 
-def _discover(settings: Settings, folder: Path, out: Path) -> tuple[kpde.Model, Pairs, Pairs | None]:
+def _discover(
+    settings: Settings, folder: Path, out: Path, alone: bool
+) -> tuple[kpde.Model, Pairs, Pairs | None]:
     """The model of an inferred problem, which is written to the folder, and the training and test pairs."""
     from kpde.discovery.search import explore, wishes_in
 
@@ -147,7 +150,15 @@ def _discover(settings: Settings, folder: Path, out: Path) -> tuple[kpde.Model, 
         nonlocal test
         test = load_configured(data | reading, "test", problem)
 
-    found = explore(str(data["train"]), wishes_in(data), options, partial(_learn, settings), read_test)
+    found = explore(
+        str(data["train"]),
+        wishes_in(data),
+        options,
+        partial(_learn, settings),
+        read_test,
+        settings.get("budget"),
+        alone,
+    )
     write_text(folder / PROBLEM, with_command(found.text, out, data | found.settings))
     return found.model, found.pairs, test
 
@@ -163,12 +174,14 @@ def _fit(settings: Settings, problem: Problem, train: Pairs | None, test: Pairs 
         raise InputError(
             "The problem has nothing to learn. Add data.test=FILE with the forcing to solve for."
         )
-    return _learn(settings, problem, train)
+    return _learn(settings, problem, train, settings.get("budget"))
 
 
-def _learn(settings: Settings, problem: Problem, train: Pairs | None) -> kpde.Model:
+def _learn(settings: Settings, problem: Problem, train: Pairs | None, budget: float | None) -> kpde.Model:
     steps = {step: build(settings[step]) for step in STEPS}
-    return kpde.fit(problem, train, refine=settings["refine"], protocol=settings["protocol"], **steps)
+    return kpde.fit(
+        problem, train, refine=settings["refine"], protocol=settings["protocol"], budget=budget, **steps
+    )
 
 
 def _versions() -> dict[str, str]:

@@ -6,13 +6,15 @@ from typing import Any, cast
 import hydra
 from omegaconf import DictConfig, OmegaConf
 
+from kpde.budget import BUDGETS
 from kpde.errors import InputError, suggest
+from kpde.settings import check_number
 
 Settings = dict[str, Any]
 
 STEPS = ("smoother", "learner", "solver")
 GROUPS = ("pde", "data", *STEPS, "baseline", "experiment")
-_KEYS = (*GROUPS, "refine", "protocol", "model", "seed", "figures", "out", "store")
+_KEYS = (*GROUPS, "refine", "protocol", "budget", "model", "seed", "figures", "out", "store")
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
@@ -30,7 +32,7 @@ def settings_of(config: DictConfig) -> Settings:
     elif given.get("baseline"):
         used = ("pde", "baseline")
     else:
-        used = ("pde", *STEPS, "refine", "protocol")
+        used = ("pde", *STEPS, "refine", "protocol", *(["budget"] if given.get("budget") is not None else []))
     return {key: given[key] for key in (*used, "data", "seed", "figures")}
 
 
@@ -45,6 +47,7 @@ def _check(given: Settings) -> None:
             raise InputError(f"There is no setting '{key}'. {suggest(key, _KEYS)}")
     if type(given["seed"]) is not int or not 0 <= given["seed"] < 2**32:
         raise InputError(f"seed={given['seed']} is not a whole number from 0 to {2**32 - 1}.")
+    check_number("budget", given.get("budget"), *BUDGETS)
     if given["refine"] is not None and not isinstance(given["refine"], bool):
         raise InputError(f"refine={given['refine']} is neither true nor false.")
     if not isinstance(given["figures"], bool):

@@ -9,7 +9,7 @@ from kpde.kernels import check_kernel
 from kpde.pairs.data import Pairs, Samples
 from kpde.pairs.geometry import Domain, domains_in, embedded, observed
 from kpde.problem import Problem
-from kpde.settings import check_choice, check_flag, check_number, one_each
+from kpde.settings import check_choice, check_flag, check_number, one_each, plain_numbers
 from kpde.smoothing.design import Smoothed
 from kpde.smoothing.pool import Pool
 
@@ -37,6 +37,7 @@ class Smoother:
     rows: str = "auto"
 
     def __post_init__(self) -> None:
+        plain_numbers(self)
         check_kernel(self.kernel, "smoother.kernel")
         check_choice("smoother.rows", self.rows, ("auto", "pointwise", "weak"))
         check_flag("smoother.pooled", self.pooled)

@@ -25,7 +25,8 @@ class Setup:
         levels: Each solution field's offset and size, where training has shown them.
         resolution: The points along each axis that training needed, as a first guess.
         noise: Each measured field's noise, where training has shown it.
-        glance: Whether only the values are wanted, and at a bounded cost: a hard solve may fail early.
+        glance: Whether only the values are wanted, from the first discretisation that seems adequate.
+        patient: Whether a hard solve is worth much effort. If not, it fails early.
     """
 
     problem: Problem
@@ -38,6 +39,7 @@ class Setup:
     resolution: tuple[int, ...] | None = None
     noise: Mapping[str, Noise] = field(default_factory=dict)
     glance: bool = False
+    patient: bool = True
 
 
 @dataclass(frozen=True, eq=False)

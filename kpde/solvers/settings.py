@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from kpde.kernels import check_kernel
-from kpde.settings import check_choice, check_given, check_number
+from kpde.settings import check_choice, check_given, check_number, plain_numbers
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Solver:
         return self.scheme == "collocation" or (self.scheme == "auto" and own)
 
     def __post_init__(self) -> None:
+        plain_numbers(self)
         if self.space not in ("auto", "chebyshev"):
             check_kernel(self.space, "solver.space (auto, chebyshev or a kernel)")
         check_choice("solver.method", self.method, ("gauss_newton", "lbfgs"))

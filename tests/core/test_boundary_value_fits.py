@@ -1,4 +1,4 @@
-"""Formulas, named constants, hidden fields, wild values and sparse readings, where nothing marches."""
+"""Formulas, named constants, hidden fields, outliers and sparse readings, where nothing marches."""
 
 import numpy as np
 import pytest
@@ -116,12 +116,12 @@ def test_a_hidden_field_is_estimated_in_training_and_in_prediction():
     ],
     ids=["spikes", "fill values", "dropout", "small on clean data"],
 )
-def test_wild_readings_are_listed_and_do_not_change_the_law(noise, places, value):
+def test_outliers_are_listed_and_do_not_change_the_law(noise, places, value):
     task, arrays = pinned_cubic(6)
     u = np.random.default_rng(0).normal(arrays["u"], noise)
     u.flat[places] = value
     model = kpde.fit(task, kpde.make_pairs(task, **arrays | {"u": u}))
-    assert f"{len(places)} wild readings" in model.notes[0]
+    assert f"{len(places)} outliers" in model.notes[0]
     assert relative_error(model.solve(**arrays)["u"], arrays["u"]) < max(noise, 1e-7)
 
 

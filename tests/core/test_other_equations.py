@@ -46,12 +46,12 @@ def test_coefficients_that_are_not_in_divergence_form():
 
 def test_divergence_form_shows_its_coefficient():
     w = Waves(4, 6)
-    arrays = {"x": X, "u": w([X]), "f": -np.exp(X) * (w([X], 2) + w([X], 1))}
+    arrays = {"x": X, "u": w([X]), "f": -np.exp(np.sin(2 * X)) * (w([X], 2) + 2 * np.cos(2 * X) * w([X], 1))}
     model, error = fit_and_score(problem(["P(x, u, u_x, u_xx) = f"], DIRICHLET), arrays, 4)
     assert error < 1e-7
     assert first_line(model) == "div(c1(x) grad u) = f"
     (curve,) = model.curves()
-    np.testing.assert_allclose(curve.values, -np.exp(curve.grid[0]), rtol=1e-5)
+    np.testing.assert_allclose(curve.values, -np.exp(np.sin(2 * curve.grid[0])), rtol=1e-5)
 
 
 def test_neumann_and_robin_conditions():

@@ -50,7 +50,7 @@ def test_what_the_paper_lacks_is_refused(settings, message):
 
 def test_the_divergence_form_can_be_switched_off():
     w = Waves(4, 6)
-    arrays = {"x": X, "u": w([X]), "f": -np.exp(X) * (w([X], 2) + w([X], 1))}
+    arrays = {"x": X, "u": w([X]), "f": -np.exp(np.sin(2 * X)) * (w([X], 2) + 2 * np.cos(2 * X) * w([X], 1))}
     task = problem(["P(x, u, u_x, u_xx) = f"], ["u = data at boundary"])
     model, error = fit_and_score(task, arrays, 4, learner=kpde.Auto(flux=False))
     assert error < 1e-5

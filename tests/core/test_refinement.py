@@ -11,8 +11,10 @@ from sines import noisy, pinned_cubic
 
 import kpde
 from kpde.data_gen import generate
-from kpde.fitting.collocation import training
+from kpde.fitting import identification
+from kpde.fitting.matching import Match
 from kpde.law import Dictionary, Law, Part
+from kpde.library.structure import Structure
 from kpde.problem.expression import parse
 from kpde.smoothing.cases import domains_of, training_cases
 from kpde.solvers.collocation import Discretisation, iterate
@@ -72,14 +74,14 @@ def test_never_worse_on_the_training_pairs_than_the_start(seed):
 
 def test_a_start_whose_solves_fail(monkeypatch):
     task, arrays = cubic()
-    learn = training.learn
+    first_laws = identification.first_laws
 
     def unsolvable(*arguments):
-        learned = learn(*arguments)
-        law = Law((Part("P", Dictionary((parse("_2**2"),)), np.ones(1), np.ones(1)),))
-        return replace(learned, law=law, factor=np.eye(1))
+        result, starts = first_laws(*arguments)
+        start = Structure.of(task, Law((Part("P", Dictionary((parse("_2**2"),)), np.ones(1), np.ones(1)),)))
+        return replace(result, best=Match(result.data, start), alternatives=()), [start, *starts[1:]]
 
-    monkeypatch.setattr(training, "learn", unsolvable)
+    monkeypatch.setattr(identification, "first_laws", unsolvable)
     pairs, test = split(task, arrays, 5)
     with pytest.warns(UserWarning, match="3 of 3 solves did not converge|No solution was found"):
         assert not kpde.fit(task, pairs, refine=False).solve(**test)["converged"].any()

@@ -8,7 +8,7 @@ import pytest
 from by_hand import fitted, ode, term
 
 import kpde
-from kpde.model.fitted import Fitted, AlternativeLaw
+from kpde.model.fitted import AlternativeLaw, Fitted
 from kpde.numerics.noise import Noise
 from kpde.storage.models import load, save
 from kpde.trust.verdict import Finding, Verdict

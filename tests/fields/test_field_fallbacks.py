@@ -1,7 +1,5 @@
 """Inputs on which a stepper, or the fit of a field, needs its second way."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from evolving import distance, evolving, noisy, terms
@@ -9,7 +7,7 @@ from numpy import cos, exp, pi, sin
 from scipy.special import softmax
 
 import kpde
-from kpde.fitting.fields import route
+from kpde.fitting import identification
 
 X, T = np.arange(48) * pi / 24, np.linspace(0, 2, 21)
 GROWING = noisy(sum(exp(0.02 * k * k * T) * sin(k * (X[:, None] - 0.7 * T)) for k in (1, 2, 3)), 0.01)
@@ -23,7 +21,7 @@ ALIKE = ["u = sin(2*x) at t = 0", "v = sin(2*x) at t = 0"]
 def fitted_to_growing(equation, constants="", **settings):
     conditions, axes = [*RING, "u = data at t = 0"], {"x": [0, 2 * pi], "t": [0, 2]}
     task = evolving([equation], conditions, axes, constants=dict.fromkeys(constants))
-    return kpde.fit(task, kpde.make_pairs(task, x=X, t=T, u=GROWING), **settings)
+    return kpde.fit(task, kpde.make_pairs(task, x=X, t=T, u=GROWING), solver=kpde.Solver(scheme="stepping"), **settings)
 
 
 def solved(equations, conditions, fields="u", scheme="stepping", tolerance=None):
@@ -43,15 +41,15 @@ def test_the_weak_forms_law_comes_with_a_warning_if_no_law_can_be_solved():
     assert "no_solution" in model.verdict.causes
 
 
+def test_a_law_that_collocation_fits_and_no_solve_can_follow_is_not_good():
+    conditions, axes = [*RING, "u = data at t = 0"], {"x": [0, 2 * pi], "t": [0, 2]}
+    task = evolving(["u_t = d*u_xx - c*u_x"], conditions, axes, constants=["c", "d"])
+    assert "free_run" in kpde.fit(task, kpde.make_pairs(task, x=X, t=T, u=GROWING)).verdict.causes
+
+
 def test_the_fit_outlives_a_refit_that_ends_at_an_unsolvable_law(monkeypatch):
     """It starts from diffusion that runs forwards, and every refit takes that through zero."""
-    options = route._options
-
-    def forwards(*arguments):
-        best = options(*arguments)[0][0]
-        return [[replace(best, law=best.law.with_theta(abs(best.law.theta)))]]
-
-    monkeypatch.setattr(route, "_options", forwards)
+    monkeypatch.setattr(identification, "linear_starts", lambda plain, *_: [plain.at(abs(plain.law.theta))])
     assert terms(fitted_to_growing("u_t = d*u_xx - c*u_x", "cd"))["c"] == pytest.approx(0.7, rel=0.01)
 
 

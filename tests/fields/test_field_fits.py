@@ -12,7 +12,8 @@ from numpy import cos, exp, pi, sin
 
 import kpde
 from kpde.fitting import memory
-from kpde.fitting.fields import route, shooting
+from kpde.fitting.transcriptions.shooting import objective
+from kpde.fitting.transcriptions.smoothed import weak
 
 X, T = np.arange(64) * pi / 32, np.linspace(0, 3, 41)
 ROUND = ["periodic in x", "u = data at t = min"]
@@ -189,7 +190,7 @@ def test_a_start_at_a_number_on_an_axis_that_the_data_gives():
 
 
 def test_a_system_on_two_axes_of_space_by_conjugate_directions(monkeypatch):
-    monkeypatch.setattr(shooting, "DENSE_WORK", 0)
+    monkeypatch.setattr(objective, "DENSE_WORK", 0)
     x, t = np.arange(16) * pi / 8, np.linspace(0, 2, 21)
     a, b, s = np.meshgrid(x, x, t, indexing="ij")
     w = sum(
@@ -243,6 +244,6 @@ def test_the_manuals_page_runs_and_its_band_holds(tmp_path, monkeypatch):
 
 def test_a_recording_too_large_is_refused_before_any_work(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 2**28)
-    monkeypatch.setattr(route, "smoothed", lambda *_: pytest.fail("Smoothing has begun."))
+    monkeypatch.setattr(weak, "smooth_surface", lambda *_: pytest.fail("Smoothing has begun."))
     with pytest.raises(kpde.InputError, match=r"GiB, and there are 0\.2"):
         fitted(record("burgers"))

@@ -46,7 +46,7 @@ def test_chaos_with_noise_gaps_and_spikes():
     model = fit(system("xyz"), t=t, x=x, y=y, z=z)
     assert terms(model, "P1") == pytest.approx({"x": 28, "y": -1, "x*z": -1}, rel=0.06)
     assert terms(model, "P2") == pytest.approx({"z": -8 / 3, "x*y": 1}, rel=0.01)
-    assert any("wild reading of y" in note for note in model.notes)
+    assert any("outlier of y" in note for note in model.notes)
 
 
 def test_a_gap_of_most_of_a_cycle():

@@ -6,9 +6,9 @@ from recorded import distance, integrate, task
 
 import kpde
 from kpde.law import Law
-from kpde.solvers.marching.equations import OdeSystem
 from kpde.smoothing.cases import domains_of
 from kpde.smoothing.signals import forcing_signals
+from kpde.solvers.marching.equations import OdeSystem
 from kpde.solvers.marching.windows import March
 
 

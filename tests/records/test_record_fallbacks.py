@@ -1,24 +1,25 @@
 """Inputs on which the march, or the fit of a record, needs its second way."""
 
-from itertools import chain
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from recorded import distance, fit, integrate, noisy, task, terms
 
 import kpde
-from kpde.fitting.trajectory.drafts import Draft
-from kpde.fitting.trajectory.search import Search
+from kpde.fitting import first_law
+from kpde.library.proposals import Forecast
 
 
 def test_a_first_proposal_without_a_finite_cost_gives_way_to_the_next(monkeypatch):
     """P = 0 leaves no state in this equation, so that nothing says how far the states may drift."""
-    proposals = Search.proposals
+    propose = first_law.propose
 
-    def empty_first(search, draft, estimate, apart=False):
-        return chain([Draft(draft.problem)] * apart, proposals(search, draft, estimate, apart))
+    def empty_first(regressors, libraries, bare):
+        proposals = propose(regressors, libraries, bare)
+        return replace(proposals, changes=[Forecast(-1e9, bare), *proposals.changes])
 
-    monkeypatch.setattr(Search, "proposals", empty_first)
+    monkeypatch.setattr(first_law, "propose", empty_first)
     t = np.linspace(0, 8, 60)
     (u,) = integrate(lambda t, y: (np.cos(2 * t) - y) / 3, [1], t)
     model = fit(task(["P(u, u_t) = f"], "u", forcing="f"), t=t, u=noisy(u, 0.003), f=np.cos(2 * t))

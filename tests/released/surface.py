@@ -1,4 +1,4 @@
-"""What a program can rely on, as plain data. surface.json holds what version 0.1.0 gave."""
+"""What a program can rely on, as plain data. The JSON files beside this hold what each release gave."""
 
 import inspect
 from dataclasses import fields, is_dataclass

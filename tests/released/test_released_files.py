@@ -1,6 +1,7 @@
-"""What version 0.1.0 wrote still opens, and gives the answers that it gave. Never write files/ again."""
+"""What versions 0.1.0 and 0.2.0 wrote still opens, and gives the answers that it gave. Never write files/ again."""
 
 import csv
+import json
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import kpde
 
 FILES = Path(__file__).with_name("files")
 MODELS = ["darcy_auto", "diffusion_poly", "kernel_term", "long_record", "pendulum_ard", "pendulum_sindy"]
+FORMAT_2 = ["format2_field", "format2_formulas", "format2_held", "format2_hidden"]
 
 
 def arrays(path):
@@ -21,13 +23,28 @@ def arrays(path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [*MODELS, *FORMAT_2])
 def test_a_model_gives_its_answer(name):
     model, then = kpde.load_model(FILES / name / "model.npz"), arrays(FILES / name / "answer.npz")
     now = model.solve(**arrays(FILES / name / "asked.npz"))
     assert now.keys() >= then.keys()
-    for field in model.problem.solution:
+    for field in model.problem.solution.keys() & then.keys():
         assert np.linalg.norm(now[field] - then[field]) < 1e-3 * np.linalg.norm(then[field])
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_a_model_of_format_2_migrates_whole(name, tmp_path):
+    old, model = arrays(FILES / name / "model.npz"), kpde.load_model(FILES / name / "model.npz")
+    model.save(tmp_path / "model.npz")
+    new = arrays(tmp_path / "model.npz")
+    assert (old.pop("format_version"), new["format_version"]) == (2, 3)
+    then, now = (json.loads(str(own.pop("header"))) for own in (old, new))
+    for key, array in old.items():
+        np.testing.assert_array_equal(new[key.replace("rival_", "alternative_")], array)
+    assert [other["weight"] for other in now["alternatives"]] == [other["weight"] for other in then["rivals"]]
+    assert all(now[key] == then[key] for key in then.keys() - {"rivals", "parts"})
+    assert str(kpde.load_model(tmp_path / "model.npz")) == str(model)
+    assert list(model.candidates()["chosen"]) == [True]
 
 
 @pytest.mark.parametrize("name", [*MODELS, "sweep/learner=ard", "sweep/learner=poly"])
@@ -36,7 +53,7 @@ def test_a_model_migrates_whole(name, tmp_path):
     assert (model.verdict, model.notes, model.alternatives()) == (None, (), [])
     model.save(tmp_path / "model.npz")
     new, again = arrays(tmp_path / "model.npz"), kpde.load_model(tmp_path / "model.npz")
-    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+    assert (old.pop("format_version"), new["format_version"]) == (1, 3)
     for key in old.keys() - {"header"}:
         np.testing.assert_array_equal(new[key], old[key])
     assert (str(again), again.hyperparameters) == (str(model), model.hyperparameters)

@@ -1,4 +1,4 @@
-"""A program written for version 0.1.0 keeps working. Never edit surface.json to make these pass."""
+"""A program written for 0.1.0 or 0.2.0 keeps working. Never edit the JSON files to make these pass."""
 
 import json
 from dataclasses import dataclass
@@ -12,20 +12,32 @@ from surface import config_keys, members, parameters
 import kpde
 from kpde import conf
 
-THEN = json.loads(Path(__file__).with_name("surface.json").read_text(encoding="utf-8"))
+RELEASES = [
+    json.loads(Path(__file__).with_name(name).read_text(encoding="utf-8"))
+    for name in ("surface.json", "surface_0.2.json")
+]
 
 
-@pytest.mark.parametrize("name", THEN["names"])
-def test_a_public_name_or_documented_import(name):
+def each(key):
+    cases = [
+        pytest.param(then, name, id=f"0.{k}-{name}")
+        for k, then in enumerate(RELEASES, 1)
+        for name in then[key]
+    ]
+    return pytest.mark.parametrize(("released", "name"), cases)
+
+
+@each("names")
+def test_a_public_name_or_documented_import(released, name):
     assert resolve_name(name) is not None
     assert not name.startswith("kpde:") or name[5:] in kpde.__all__
-    if name in THEN["members"]:
-        assert set(THEN["members"][name]) <= members(resolve_name(name))
+    if name in released["members"]:
+        assert set(released["members"][name]) <= members(resolve_name(name))
 
 
-@pytest.mark.parametrize("name", THEN["calls"])
-def test_a_call_by_position_or_by_keyword_means_what_it_did(name):
-    then, now = THEN["calls"][name], parameters(resolve_name(name))
+@each("calls")
+def test_a_call_by_position_or_by_keyword_means_what_it_did(released, name):
+    then, now = released["calls"][name], parameters(resolve_name(name))
     positional = [parameter for parameter in then if parameter[1].startswith("POSITIONAL")]
     assert [parameter[:2] for parameter in now[: len(positional)]] == [p[:2] for p in positional]
     defaults = {key: default for key, kind, default in now if not kind.startswith("VAR")}
@@ -35,10 +47,10 @@ def test_a_call_by_position_or_by_keyword_means_what_it_did(name):
     assert {kind for _, kind, _ in then if kind.startswith("VAR")} <= {kind for _, kind, _ in now}
 
 
-@pytest.mark.parametrize("name", THEN["configs"])
-def test_a_config_keeps_its_keys(name):
+@each("configs")
+def test_a_config_keeps_its_keys(released, name):
     file = Path(conf.__file__).parent / name
-    assert set(THEN["configs"][name]) <= set(config_keys(file))
+    assert set(released["configs"][name]) <= set(config_keys(file))
 
 
 def test_the_released_manuals_learner_still_learns_an_initial_value_problem():

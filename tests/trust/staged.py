@@ -32,14 +32,14 @@ def fitted(problem, known=None, std=0.0, refined=True, **more):
     return Fitted(problem, kpde.Smoother(), kpde.Solver(), known, factor, refined, **more)
 
 
-def judge(problem, arrays, states=None, **more):
-    """The model that a route would give if it had found these states, of shape (pairs, points)."""
+def judge(problem, arrays, states=None, training_error=None, **more):
+    """The model that a fit would give if it had found these states, of shape (pairs, points)."""
     pairs = kpde.make_pairs(problem, **arrays)
     if states is not None:
         rows = {name: np.reshape(values, (len(pairs), -1)) for name, values in states.items()}
         values = tuple({name: rows[name][i] for name in rows} for i in range(len(pairs)))
         more["states"] = kpde.Prediction(values, (True,) * len(pairs))
-    return kpde.Model(judged(fitted(problem, **more), pairs, domains_of(problem, pairs)))
+    return kpde.Model(judged(fitted(problem, **more), pairs, domains_of(problem, pairs), (), training_error))
 
 
 def noise(shape, seed=0):

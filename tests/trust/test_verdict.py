@@ -142,17 +142,17 @@ def test_likely_alternatives_that_differ_leave_the_law_open(shape, weight, grade
     assert said(judge(TWO, states | {"t": T}, states, alternatives=(alternative,), **more))[0] == grade
 
 
-def test_wild_readings_are_listed_and_cast_no_doubt_unless_they_are_many():
-    def with_wild(rows):
-        wild = np.isin(np.arange(200), rows)
-        seen = np.where(wild, -9999, DECAY + 0.01 * noise(200))
+def test_outliers_are_listed_and_cast_no_doubt_unless_they_are_many():
+    def with_outliers(rows):
+        outliers = np.isin(np.arange(200), rows)
+        seen = np.where(outliers, -9999, DECAY + 0.01 * noise(200))
         task = system("u_t = P(u)", conditions=["u = 1 at t = 0"])
-        return judge(task, {"t": T, "u": seen}, {"u": DECAY}, set_aside=({"u": wild},))
+        return judge(task, {"t": T, "u": seen}, {"u": DECAY}, set_aside=({"u": outliers},))
 
-    model = with_wild([0, 199])
+    model = with_outliers([0, 199])
     assert said(model) == ("good",)
-    assert model.notes == ("2 wild readings of u were set aside: -9999 at t=0, -9999 at t=20.",)
-    assert said(with_wild(range(100, 200))) == ("doubtful", "set_aside")
+    assert model.notes == ("2 outliers of u were set aside: -9999 at t=0, -9999 at t=20.",)
+    assert said(with_outliers(range(100, 200))) == ("doubtful", "set_aside")
 
 
 def test_states_that_solve_no_equation_are_not_taken_at_their_word():
@@ -175,8 +175,8 @@ def test_the_right_law_of_a_chaotic_record_is_good():
         assert said(model)[0] == grade
 
 
-def test_a_held_out_error_far_above_the_misfit_is_doubtful():
-    assert said(judge(FIRST, {"t": T, "u": DECAY}, {"u": DECAY}, held_out_error=0.5)) == (
+def test_a_held_out_error_far_above_the_training_error_is_doubtful():
+    assert said(judge(FIRST, {"t": T, "u": DECAY}, {"u": DECAY}, held_out_error=0.5, training_error=0.01)) == (
         "doubtful",
         "held_out",
     )
@@ -262,5 +262,5 @@ def test_a_law_that_passes_through_every_reading_is_not_tested_by_them(count, ve
 
 
 def test_a_tail_that_is_all_noise_does_not_count_against_the_held_out_error():
-    seen = {"t": T, "u": np.exp(-T / 2) + 0.01 * noise(200)}
-    assert said(judge(FIRST, seen, {"u": np.exp(-T / 2)}, held_out_error=0.6)) == ("good",)
+    model = kpde.fit(FIRST, kpde.make_pairs(FIRST, t=T, u=np.exp(-T / 2) + 0.01 * noise(200)))
+    assert model.held_out_error > 0.6 and said(model) == ("good",)

@@ -46,10 +46,10 @@ def _solved(setup: Setup, case: Case, present: Discretisation, last: Resolved | 
     for _ in range(3):
         system = present.system(case, setup.law)
         solution = iterate(system, None, np.clip(setup.tolerance / 100, 1e-11, 1e-7), like)
-        if setup.glance:
-            return Resolved(present, solution, 0.0)
-        if not solution.converged and setup.solver.method != "lbfgs":
+        if not solution.converged and setup.patient and setup.solver.method != "lbfgs":
             solution = followed if (followed := continuation(system)).converged else solution
+        if not setup.patient or (solution.converged and setup.glance):
+            return Resolved(present, solution, 0.0)
         if solution.converged:
             return resolve(Resolved(present, solution, 0.0, gauge), setup.tolerance)
         if not (grown := finer(present, case.domain, np.ones(len(present.resolution)), 0, False)):

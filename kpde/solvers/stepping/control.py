@@ -201,15 +201,19 @@ def resolve(
     budget: float,
     fixed: bool,
     harmless: float,
+    glance: bool = False,
 ) -> ResolvedPath:
     """March until two paths agree. The roughness of a `fixed` mesh counts as error.
 
-    No dear march is spent on an error that is `harmless`.
+    No dear march is spent on an error that is `harmless`. At a `glance`, one march will do whose own signs
+    of error are small.
     """
     paths, error = list[Path](), np.inf
     for path, roughness in marches(scheme, law, start, times, tolerance, budget, fixed):
         if path.complete and paths and paths[-1].complete:
             error = _distance(paths[-1], path) + path.fine_drift + fixed * roughness
+        elif path.complete and glance:
+            error = max(roughness, path.fine_drift)
         if not paths or len(path.states) >= len(paths[-1].states):
             paths = [*paths[-1:], path]
         if error <= tolerance or (error < max(harmless, _LOOSE) and budget < _THRIFT * path.work):

@@ -102,10 +102,12 @@ def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) ->
         lambda mesh: stated_start(mesh, law, sources, Law())[0],
         times,
         _tolerance(setup, noise),
-        (0 if ill_posed else _BUDGET / 20 if setup.glance else _BUDGET) + 100 * len(times) * scheme.step_work,
+        (0 if ill_posed else _BUDGET if setup.patient else _BUDGET / 50)
+        + 100 * len(times) * scheme.step_work,
         setup.solver.points is not None or ill_posed,
         # A wave carries its inputs' noise along, and resolving that would take the whole budget.
         harmless=min(noise / 3, _MEANINGLESS / 10),
+        glance=setup.glance,
     )
     converged = resolved.fine.complete and resolved.error < _MEANINGLESS and not ill_posed
     values = read(resolved.fine, frames, iter(resolved.fine.states))

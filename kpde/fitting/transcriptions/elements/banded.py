@@ -75,7 +75,10 @@ class RowResiduals:
 
 
 class Banded:
-    """The objective at one point. Given some equations, only they count, and only their own fields move."""
+    """The objective at one point. Given some equations, `only` they count, and only their own fields move.
+
+    Its columns are the parameters of `features`, or else of the law.
+    """
 
     def __init__(
         self,
@@ -84,8 +87,10 @@ class Banded:
         states: np.ndarray,
         point: RowResiduals,
         only: Sequence[int] | None = None,
+        features: Law | None = None,
     ) -> None:
         self.grid, self.weights, self._at, self.point = grid, weights, states, point
+        self._features = features or point.law
         equations, system = grid.equations, grid.records.system
         self.lines = list(range(len(system.equations)) if only is None else only)
         self.fields = sorted(system.owners[e] for e in self.lines)
@@ -247,7 +252,7 @@ class Banded:
 
     @cached_property
     def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        law = self.point.law
+        law = self._features
         changes = [np.column_stack([r.law_change(law), r.value]) for r in (*self.residuals, *self.starts)]
         readings = np.concatenate([[], *(self.point.readings[k] for k in self._seen)])[:, None]
         return readings, *self._weighted(changes, len(law.theta) + 1)

@@ -115,9 +115,8 @@ class ElementObjective(JointObjective[np.ndarray]):
             squares[name] = np.sum(point.readings[k] ** 2) + np.sum(
                 share * np.sum(point.equations**2, axis=2)
             )
-        return Misfit(
-            self.grid.predicted(minimum.states), squares, freedom, PRECISION, minimum.linear.occam()
-        )
+        rest = (minimum.cost - sum(squares.values())) / 2 + minimum.linear.occam()
+        return Misfit(self.grid.predicted(minimum.states), squares, freedom, PRECISION, rest)
 
     def regressors(
         self, states: np.ndarray, noise: NoiseModel, misfit: Misfit | None, share: float

@@ -26,6 +26,8 @@ _COLUMNS = 128
 class ElementRegressor:
     """The states are `fitted` ones, or else smoothed. At least `fewest` terms are on offer."""
 
+    thorough = True
+
     def __init__(
         self,
         linear: Banded,

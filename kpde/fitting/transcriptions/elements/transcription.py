@@ -8,6 +8,7 @@ import numpy as np
 
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.base import MOST_TRIALS, JointObjective, Report, Transcription
+from kpde.fitting.transcriptions.elements.banded import Banded
 from kpde.fitting.transcriptions.elements.grid import MeshedRecords
 from kpde.fitting.transcriptions.elements.objective import ElementObjective, row_weights
 from kpde.fitting.transcriptions.elements.records import Records
@@ -15,7 +16,7 @@ from kpde.fitting.transcriptions.elements.regressor import PRECISION, WORK
 from kpde.fitting.transcriptions.elements.smoothed import SmoothedRecords
 from kpde.law import Law
 from kpde.library.table import Table
-from kpde.numerics.minimiser import Minimum, minimise
+from kpde.numerics.minimiser import Minimum
 from kpde.numerics.noise import FEWEST, Noise
 from kpde.problem.holes import holes_of
 from kpde.spaces.elements import pieces_for
@@ -93,7 +94,7 @@ class Elements(Transcription[np.ndarray]):
 
     def interpolating(self, law: Law, noise: NoiseModel) -> tuple[Self, np.ndarray, NoiseModel]:
         """Where the readings are far apart, what the smoother takes for noise is motion between them."""
-        records = self.grid.records
+        records = self.excerpts[self.place]
         mesh, values = (
             records.first_mesh(0.7),
             np.where(noise.usable, records.observations.values, noise.smoothed),
@@ -155,13 +156,14 @@ class Elements(Transcription[np.ndarray]):
         return larger, grid.records.first_states(grid.mesh, noise.smoothed, unseen)
 
     def solve_error(self, laws: Sequence[Law], noise: NoiseModel, to_beat: float = np.inf) -> float:
-        """The root of the least cost under a loose penalty, which chaos does not defeat as it would a solve."""
-        law, states = laws[0], self.initial(laws[0], noise)[1]
-        held = np.array([law.theta, law.theta])
-        minimum = minimise(
-            self.objective(states, law, noise), states, law.theta, law.prior, held, gain=0.01, steps=4
+        """The root of the least linearised cost under a loose penalty, which chaos does not defeat."""
+        states = self.initial(laws[0], noise)[1]
+        objective = self.objective(states, laws[0], noise)
+        point = objective.residuals(states, laws[0].theta)
+        error = np.linalg.norm(
+            Banded(self.grid, objective.row_weights, states, point, features=Law()).undamped
         )
-        return float(np.nan_to_num(minimum.cost, nan=np.inf, posinf=np.inf)) ** 0.5
+        return float(error) if np.isfinite(error) else np.inf
 
     def arguments(self, states: np.ndarray, law: Law) -> dict[str, np.ndarray]:
         equations = self.grid.equations

@@ -89,7 +89,7 @@ class ShootingObjective(JointObjective[Modes]):
         freedom = {
             name: left * max(int(np.count_nonzero(self.weights[rows])), 1) for name, rows in fields.items()
         }
-        return Misfit(predicted, squares, freedom, self.precision)
+        return Misfit(predicted, squares, freedom, self.precision, (minimum.cost - sum(squares.values())) / 2)
 
     def regressors(
         self, states: Modes, noise: NoiseModel, misfit: Misfit, share: float
@@ -185,7 +185,7 @@ class ShootingObjective(JointObjective[Modes]):
 class ShootingRegressor:
     """For all unknown functions at once. On a large mesh each column is too dear, and terms are only dropped."""
 
-    exact, room = True, 0
+    room, thorough, exact = 0, False, True
 
     def __init__(
         self, objective: ShootingObjective, states: Modes, floor: float, correlation: float, share: float

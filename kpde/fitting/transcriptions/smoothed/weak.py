@@ -79,6 +79,10 @@ class Weak(SmoothedData):
         frequencies = [run.frequencies(problem) for run in runs]
         return cls(runs, frequencies, WeakForm(problem, runs, frequencies)), noise
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"weak form": {"widths": list(WIDTHS)}}
+
     def tables(self, law: Law) -> list[Table]:
         return [WeakTable.on(self.form, name, law) for name in self.form.problem.unknowns]
 
@@ -116,7 +120,7 @@ def _effective(count: Any, squares: Any, noise: Any) -> Any:
 class WeakRegressor:
     """For the unknown functions of some `relations`."""
 
-    width, room, exact = 1500, 1500, True
+    width, room, thorough, exact = 1500, 1500, False, True
 
     def __init__(
         self, form: WeakForm, names: list[str], relations: Sequence[Relation], constants: Law

@@ -110,11 +110,6 @@ class Whitening:
         """The whitened [A y]."""
         return r_factor(self(np.column_stack([self.response.by_law, self.response.residual])))
 
-    @property
-    def leverages(self) -> np.ndarray:
-        """The share of each reading that the inputs and the defect absorb."""
-        return self.left**2 @ (self.singular**2 / (1 + self.singular**2))
-
     def explained(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray | float, np.ndarray]:
         """The likeliest z and e, and the noise that they leave."""
         along, both = self.left.T @ (residual / self.sigma), np.zeros(self._width)

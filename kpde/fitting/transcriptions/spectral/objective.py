@@ -14,14 +14,14 @@ from kpde.fitting.transcriptions.spectral.elimination import Eliminated, States,
 from kpde.law import Law
 from kpde.library.base import Projection, finite_columns, without_nuisance
 from kpde.library.table import with_rest
-from kpde.numerics.linalg import orthonormal, project_out, r_factor, spaced
+from kpde.numerics.linalg import orthonormal, project_out, r_factor, rms, spaced
 from kpde.numerics.minimiser import Minimum
 from kpde.numerics.regression import Regression, by_fold
 from kpde.smoothing.cases import TrainingCase
 from kpde.solvers.collocation import Tangent
 
-_FIXED = 1e-4
-"""A reading that the law moves by less than this share of the most is fixed by a condition."""
+_MULTIPLES = np.logspace(-6, 10, 321)
+"""Of the objective's noise, which may be off by many decades on clean data."""
 _LINEARISATION_ERROR = 0.02
 """The share of the present misfit that a linearised step cannot be trusted to explain."""
 _SCREENED_ROWS = 2400
@@ -49,6 +49,7 @@ class SpectralObjective(JointObjective[States]):
     """Each pair's defect is measured with the row weights of its entry in `tangents`, against its slack.
 
     Unless the penalty is `loose`, the slack is too small for the readings to see, and a step aims at no defect.
+    The rows that are `informative` tell of the law or of the noise.
     """
 
     observations: Observations
@@ -59,18 +60,22 @@ class SpectralObjective(JointObjective[States]):
     slacks: Sequence[float]
     loose: bool
     precision: float
+    informative: np.ndarray
 
     def with_law(self, law: Law) -> Self:
         return replace(self, law=law)
 
     def cost(self, states: States, theta: np.ndarray) -> float:
-        total = 0.0
-        for run, state, slack in zip(self.runs, self._under(states, theta), self.slacks):
-            assert state.tangent
-            defect, z = state.tangent.defect(state.state[0], state.coefficients), latent(state)
+        states = self._under(states, theta)
+        total = self._defects(states)
+        for run, state in zip(self.runs, states):
             residuals = (run.case.readings - state.read(run.case)) * self.weights[run.rows]
-            total += residuals @ residuals + z @ z + defect @ defect / slack**2
+            total += residuals @ residuals + latent(state) @ latent(state)
         return float(total)
+
+    def _defects(self, states: States) -> float:
+        defects = (s.tangent.defect(s.state[0], s.coefficients) for s in states if s.tangent)
+        return sum(float(defect @ defect) / slack**2 for defect, slack in zip(defects, self.slacks))
 
     def linearise(self, states: States, theta: np.ndarray) -> Eliminated:
         states = self._under(states, theta)
@@ -97,22 +102,43 @@ class SpectralObjective(JointObjective[States]):
         return tuple(found)
 
     def misfit(self, minimum: Minimum[States]) -> Misfit:
+        """At the likeliest multiple m of the noise, on the last linearisation.
+
+        With too small a noise the inputs absorb the whole residual, and MacKay's iteration would stay there.
+        A pair's scaled residual r has the covariance m² I + U S² Uᵀ, so one SVD serves every m.
+        """
         assert isinstance(minimum.linear, Eliminated)
-        observations, pairs = self.observations, minimum.linear.pairs
-        predicted = predicted_by(observations, self.runs, minimum.states)
-        residuals = np.nan_to_num(observations.values - predicted) * self.weights
-        rows = np.concatenate([run.rows for run in self.runs])
-        informative, leverages = np.zeros(len(predicted), dtype=bool), np.zeros(len(predicted))
-        informative[rows] = _informative(pairs, residuals[rows]) & (self.weights[rows] > 0)
-        leverages[rows] = np.concatenate([pair.leverages for pair in pairs])
+        observations, pairs, change = (
+            self.observations,
+            minimum.linear.pairs,
+            minimum.theta - minimum.linear.features.theta,
+        )
+        scaled = [(pair.response.residual - pair.response.by_law @ change) / pair.sigma for pair in pairs]
+        informative = self.informative
+
+        along = [pair.left.T @ own for pair, own in zip(pairs, scaled)]
+        inside, spectrum = np.concatenate(along) ** 2, np.concatenate([pair.singular for pair in pairs]) ** 2
+        outside = sum(np.sum((own - pair.left @ a) ** 2) for pair, own, a in zip(pairs, scaled, along))
+        least = self.precision * rms(np.nan_to_num(observations.values * self.weights)[informative])
+        variances = np.maximum(_MULTIPLES, least)[:, None] ** 2
+        costs = np.sum(inside / (variances + spectrum) + np.log1p(spectrum / variances), axis=1)
+        costs += outside / variances[:, 0] + informative.sum() * np.log(variances[:, 0])
+        variance = float(variances[np.argmin(costs), 0])
+
+        left, leverages = np.full(len(self.weights), np.nan), np.zeros(len(self.weights))
+        for run, pair, own, a in zip(self.runs, pairs, scaled, along):
+            absorbed = pair.singular**2 / (variance + pair.singular**2)
+            left[run.rows], leverages[run.rows] = own - pair.left @ (absorbed * a), pair.left**2 @ absorbed
         squares, freedom = {}, {}
-        for name, own in observations.fields.items():
-            if not informative[own].any():
-                informative[own] = self.weights[own] > 0
-            squares[name] = float(np.sum(residuals[own][informative[own]] ** 2))
-            freedom[name] = max(float(np.sum(1 - leverages[own][informative[own]])), 1e-6)
-        occam = sum(float(np.log1p(pair.singular**2).sum()) / 2 for pair in pairs)
-        return Misfit(predicted, squares, freedom, self.precision, occam, informative)
+        for name, field in observations.fields.items():
+            used = informative[field] if informative[field].any() else self.weights[field] > 0
+            squares[name] = float(np.sum(left[field][used] ** 2))
+            freedom[name] = max(float(np.sum(1 - leverages[field][used])), 1e-6)
+        rest = costs.min() - sum(squares.values()) / variance - sum(freedom.values()) * np.log(variance)
+        rest += 0.0 if self.loose else self._defects(self._under(minimum.states, minimum.theta))
+        predicted = predicted_by(observations, self.runs, minimum.states)
+        predicted = np.where(self.weights > 0, observations.values - left / self.weights, predicted)
+        return Misfit(predicted, squares, freedom, self.precision, float(rest) / 2, informative)
 
     def regressors(
         self, states: States, noise: NoiseModel, misfit: Misfit, share: float
@@ -136,18 +162,10 @@ class SpectralObjective(JointObjective[States]):
         return some.linearise(tuple(states[i] for i in kept), self.law.theta).rows(0.0)
 
 
-def _informative(pairs: Sequence[Whitening], residuals: np.ndarray) -> np.ndarray:
-    """The readings that the law moves. One that a condition fixes counts only if it is noisy."""
-    reach = np.vstack([pair.response.by_law / pair.response.case.sizes[:, None] for pair in pairs])
-    reach = np.linalg.norm(reach / (np.linalg.norm(reach, axis=0) + 1e-300), axis=1)
-    moved = ~(reach < _FIXED * reach.max())
-    return moved | (abs(residuals) > 0.1 * np.median(abs(residuals[moved])))
-
-
 class SpectralRegressor:
     """For all unknown functions at once."""
 
-    width = room = 1500
+    width, room, thorough = 1500, 1500, False
 
     def __init__(
         self, objective: SpectralObjective, states: States, noise: NoiseModel, misfit: Misfit, share: float

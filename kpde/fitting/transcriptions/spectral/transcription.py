@@ -27,6 +27,7 @@ from kpde.numerics.minimiser import Minimum
 from kpde.numerics.noise import Noise
 from kpde.pairs.data import Samples
 from kpde.pairs.geometry import asked_points, embedded, observed
+from kpde.problem.holes import holes_of
 from kpde.smoothing.cases import TrainingCase, training_cases
 from kpde.solvers.collocation import Discretisation, Solution, iterate
 from kpde.solvers.collocation.resolution import for_data, for_training
@@ -41,6 +42,8 @@ _SEARCHED = (2000, 6000)
 _PRECISION = (1e-3, 1e-9)
 """The least relative noise under the loose penalty, where the resolution follows the data no better, and
 under the tight one, where rounding in the data begins to show."""
+_FIXED = 1e-4
+"""A reading that the law moves by less than this share of the most is fixed by a condition."""
 _NEAR = 0.05
 """This near the data, in relative terms, a solution is about linear in the law, and the penalty is tight."""
 
@@ -134,16 +137,39 @@ class Spectral(Transcription[States]):
 
     def objective(self, states: States, law: Law, noise: NoiseModel) -> SpectralObjective:
         observations, precision = self.training.observations, max(self.error, _PRECISION[self.level])
-        weights = noise.weights(predicted_by(observations, self.runs, states))
+        predicted = predicted_by(observations, self.runs, states)
+        weights = noise.weights(predicted)
         tangents = [state.linearised() for state in states]
         states = tuple(replace(state, tangent=tangent) for state, tangent in zip(states, tangents))
         if self.exact:
             slacks = [_unseen_slack(run, state, weights) for run, state in zip(self.runs, states)]
         else:
             slacks = self._likeliest_slacks(states, weights, noise)
-        return SpectralObjective(
-            observations, self.runs, law, weights, tangents, slacks, not self.exact, precision
+        informative = self._informative(states, abs(observations.values - predicted) * weights) & (
+            weights > 0
         )
+        return SpectralObjective(
+            observations, self.runs, law, weights, tangents, slacks, not self.exact, precision, informative
+        )
+
+    def _informative(self, states: States, residuals: np.ndarray) -> np.ndarray:
+        """The readings that a change in the lines with holes moves. One that a condition fixes counts if it is noisy."""
+        problem, reach, rng = self.training.problem, np.zeros(len(residuals)), np.random.default_rng(0)
+        for run, state in zip(self.runs, states):
+            assert state.tangent
+            changes = np.zeros((state.system.collocation.height, 4))
+            for site, rows in zip(run.case.sites, state.system.collocation.rows):
+                if holes_of(problem, site.relation):
+                    changes[rows.span] = 1 + rng.standard_normal(changes[rows.span].shape)
+            moved = state.read(run.case, state.tangent.step(state.tangent.defect(changes)))
+            reach[run.rows] = np.linalg.norm(moved, axis=1)
+        informative = np.zeros(len(residuals), dtype=bool)
+        for rows in self.training.observations.fields.values():
+            moved = reach[rows] > _FIXED * reach[rows].max()
+            informative[rows] = moved | (
+                residuals[rows] > 0.1 * np.nanmedian(np.r_[residuals[rows][moved], 0])
+            )
+        return informative
 
     def _likeliest_slacks(self, states: States, weights: np.ndarray, noise: NoiseModel) -> list[float]:
         """In proportion to each pair's size, with the most evidence for the linearised readings."""

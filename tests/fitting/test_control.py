@@ -1,0 +1,125 @@
+"""The budget, Ctrl-C, progress, kpde's own failures, and the number of cores."""
+
+import pickle
+import sys
+from itertools import count
+
+import numpy as np
+import pytest
+from problems import CROSSED, PROBLEMS, TERMS, fit_on, growth, noisy, terms
+
+import kpde
+from kpde import parallel, progress
+from kpde.fitting import estimate, identification, search
+
+
+def grown(level=0.003, **settings):
+    problem, arrays = growth()
+    return kpde.fit(problem, kpde.make_pairs(problem, t=arrays["t"], u=noisy(arrays["u"], level)), **settings)
+
+
+@pytest.mark.parametrize(("name", "kind"), CROSSED)
+@pytest.mark.parametrize("budget", [1, 30, 120])
+def test_a_budget_gives_the_best_model_so_far(monkeypatch, tmp_path, name, kind, budget):
+    """The clock ticks a second each time that it is read."""
+    problem, arrays = PROBLEMS[name]()
+    monkeypatch.setattr("time.monotonic", count().__next__)
+    model = fit_on(monkeypatch, kind, problem, arrays | {"u": noisy(arrays["u"], 0.003)}, budget=budget)
+    assert "budget" in model.verdict.causes and "cut short by its budget" in str(model)
+    model.save(tmp_path / "model.npz")
+    assert str(kpde.load_model(tmp_path / "model.npz")) == str(model)
+
+
+def test_a_budget_that_is_not_reached_changes_nothing():
+    assert str(grown(budget=1e4)) == str(grown())
+
+
+@pytest.mark.parametrize("budget", [0, -1, "soon", True, np.nan])
+def test_a_budget_must_be_a_time(budget):
+    with pytest.raises(kpde.InputError, match="budget"):
+        grown(budget=budget)
+
+
+def test_ctrl_c_keeps_the_law_so_far(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(identification, "search", interrupted)
+    model = grown()
+    assert terms(model) == pytest.approx(TERMS["growth"], rel=0.02)
+    assert "cut short by Ctrl-C" in str(model.verdict)
+
+
+def test_a_terminal_is_told_what_was_assumed_and_the_best_law_so_far(monkeypatch, capsys):
+    tqdm = progress.tqdm
+    monkeypatch.setattr(progress, "tqdm", lambda *a, **k: tqdm(*a, **k | {"delay": 0, "ncols": 200}))
+    t = np.linspace(0, 5, 30)
+    kpde.discover({"t": t, "u": np.exp(-t)})
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    kpde.discover({"t": t, "u": np.exp(-t)})
+    shown = capsys.readouterr().err
+    assert shown.index("Fields: u") < shown.index("smoothing") < shown.index("choosing terms: u_t = -u")
+
+
+def test_a_search_that_runs_out_of_rounds_says_so_and_keeps_its_alternatives(monkeypatch):
+    """From a linear start, one round cannot settle."""
+    first_laws = identification.first_laws
+    monkeypatch.setattr(
+        identification, "first_laws", lambda result, linear: (first_laws(result, linear)[0], linear)
+    )
+    monkeypatch.setattr(identification, "_libraries", only_quadratics(identification._libraries))
+    monkeypatch.setattr(search, "_ROUNDS", 1)
+    model = grown(0.3)
+    assert any("ran out of rounds" in note for note in model.notes)
+    assert model.alternatives()
+
+
+def only_quadratics(libraries):
+    def plain(*arguments):
+        return {name: type(own)(own.terms[:3]) for name, own in libraries(*arguments).items()}
+
+    return plain
+
+
+def test_a_minimisation_that_fails_is_not_blamed_on_the_equation(monkeypatch):
+    minimise = estimate.minimise
+    problem, arrays = growth("u_t = a*u*(1 - u/b)", constants={"a": 0.05, "b": 9})
+    monkeypatch.setattr(identification, "linear_starts", lambda plain, *_: [plain.at(np.array([0.05, 9]))])
+    monkeypatch.setattr(
+        estimate, "minimise", lambda *a, **k: stalled(minimise(*a[:4], np.array([a[2], a[2]]), **k))
+    )
+    verdict = kpde.fit(problem, kpde.make_pairs(problem, **arrays)).verdict
+    assert "search" in verdict.causes and "found no step that lowers its cost" in str(verdict)
+    assert "missing" not in str(verdict) and "sensor" not in str(verdict)
+
+
+def stalled(minimum):
+    return type(minimum)(**vars(minimum) | {"status": type(minimum.status).STALLED})
+
+
+def test_pure_noise_is_given_up_before_any_search(monkeypatch):
+    monkeypatch.setattr(search, "propose", lambda *_: pytest.fail("The search has begun."))
+    values = np.random.default_rng(0).standard_normal((3, 200))
+    assert kpde.discover({"t": np.arange(200.0)} | dict(zip("abc", values))).verdict.causes == ("noise",)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Workers are forked.")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_number_of_cores_changes_nothing(monkeypatch):
+    monkeypatch.setattr(parallel, "_WORTH_FORKING", 0.0)
+    models = []
+    for cores in (1, 3):
+        monkeypatch.setattr(parallel, "cores", lambda cores=cores: cores)
+        assert len(set(parallel.parallel_map(lambda _: parallel.os.getpid(), range(7)))) == cores
+        models.append(grown(0.05))
+    assert models[0].coefficients().equals(models[1].coefficients())
+    assert models[0].candidates().iloc[:, :4].equals(models[1].candidates().iloc[:, :4])
+    assert [a.weight for a in models[0].alternatives()] == [a.weight for a in models[1].alternatives()]
+
+
+def test_a_model_that_has_solved_can_be_pickled():
+    model, t = grown(), np.linspace(0, 3, 7)
+    before = model.solve(t=t, u=0.2)["u"]
+    again = pickle.loads(pickle.dumps(model))
+    assert np.array_equal(again.solve(t=t, u=0.2)["u"], before) and str(again) == str(model)
