@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kpde.fitting.estimate import converge, settle, tighten
 from kpde.fitting.matching import Match, matched
 from kpde.fitting.result import Estimated, Result, model_of
 from kpde.fitting.transcriptions.base import MOST_TRIALS
@@ -19,8 +18,6 @@ _MOST = 8
 """Of more sizes than this, some are left out between the smallest and those next to the chosen one."""
 _TOLERANCE = 3e-3
 """The coarsest of a free run. A simpler law is off by far more, and so are noisy readings."""
-_STAND_INS = 3
-_REPLACED = "The likeliest law could not be solved from the data's own start, so a simpler one was taken."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +33,8 @@ def validated(result: Result) -> Iterator[Validated]:
     """With its held-out error, and then with its candidates too."""
     validation = Validation.of(result.noise)
     yield (own := _with_error(result, validation))
-    structures = _other_sizes(result)
-    found = parallel_map(lambda structure: _candidate(own, structure, validation), structures)
-    others = [(structure, *pair) for structure, pair in zip(structures, found) if pair]
-    yield replace(own, model=replace(own.model, candidates=tuple(law for _, law, _ in others)))
-
-    # The states of a fit may keep clear of an instability that a solve from the readings runs into.
-    fit, size = result.fit, result.best.structure.size
-    if not (own.training.failed and fit and fit.transcription.is_whole):
-        return
-    for structure in [s for s, _, runs in reversed(others) if s.size < size and not runs.failed][:_STAND_INS]:
-        trial = fit.with_structure(structure)
-        if trial.failed or (trial := tighten(settle(converge(trial.estimate)))).failed:
-            continue
-        if not (other := _with_error(result.with_fit(trial, alternatives=()), validation)).training.failed:
-            unsolvable = CandidateLaw(own.model.law, own.model.covariance_root, own.model.held_out_error)
-            candidates = (*(law for s, law, _ in others if s is not structure), unsolvable)
-            yield replace(
-                other,
-                model=replace(other.model, candidates=candidates, notes=(*other.model.notes, _REPLACED)),
-            )
-            return
+    found = parallel_map(lambda structure: _candidate(own, structure, validation), _other_sizes(result))
+    yield replace(own, model=replace(own.model, candidates=tuple(filter(None, found))))
 
 
 def _tolerance(result: Result) -> float:
@@ -89,9 +67,7 @@ def _other_sizes(result: Result) -> list[Structure]:
     return structures
 
 
-def _candidate(
-    chosen: Validated, structure: Structure, validation: Validation | None
-) -> tuple[CandidateLaw, FreeRuns] | None:
+def _candidate(chosen: Validated, structure: Structure, validation: Validation | None) -> CandidateLaw | None:
     """None if the structure cannot be fitted."""
     result, simpler = chosen.result, structure.size < chosen.result.best.structure.size
     estimated: Estimated
@@ -108,7 +84,7 @@ def _candidate(
     runs, tolerance = FreeRuns(), max(_tolerance(result), _TOLERANCE if simpler else 0.0)
     if validation:
         runs = validation.free_runs(chosen.model, validation.refitted(estimated), tolerance, patient=False)
-    return CandidateLaw(estimated.structure.law, estimated.covariance_root, runs.error), runs
+    return CandidateLaw(estimated.structure.law, estimated.covariance_root, runs.error)
 
 
 def _fits_jointly(result: Result) -> bool:

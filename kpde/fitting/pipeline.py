@@ -123,10 +123,9 @@ def _finished(
     """The model with as much of its validation and verdict as there is time for."""
     done = Validated(result, model_of(result))
     if not isinstance(stop, KeyboardInterrupt):
-        status.stage("validating")
         try:
             with until(deadlines[1]):
-                for done in validated(result):  # noqa: B007
+                for done in _validations(result, status):  # noqa: B007
                     pass
         except Stop as reason:
             stop = reason if isinstance(reason, KeyboardInterrupt) else stop or reason
@@ -141,6 +140,22 @@ def _finished(
     except Stop as reason:
         verdict = Verdict.of([_cut_short(stop or reason, judged=False)])
         return replace(model, verdict=verdict, warnings=verdict.warnings)
+
+
+def _validations(result: Result, status: StatusLine) -> Iterator[Validated]:
+    """Fitted initial states may keep clear of an instability that a solve from the first readings runs into.
+
+    The law is then identified again, from the initial states that a solve takes.
+    """
+    status.stage("validating")
+    for done in validated(result):
+        yield done
+    if done.training.failed and result.fit and (other := result.transcription.from_first_readings()):
+        *_, result = identify(result.training, *other, status)
+        status.stage("validating")
+        *_, again = validated(result)
+        if _solves(result) and not again.training.failed:
+            yield again
 
 
 def _cut_short(stop: BaseException, judged: bool = True) -> Finding:

@@ -177,6 +177,10 @@ class Transcription(ABC, Generic[States]):
         """At a level from which a law that is far from the data can be fitted."""
         return self
 
+    def from_first_readings(self) -> tuple[Self, NoiseModel] | None:
+        """With each run's initial state as a solve takes it and not fitted, if that is another thing."""
+        return None
+
     def with_conditions(self) -> tuple[Self, int] | None:
         """With the known conditions that it has left free so far, and their number. None if there are none."""
         return None

@@ -111,7 +111,8 @@ class ShootingObjective(JointObjective[Modes]):
 
     def _weights(self, shot: Shot, snapshot: Snapshot) -> np.ndarray:
         weights = self.weights[snapshot.rows]
-        return weights * self.emphasis[snapshot.name] if snapshot in shot.window.snapshots[0] else weights
+        first = snapshot in shot.window.snapshots[0] and not shot.window.stated
+        return weights * self.emphasis[snapshot.name] if first else weights
 
     def _residuals(self, shot: Shot, snapshot: Snapshot, values: np.ndarray) -> np.ndarray:
         return (self._readings[snapshot.rows] - values) * self._weights(shot, snapshot)

@@ -50,14 +50,15 @@ class Shooting(Transcription[Modes]):
     finest = 10 * _TOLERANCES[0]
 
     @classmethod
-    def of(cls, training: Training) -> tuple[Self, NoiseModel]:
+    def of(cls, training: Training, fitted_starts: bool = True) -> tuple[Self, NoiseModel]:
         """A problem that cannot be stepped has no windows, and only its weak form is fitted."""
         weak, noise = Weak.of(training)
+        smoother = None if fitted_starts else training.smoother
         windows = [
             window
             for run, frequencies in zip(weak.runs, weak.frequencies)
             if not why_unstepped(training)
-            for window in cut(training.observations, run, frequencies)
+            for window in cut(training.observations, run, frequencies, smoother)
         ]
         few = (
             [windows[k] for k in spaced(len(windows), _SEARCHED)] if len(windows) > 2 * _SEARCHED else windows
@@ -65,6 +66,9 @@ class Shooting(Transcription[Modes]):
         return cls(
             training, weak, {name: own.constant for name, own in noise.fields.items()}, windows, few
         ), noise
+
+    def from_first_readings(self) -> tuple[Self, NoiseModel]:
+        return self.of(self.training, fitted_starts=False)
 
     @property
     def gain(self) -> float:  # type: ignore[override]

@@ -1,6 +1,6 @@
 """A record cut into windows, each short enough that chaos does no harm, and a solve planned for each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -11,11 +11,15 @@ from kpde.fitting.observations import Observations
 from kpde.fitting.transcriptions.shooting.initial_state import Placed, WindowStart
 from kpde.fitting.transcriptions.smoothed.integrals import SmoothedRun
 from kpde.law import Law
+from kpde.law.sites import Site
 from kpde.pairs.data import Pair, Points, Samples
 from kpde.pairs.geometry import embedded
+from kpde.smoothing import Smoother
+from kpde.smoothing.surface import Surface, smooth_surface
 from kpde.solvers.stepping.control import Path, Scheme, marches
 from kpde.solvers.stepping.evolution import Evolution, Sources
 from kpde.solvers.stepping.growth import runs_away
+from kpde.solvers.stepping.inputs import near
 from kpde.solvers.stepping.mesh import Probe, SpatialMesh
 from kpde.solvers.stepping.solve import first_scheme, merged_times, nearest, stated_start
 
@@ -30,6 +34,8 @@ _UNSOLVED = 0.02
 """A law that cannot be solved to this relative error counts as having no solution."""
 _EFFORT = 200
 """A plan may take the work of this many steps for each time in its window, or in the shortest window."""
+
+Profiles = Mapping[Site, Mapping[str, Surface]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,8 @@ class Snapshot:
 class Window:
     """`snapshots[i]` is what there is to read at `times[i]`.
 
-    The first window may have a start that the conditions have `stated`.
+    The first window may have a start that the conditions have `stated`, and those in `given` read
+    the first profile alone.
     """
 
     pair: int
@@ -57,15 +64,20 @@ class Window:
     stated: bool
     times: np.ndarray
     snapshots: list[list[Snapshot]]
+    given: Profiles
 
     @cached_property
     def sources(self) -> Sources:
-        return lambda site: self.start.record.surfaces
+        return lambda site: self.given.get(site, self.start.record.surfaces)
 
 
-def cut(observations: Observations, record: SmoothedRun, frequencies: np.ndarray) -> list[Window]:
+def cut(
+    observations: Observations, record: SmoothedRun, frequencies: np.ndarray, smoother: Smoother | None
+) -> list[Window]:
+    """With a `smoother` the run starts from its first profiles, as a solve does, and not from fitted ones."""
     problem, domain, number = observations.problem, record.domain, record.number
     evolution, pair = Evolution(problem, domain), observations.pairs[number]
+    given = _first_profiles(evolution, pair, smoother) if smoother else {}
     frequency = frequencies[evolution.time]
     gathered = {name: _gathered(evolution, name, pair, record, frequency) for name in problem.solution}
     frames = {name: evolution.frames(name, points) for name, (points, _) in gathered.items()}
@@ -97,10 +109,12 @@ def cut(observations: Observations, record: SmoothedRun, frequencies: np.ndarray
     windows = []
     for begin, end in pairwise(edges):
         sites = {part: evolution.starts[part] for part in rated}
-        free = [part for part, site in sites.items() if begin or site.takes_data]
+        free = [part for part, site in sites.items() if begin or (site.takes_data and site not in given)]
         begin = max(begin, seen[0]) if len(free) == len(rated) else begin
         start = WindowStart.at(evolution, record, float(times[begin]), free)
-        windows.append(Window(number, start, len(free) < len(rated), times[begin:end], snapshots[begin:end]))
+        windows.append(
+            Window(number, start, len(free) < len(rated), times[begin:end], snapshots[begin:end], given)
+        )
     return windows
 
 
@@ -131,6 +145,15 @@ def _gathered(
         for p in (moved, points)
     )
     return moved, after - before
+
+
+def _first_profiles(evolution: Evolution, pair: Pair, smoother: Smoother) -> Profiles:
+    """What a solve would start from, for each `= data` condition that has readings."""
+    return {
+        site: {name: smooth_surface(evolution.problem, name, samples, evolution.domain, smoother)}
+        for (name, _), site in evolution.starts.items()
+        if site.takes_data and (samples := near(evolution, site, name, pair)).values.size
+    }
 
 
 class Shot:
