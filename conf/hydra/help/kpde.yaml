@@ -22,6 +22,7 @@ template: |
   The steps: `smoother` estimates derivatives, `learner` fits the equation to them, `refine`
   (on for learner=auto) adjusts it until its solutions match the data, and `solver` solves it.
   A `baseline` is PySINDy, or maps forcing straight to solution. It runs in the learner's place.
+  After `budget` seconds, or on Ctrl-C, a fit keeps its best model so far.
   A hyperparameter left null is chosen from the training pairs.
   docs/tutorial.md goes from a CSV to a plot, and docs/command-line.md explains each setting.
 
