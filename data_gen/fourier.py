@@ -37,9 +37,13 @@ class Torus:
         return np.ix_(*(2j * np.pi * count / period for count, period in zip(counts, self.periods)))
 
     def modes(self, values: np.ndarray) -> np.ndarray:
+        if len(self.shape) == 1:  # On one short axis the general transform is mostly overhead.
+            return np.fft.rfft(values)
         return fft.rfftn(values, axes=range(-len(self.shape), 0))
 
     def values(self, modes: np.ndarray) -> np.ndarray:
+        if len(self.shape) == 1:
+            return np.fft.irfft(modes, self.shape[0])
         return fft.irfftn(modes, self.shape, axes=range(-len(self.shape), 0))
 
     def at_outputs(self, modes: np.ndarray) -> np.ndarray:

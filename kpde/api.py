@@ -105,8 +105,8 @@ class Model:
         for warning in prediction.warnings:
             warnings.warn(warning, stacklevel=2)
         for true, values in zip(readings, prediction.values):
-            miss, seen = np.concatenate([values[name] for name in names]) - true, ~np.isnan(true)
-            errors.append(rms(miss[seen]) / rms(true[seen]))
+            residual, seen = np.concatenate([values[name] for name in names]) - true, ~np.isnan(true)
+            errors.append(rms(residual[seen]) / rms(true[seen]))
         return float(np.mean(errors))
 
     def solve(self, /, **inputs: ArrayLike | Callable[..., Any]) -> dict[str, np.ndarray]:
@@ -174,7 +174,7 @@ class Model:
         ]
 
     def candidates(self) -> "pandas.DataFrame":
-        """The best law of each size, the smallest first, with the columns size, equation, error, chosen and model.
+        """The best law of each size, the smallest first: size, equation, error, chosen and model.
 
         `size` is the number of rows in its `coefficients()`, and `error` its held-out error, or NaN.
         """

@@ -1,7 +1,7 @@
 """Progress, which appears on a terminal or in a notebook once work has taken a second."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -16,6 +16,12 @@ def progress(items: Iterable[T], label: str) -> Iterable[T]:
 def is_watched() -> bool:
     """Whether there is a terminal or a notebook to show progress on."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def announce_assumptions(source: str, assumptions: Sequence[str]) -> None:
+    """Before a fit, so that nobody waits for that of a misread file."""
+    if assumptions:
+        print(f"Assumed of {source}:", *assumptions, sep="\n  ", file=sys.stderr, flush=True)
 
 
 class StatusLine:

@@ -25,7 +25,8 @@ def check_number(
 
 
 def plain_numbers(settings: Any) -> None:
-    """Turn a frozen dataclass's arrays and NumPy numbers into lists and Python's own, which compare and save."""
+    """Turn a frozen dataclass's arrays and NumPy numbers into lists and Python's own, which compare
+    and save."""
     for name, value in vars(settings).items():
         if isinstance(value, np.ndarray | np.generic):
             object.__setattr__(settings, name, value.tolist())

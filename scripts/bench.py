@@ -30,7 +30,7 @@ _DOCUMENT = Path("docs/performance.md")
 _FORWARD_SOLVES = 50
 _RECORDS = ("Duffing record of 10,000 samples", "Duffing record of 100,000 samples")
 _FIELDS = ("KdV on 256 × 100 points", "KdV on 256 × 1,000 points")
-_MAX_RATIO, _MAX_GIB = 12, 2
+_MAX_RATIO, _MAX_GIB, _MAX_OVERHEAD = 12, 2, 2
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ CASES: dict[str, Callable[[Path], Measurement]] = {
 
 
 def scaling(results: dict[str, Measurement]) -> dict[str, bool]:
-    """A sentence on each case that was also run with ten times the samples, and if it kept the limits."""
+    """Sentences on each case that was also run with ten times the samples, and if each kept its limits."""
     verdicts = {}
     for what, names in (("ODE's record", _RECORDS), ("field", _FIELDS)):
         short, long = map(results.get, names)
@@ -138,6 +138,14 @@ def scaling(results: dict[str, Measurement]) -> dict[str, bool]:
                 f"Ten times the samples of the {what} took {ratio:.1f} times as long to fit, in "
                 f"{long.peak_gib:.2f} GiB: {'within' if kept else 'beyond'} the limits of {_MAX_RATIO} times "
                 f"and {_MAX_GIB} GiB."
+            )
+            verdicts[text] = kept
+        if long and long.fit_seconds:
+            overhead = long.seconds / long.fit_seconds
+            kept = overhead <= _MAX_OVERHEAD
+            text = (
+                f"The whole command on the longer {what} took {overhead:.1f} times as long as its fit: "
+                f"{'within' if kept else 'beyond'} the limit of {_MAX_OVERHEAD} times."
             )
             verdicts[text] = kept
     return verdicts

@@ -6,4 +6,4 @@ nugget: null  # the variance of the noise over that of the signal
 forcing_length: null
 forcing_nugget: null
 pooled: true  # false tunes each pair by itself, as the paper does
-rows: auto  # of step (ii): pointwise derivatives, or weak integrals against bumps
+rows: auto  # of step (ii): pointwise derivatives, or weak integrals against test functions

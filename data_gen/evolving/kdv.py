@@ -27,8 +27,9 @@ def soliton(x: np.ndarray, velocity: np.ndarray, place: np.ndarray, speed: float
 
 def evolve(space: Torus, start: np.ndarray, t: np.ndarray, level: int, speed: float) -> np.ndarray:
     [slope] = space.slopes
+    factor = -speed / 2 * slope
 
     def advection(modes: np.ndarray) -> np.ndarray:
-        return -speed / 2 * slope * space.modes(space.values(modes) ** 2)
+        return factor * space.modes(space.values(modes) ** 2)
 
     return space.march(-(slope**3), advection, start, t, ceil(300 * level * (t[1] - t[0])))

@@ -1,7 +1,6 @@
 """Surveying the data, and fitting equations of the first and then the second order in time."""
 
 import re
-import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -25,7 +24,7 @@ from kpde.pairs.options import Options, parse_options
 from kpde.pairs.words import plain
 from kpde.problem import Problem, parse_problem
 from kpde.problem.declarations import MAX_FIELDS
-from kpde.progress import is_watched
+from kpde.progress import announce_assumptions, is_watched
 from kpde.settings import check_number
 from kpde.trust.verdict import GRADES
 
@@ -104,15 +103,7 @@ def explore(
     if before_fit:
         before_fit(parse_problem(problem_text(outline, 1), _SOURCE), settings)
     if announce:
-        print(
-            f"Assumed of {pairs.source}:",
-            *notes,
-            *pairs.notes,
-            *pairs.doubts,
-            sep="\n  ",
-            file=sys.stderr,
-            flush=True,
-        )
+        announce_assumptions(pairs.source, [*notes, *pairs.notes, *pairs.doubts])
 
     def attempt(order: int) -> Model:
         left = budget and max(budget - (time.monotonic() - start), BUDGETS[0])
@@ -232,7 +223,7 @@ def _assumptions(
         notes.append(f"There are {runs} runs{told}.")
     for axis in outline.space:
         if axis not in outline.periods:
-            notes.append(f"{axis} ends in walls, so derivatives along it go up to the second.")
+            notes.append(f"{axis} ends in boundaries, so derivatives along it go up to the second.")
         else:
             span = outline.periods[axis]
             notes.append(

@@ -21,7 +21,7 @@ class Outline:
 
     Attributes:
         periods: The range of each periodic axis, or None if it differs between the runs.
-        zeros: The field, axis and end of each wall at which the field is zero.
+        zeros: The field, axis and end of each boundary at which the field is zero.
     """
 
     space: Sequence[str]
@@ -58,12 +58,14 @@ def edges(
 
 
 def _is_zero(values: np.ndarray, at: int) -> bool:
-    """Whether a wall's values are zero to rounding, or are noise about zero."""
-    wall = values[at][np.isfinite(values[at])]
-    if not len(wall) or np.abs(wall).max() <= 1e-9 * np.nanmax(np.abs(values)):
-        return bool(len(wall))
+    """Whether a boundary's values are zero to rounding, or are noise about zero."""
+    boundary = values[at][np.isfinite(values[at])]
+    if not len(boundary) or np.abs(boundary).max() <= 1e-9 * np.nanmax(np.abs(values)):
+        return bool(len(boundary))
     # A signal or an offset makes successive readings alike.
-    return len(wall) >= 20 and bool(np.mean(wall[1:] * wall[:-1]) < 2 / np.sqrt(len(wall)) * np.mean(wall**2))
+    return len(boundary) >= 20 and bool(
+        np.mean(boundary[1:] * boundary[:-1]) < 2 / np.sqrt(len(boundary)) * np.mean(boundary**2)
+    )
 
 
 def hold_rates(pair: Pair, names: Sequence[str]) -> bool:
@@ -120,14 +122,14 @@ def _equations(outline: Outline, order: int) -> list[str]:
 
 def _conditions(outline: Outline, order: int) -> list[str]:
     conditions = [f"periodic in {axis}" for axis in outline.periods]
-    walls = [axis for axis in outline.space if axis not in outline.periods]
+    boundaries = [axis for axis in outline.space if axis not in outline.periods]
     for name in outline.solution:
-        if not outline.evolves and not any(zero[0] == name for zero in outline.zeros) and walls:
+        if not outline.evolves and not any(zero[0] == name for zero in outline.zeros) and boundaries:
             conditions.append(f"{name} = data at boundary")
             continue
         conditions += [
             f"{name} = {0 if (name, axis, end) in outline.zeros else 'data'} at {axis} = {end}"
-            for axis in walls
+            for axis in boundaries
             for end in ("min", "max")
         ]
     starts = ("", "_t")[:order] if outline.evolves else ()

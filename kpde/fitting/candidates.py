@@ -22,7 +22,10 @@ _TOLERANCE = 3e-3
 
 @dataclass(frozen=True, eq=False)
 class Validated:
-    """A result's model. `training` is of the same free runs under the law that was fitted to their data too."""
+    """A result's model.
+
+    `training` is of the same free runs under the law that was fitted to their data too.
+    """
 
     result: Result
     model: Fitted

@@ -144,7 +144,8 @@ class Fit:
             cost += np.sum((self.minimum.theta / prior) ** 2) / 2
             cost -= np.log(np.linalg.svd(posterior[bounded], compute_uv=False).clip(1e-30, 1)).sum()
             kernel_freedom = np.sum(1 - np.sum(posterior[self.structure.in_kernels] ** 2, axis=1))
-        # Hurvich and Tsai's (1989) correction keeps a law from being rewarded for interpolating a few readings.
+        # Hurvich and Tsai's (1989) correction keeps a law from being rewarded for interpolating a
+        # few readings.
         free = int(np.count_nonzero(~bounded))
         small_sample = free * (free + 1) / max(sum(self.misfit.freedom.values()) - free - 1, 0.01)
         count = standard.share * self.count

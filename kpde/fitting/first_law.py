@@ -16,7 +16,8 @@ from kpde.model.fitted import AlternativeLaw
 from kpde.problem import Problem
 
 _FAR_BETTER = 0.8
-"""The linear law has terms to spare, so it goes first only if its error is below this share of the other's."""
+"""The linear law has terms to spare, so it goes first only if its error is below this share of the
+other's."""
 
 
 def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, list[Structure]]:
@@ -82,7 +83,10 @@ def learned(result: Result, propose: Callable[[Table, Problem], list[Proposal]])
 
 
 def _polished(result: Result, structure: Structure) -> Structure:
-    """Each function was chosen with the others and the constants held. Where that matters, all are refitted."""
+    """Each function was chosen with the others and the constants held.
+
+    Where that matters, all are refitted.
+    """
     problem = structure.problem
     shared = problem.constants or any(len(relation.calls) > 1 for relation in problem.relations)
     if shared or any(term.inner for term in structure.terms):

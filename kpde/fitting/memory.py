@@ -30,7 +30,10 @@ def available(root: Path = Path("/")) -> float:
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
-    """Of versions 1 and 2. A group is bound by its parents' limits too, and a container sees its own at the top."""
+    """Of versions 1 and 2.
+
+    A group is bound by its parents' limits too, and a container sees its own at the top.
+    """
     mount, groups = root / "sys/fs/cgroup", {"": "", "memory": ""}
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():

@@ -191,7 +191,8 @@ def level_of(values: np.ndarray) -> tuple[float, float]:
 def _likeliest_shape(
     values: np.ndarray, residuals: np.ndarray, run_sizes: np.ndarray, least: float, smooth: float
 ) -> tuple[Noise, bool]:
-    """Noise that is constant, grows with the value, or follows each run's size, and whether it is the last."""
+    """Noise that is constant, grows with the value, or follows each run's size, and whether it is
+    the last."""
 
     def cost(deviations: np.ndarray) -> float:
         return len(values) * float(np.log(rms(residuals / deviations) + 1e-300) + np.log(deviations).mean())

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpde.budget import OutOfTime, until
+from kpde.budget import early_stops, until
 from kpde.errors import InputError
 from kpde.fitting import memory
 from kpde.fitting.candidates import Validated, validated
@@ -35,8 +35,6 @@ _AFTER_INTERRUPT = 3.0
 """Seconds that the verdict may take after Ctrl-C."""
 _UNRESOLVED = 2e-3
 """A discretisation's relative error that is worth a second fit by another."""
-
-Stop = (OutOfTime, KeyboardInterrupt)
 
 
 def train(
@@ -69,7 +67,7 @@ def train(
                 with until(deadlines[0]):
                     for result in results:
                         status.best(lambda result=result: text_of(model_of(result)))  # type: ignore[misc]
-            except Stop as reason:
+            except early_stops() as reason:
                 stop = reason
             model = _finished(result, doubts, stop, deadlines, status)
         except MemoryError:
@@ -127,7 +125,7 @@ def _finished(
             with until(deadlines[1]):
                 for done in _validations(result, status):  # noqa: B007
                     pass
-        except Stop as reason:
+        except early_stops() as reason:
             stop = reason if isinstance(reason, KeyboardInterrupt) else stop or reason
     training, model = result.training, replace(done.model, warnings=(*done.model.warnings, *doubts))
     failures = done.result.failures() if stop is None else [_cut_short(stop)]
@@ -137,7 +135,7 @@ def _finished(
     try:
         with until(deadlines[2]):
             return judged(model, training.pairs, training.domains, failures, *done.training)
-    except Stop as reason:
+    except early_stops() as reason:
         verdict = Verdict.of([_cut_short(stop or reason, judged=False)])
         return replace(model, verdict=verdict, warnings=verdict.warnings)
 

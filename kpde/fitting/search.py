@@ -74,7 +74,8 @@ def search(
         # A group's prior may be tuned again and again. Any other return to a structure is a cycle.
         if winner and (trials[0].keys not in visited or trials[0].keys == present.keys):
             later = settle(converge(winner.estimate), lowest)
-            # A law that brings the states onto its solutions may lose evidence by that, and is the better one.
+            # A law that brings the states onto its solutions may lose evidence by that, and is the
+            # better one.
             tightened = later.transcription.exact and not best.transcription.exact and not later.failed
             if later.score(standard) < bar or (tightened and not later.transcription.levels):
                 best = later

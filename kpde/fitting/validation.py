@@ -1,8 +1,8 @@
 """The held-out error: that of free runs, through the solver, on data that the law was not fitted to.
 
-With several runs, each fold of them is held out in turn. With one, its last quarter is. The law is fitted again
-without that data by one Gauss–Newton step, as in approximate leave-one-out (Rad and Maleki, 2020), and is then
-solved as it would be for a user. Its terms stay those that were chosen on all of the data.
+With several runs, each fold of them is held out in turn. With one, its last quarter is. The law is fitted
+again without that data by one Gauss–Newton step, as in approximate leave-one-out (Rad and Maleki, 2020),
+and is then solved as it would be for a user. Its terms stay those that were chosen on all of the data.
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,10 @@ _HORIZON = 2000
 
 
 class FreeRuns(NamedTuple):
-    """The mean relative error of some solves, and whether any `failed` or blew up. It is None if they cannot be set up."""
+    """The mean relative error of some solves, and whether any `failed` or blew up.
+
+    It is None if they cannot be set up.
+    """
 
     error: float | None = None
     failed: bool = False
@@ -98,7 +101,10 @@ class Validation:
     def free_runs(
         self, model: Fitted, laws: Sequence[Law], tolerance: float, patient: bool = True
     ) -> FreeRuns:
-        """Each fold is solved with its law. The error is `Model.score`'s, and at least one for a failed solve."""
+        """Each fold is solved with its law.
+
+        The error is `Model.score`'s, and at least one for a failed solve.
+        """
         errors, failed = [], False
         for fold, law in zip(self.folds, laws):
             try:

@@ -1,4 +1,7 @@
-"""From regressions to model structures that are worth fitting. The library is opened only as far as needed."""
+"""From regressions to model structures that are worth fitting.
+
+The library is opened only as far as needed.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -242,7 +245,8 @@ def _screened(
     best: Structure,
     grammars: dict[tuple, list[Candidate]],
 ) -> list[tuple[Candidate, ...]]:
-    """The likeliest sums of the grammar's terms, in place of the `best` structure's groups and beside them."""
+    """The likeliest sums of the grammar's terms, in place of the `best` structure's groups and
+    beside them."""
     if projection is None:
         return []
     problem, offered = present.problem, list[Candidate]()

@@ -49,7 +49,10 @@ class Table:
         lines: Iterable[tuple[Residual, np.ndarray, np.ndarray]],
         ends: Mapping[int, tuple[float, float]],
     ) -> "Table":
-        """From residuals under `law`, each with its points' weights and pairs. `ends` has each axis's range."""
+        """From residuals under `law`, each with its points' weights and pairs.
+
+        `ends` has each axis's range.
+        """
         columns = []
         for residual, weight, pair in lines:
             for call in (call for call in residual.calls if call.name == unknown):

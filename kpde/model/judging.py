@@ -14,7 +14,7 @@ from kpde.trust import misfit, openness
 from kpde.trust.approximation import series_findings, truncated_series
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
-from kpde.trust.misfit import Comparison, Misfit
+from kpde.trust.misfit import Comparison, FieldMisfit
 from kpde.trust.recurrence import missing_state
 from kpde.trust.texts import FREE_STARTS, UNSOLVED, set_aside_notes
 from kpde.trust.verdict import Finding, Verdict
@@ -83,7 +83,7 @@ def _model_errors(
     fitted: Fitted,
     comparison: Comparison,
     domains: Sequence[Domain],
-    misfits: Mapping[str, Misfit],
+    misfits: Mapping[str, FieldMisfit],
     own: bool,
 ) -> dict[str, float]:
     """The unexplained misfits. A fit's `own` states of a forced record hide some, which a free run shows.
@@ -116,7 +116,7 @@ def _advice(fitted: Fitted) -> str:
 
 
 def _contradicted(
-    fitted: Fitted, comparison: Comparison, domains: Sequence[Domain], misfits: Mapping[str, Misfit]
+    fitted: Fitted, comparison: Comparison, domains: Sequence[Domain], misfits: Mapping[str, FieldMisfit]
 ) -> list[Finding]:
     noise = {name: found.noise * found.spread for name, found in misfits.items()}
     sizes = {name: found.spread for name, found in misfits.items()}
@@ -128,7 +128,7 @@ def _contradicted(
     ]
 
 
-def _left_open(fitted: Fitted, comparison: Comparison, misfits: Mapping[str, Misfit]) -> list[Finding]:
+def _left_open(fitted: Fitted, comparison: Comparison, misfits: Mapping[str, FieldMisfit]) -> list[Finding]:
     pairs = comparison.pairs
     counts = {n: sum(int(np.isfinite(pair.fields[n].values).sum()) for pair in pairs) for n in misfits}
     resolution = {name: found.noise / max(counts[name], 1) ** 0.5 for name, found in misfits.items()}

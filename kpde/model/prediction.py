@@ -118,7 +118,8 @@ def _differs(law: Law, alternative: Law, answers: Sequence[Answer]) -> bool:
 
 
 def _mixed(fitted: Fitted, answers: Sequence[Answer], weights: np.ndarray) -> Fields:
-    """An alternative that is off the first answer by no more than its rough solve may be counts as that answer."""
+    """An alternative that is off the first answer by no more than its rough solve may be counts as
+    that answer."""
     own, variances = answers[0], {}
     for name, values in own.values.items():
         blur = [3 * each.error * rms(values) if each.converged else 0.0 for each in answers]

@@ -134,15 +134,15 @@ def gather_fields(
 def _drifts(values: np.ndarray, placement: Placement, solution: Placement) -> bool:
     """Whether repeats of a forcing differ by more than noise: grossly, or smoothly between neighbours."""
     seen = ~np.isnan(values)
-    miss = (values - placement.scatter(placement.gather(values).values))[seen]
+    residual = (values - placement.scatter(placement.gather(values).values))[seen]
     scale = np.abs(values[seen]).max()
-    if np.abs(miss).max() <= 1e-5 * scale:
+    if np.abs(residual).max() <= 1e-5 * scale:
         return False
     group = placement.index[seen]
     order = np.lexsort((solution.index[seen], group))
-    miss, neighbours = miss[order] / scale, np.diff(group[order]) == 0
-    correlation = (miss[1:] * miss[:-1])[neighbours].mean() / np.mean(miss**2)
-    gross = np.sum(miss**2) > 0.5 * np.sum((values[seen] / scale) ** 2)
+    residual, neighbours = residual[order] / scale, np.diff(group[order]) == 0
+    correlation = (residual[1:] * residual[:-1])[neighbours].mean() / np.mean(residual**2)
+    gross = np.sum(residual**2) > 0.5 * np.sum((values[seen] / scale) ** 2)
     return bool(correlation > min(0.2 + 3 / np.sqrt(neighbours.sum()), 0.8) or gross)
 
 

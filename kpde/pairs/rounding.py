@@ -74,7 +74,7 @@ def _snapped(
 def _evened(line: np.ndarray, error: np.ndarray) -> np.ndarray:
     """The even grid between the same ends if rounding explains every difference from it."""
     even = _even(line)
-    miss = np.abs(line - even)
-    explained = np.all(miss <= error + np.linspace(error[0], error[-1], len(line)))
-    small = miss.max() <= min(_TO_EVEN * np.ptp(line), 0.25 * (even[1] - even[0]))
+    offset = np.abs(line - even)
+    explained = np.all(offset <= error + np.linspace(error[0], error[-1], len(line)))
+    small = offset.max() <= min(_TO_EVEN * np.ptp(line), 0.25 * (even[1] - even[0]))
     return even if explained and small else line

@@ -58,16 +58,19 @@ def refuse_mixed_runs(
 def _beyond_noise(values: np.ndarray, placement: Placement) -> bool:
     seen = ~np.isnan(values) & (placement.index >= 0)
     index, values, mean = placement.index[seen], values[seen], placement.gather(values).values
-    counts, miss = np.bincount(index, minlength=len(mean)), values - mean[index]
-    if np.sum(np.bincount(index, miss != 0) > 0) < min(_LEAST, int(np.sum(counts > 0))) or not miss.any():
+    counts, residual = np.bincount(index, minlength=len(mean)), values - mean[index]
+    if (
+        np.sum(np.bincount(index, residual != 0) > 0) < min(_LEAST, int(np.sum(counts > 0)))
+        or not residual.any()
+    ):
         return False
-    variance = np.sum(miss**2) / np.sum((counts - 1).clip(0))
+    variance = np.sum(residual**2) / np.sum((counts - 1).clip(0))
     if variance < 1e-10 * values.var() or variance > 0.25 * values.var():
         return bool(variance > 0.25 * values.var())
     # Noise leaves its mark on the mean too. Fourth differences multiply its variance by 70.
     rough = np.diff(mean[counts > 1], 4)
     too_smooth = len(rough) >= 8 and variance / counts[counts > 1].mean() > 6 * np.mean(rough**2) / 70
     # And it does not keep the first of the repeats on one side of the others.
-    first = miss[np.unique(index, return_index=True)[1]][counts[counts > 0] > 1]
+    first = residual[np.unique(index, return_index=True)[1]][counts[counts > 0] > 1]
     sided = np.sum(first[1:] * first[:-1]) > min(0.3 + 3 / np.sqrt(len(first)), 0.8) * np.sum(first**2)
     return bool(too_smooth or sided)

@@ -32,13 +32,21 @@ def by_size(fitted: Fitted) -> list[tuple[int, Fitted]]:
     """The model and its candidates, each with the number of its coefficients' rows, the smallest first.
 
     The verdict was on the chosen law, so the others have none. Their bands take the held-out error instead.
+    A law that prints as a smaller one does, since its further terms are within their errors, is left out.
     """
     found = {len(rows(fitted)): fitted}
     for other in fitted.candidates:
         own = fitted.with_law(other.law, other.covariance_root, other.held_out_error)
         discrepancy = max(min(other.held_out_error or 0.0, 1.0), fitted.discrepancy)
         found.setdefault(len(rows(own)), replace(own, verdict=None, warnings=(), discrepancy=discrepancy))
-    return sorted(found.items(), key=lambda item: item[0])
+    laws = sorted(found.items(), key=lambda item: item[0])
+    numbers = {size: _numbers(own) for size, own in laws} if len(laws) > 1 else {}
+
+    def repeats(size: int) -> bool:
+        others = (other for other, own in laws if other < size or own is fitted)
+        return any(_agree(numbers[size], numbers[other]) for other in others)
+
+    return [(size, own) for size, own in laws if own is fitted or not repeats(size)]
 
 
 def _numbers(fitted: Fitted) -> dict[object, list[Quote]]:

@@ -44,7 +44,7 @@ def details(printout: Printout) -> Iterator[str]:
     lines = [str(fitted.verdict)] if fitted.verdict else []
     if fitted.held_out_error is not None:
         lines += [
-            f"Relative error of free runs on held-out data, with its noise: {fitted.held_out_error:.2g}"
+            f"Relative error of free runs on held-out data, with its noise: {_error(fitted.held_out_error)}"
         ]
     lines += _next_simpler(fitted)
     judged = fitted.verdict.warnings if fitted.verdict else ()
@@ -59,9 +59,16 @@ def _next_simpler(fitted: Fitted) -> list[str]:
         return []
     simpler = laws[place - 1]
     error = (
-        "" if simpler.held_out_error is None else f", whose held-out error is {simpler.held_out_error:.2g}"
+        ""
+        if simpler.held_out_error is None
+        else f", whose held-out error is {_error(simpler.held_out_error)}"
     )
     return [f"The next simpler law{error}:", *(f"  {line}" for line in learned_lines(simpler))]
+
+
+def _error(error: float) -> str:
+    """A failed solve counts as 1, and so does a prediction of zero."""
+    return f"{error:.2g}" if error < 1 else "1 or more (no forecast at all)"
 
 
 def _line(relation: Relation) -> str:

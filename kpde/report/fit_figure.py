@@ -24,7 +24,7 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
     names = [name for name in names if name in worst]
     if not names or not comparison.values:
         return
-    which = int(np.argmax([_mean_square(miss.values) for miss in comparison.misses(worst[0])]))
+    which = int(np.argmax([_mean_square(residual.values) for residual in comparison.residuals(worst[0])]))
     title = f"Verdict: {verdict.grade}"
     if verdict.causes:
         title += f" ({', '.join(verdict.causes).replace('_', ' ')})"
@@ -35,13 +35,13 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
     with fast_figure(path, len(names), 2 if on_lines else 3, panel, title=title) as panels:
         for row, name in zip(panels, names):
             labels = [literal(label) for label in (name, *problem.fields[name])]
-            seen, wild = comparison.pairs[which].fields[name], comparison.outliers(which, name)
+            seen, outliers = comparison.pairs[which].fields[name], comparison.outliers(which, name)
             if len(labels) == 2:
                 noise = verdict.noise[name] * verdict.spread[name]
-                _lines(row, labels, seen, comparison.values[which][name], wild, noise)
+                _lines(row, labels, seen, comparison.values[which][name], outliers, noise)
                 row[-1].set_visible(on_lines)
             else:
-                _maps(row, labels, seen, comparison.values[which][name], wild)
+                _maps(row, labels, seen, comparison.values[which][name], outliers)
 
 
 def _mean_square(values: np.ndarray) -> float:
@@ -56,9 +56,9 @@ def _dots(values: np.ndarray) -> np.ndarray:
 
 
 def _lines(
-    row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, wild: np.ndarray, noise: float
+    row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, outliers: np.ndarray, noise: float
 ) -> None:
-    x, kept = seen.points.columns[0], np.where(wild, np.nan, seen.values)
+    x, kept = seen.points.columns[0], np.where(outliers, np.nan, seen.values)
     size = 4.0 if len(x) < _DENSE else 1.0
     for panel, y in ((row[0], kept), (row[1], kept - fit)):
         shown = _dots(y)
@@ -71,17 +71,19 @@ def _lines(
     low, high = np.clip(span(kept, fit), 2 * low - high, 2 * high - low)
     margin = 0.06 * (high - low) or 0.06 * abs(high) or 1.0
     row[0].set(ylabel=labels[0], ylim=(low - margin, high + margin))
-    if wild.any():
-        at = np.clip(seen.values[wild], low - margin, high + margin)
-        row[0].plot(x[wild], at, "x", color=COLOURS[1], clip_on=False, label="set aside")
+    if outliers.any():
+        at = np.clip(seen.values[outliers], low - margin, high + margin)
+        row[0].plot(x[outliers], at, "x", color=COLOURS[1], clip_on=False, label="set aside")
     row[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
     row[1].axhspan(-2 * noise, 2 * noise, color=COLOURS[0], alpha=0.2, linewidth=0)
     row[1].set_ylabel(f"{labels[0]}: data − fit")
     row[1].set_title("shaded: twice the noise", loc="right", fontsize=9)
 
 
-def _maps(row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, wild: np.ndarray) -> None:
-    kept = np.where(wild, np.nan, seen.values)
+def _maps(
+    row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, outliers: np.ndarray
+) -> None:
+    kept = np.where(outliers, np.nan, seen.values)
     shared, largest = span(kept), span(abs(kept - fit))[1]
     cut = "".join(
         f", {label} {'=' if seen.points.grid else '≈'} {np.sort(column)[len(column) // 2]:.3g}"
@@ -96,8 +98,8 @@ def _maps(row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray
         panel.figure.colorbar(draw_map(panel, seen.points, values, limits, colours), ax=panel)
         panel.set_title(f"{labels[0]}: {title}{cut}", pad=14)
         panel.set(xlabel=labels[1], ylabel=labels[2])
-    if wild.any() and len(labels) == 3:
+    if outliers.any() and len(labels) == 3:
         row[0].plot(
-            *seen.points.array[wild].T, "x", color=COLOURS[1], markersize=4, scalex=False, scaley=False
+            *seen.points.array[outliers].T, "x", color=COLOURS[1], markersize=4, scalex=False, scaley=False
         )
         row[0].set_title(f"{labels[0]}: data (× set aside)", pad=14)

@@ -44,8 +44,8 @@ def relative_errors(pairs: Pairs, prediction: Prediction) -> np.ndarray | None:
             return None
         if scale := np.abs(true).max():
             with np.errstate(over="ignore", invalid="ignore"):
-                miss = np.linalg.norm((np.concatenate(list(values.values())) - true) / scale)
-            errors[i] = miss / np.linalg.norm(true / scale) if np.isfinite(miss) else np.inf
+                residual = np.linalg.norm((np.concatenate(list(values.values())) - true) / scale)
+            errors[i] = residual / np.linalg.norm(true / scale) if np.isfinite(residual) else np.inf
     return errors
 
 
@@ -71,8 +71,8 @@ def _coverage(
     inside = counted = 0
     for pair, means, deviations in zip(pairs, values, std):
         for name, mean in means.items():
-            miss, band = np.abs(mean - pair.fields[name].values), BAND * deviations[name]
-            free = ~(miss <= 1e-3 * band.max())
-            inside += int((miss <= band)[free].sum())
+            residual, band = np.abs(mean - pair.fields[name].values), BAND * deviations[name]
+            free = ~(residual <= 1e-3 * band.max())
+            inside += int((residual <= band)[free].sum())
             counted += int(free.sum())
     return inside / counted if counted else float("nan")

@@ -16,6 +16,7 @@ from kpde.pairs import load_configured, write_predictions
 from kpde.pairs.data import Pairs, Prediction
 from kpde.pairs.options import configured_options
 from kpde.problem import Problem
+from kpde.progress import announce_assumptions
 from kpde.report.ownership import digests, own_record, run_files
 from kpde.report.painter import Painter, painting
 from kpde.report.records import METRICS, Record, write_record
@@ -90,6 +91,8 @@ def _run(settings: Settings, folder: Path, out: Path, painter: Painter, alone: b
     else:
         problem = saved.problem if saved else problem_of(settings)
         train, test = pairs_of(settings, problem)
+        if alone and train:
+            announce_assumptions(train.source, [*train.notes, *train.doubts])
         start, processor = time.perf_counter(), time.process_time()
         fitted = saved or _fit(settings, problem, train, test)
     metrics: Record = {

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from kpde.budget import in_batch
 from kpde.report.ownership import is_intact, own_record
 from kpde.report.records import METRICS, Record, read_record
 from kpde.runner.arguments import explain
@@ -27,7 +28,7 @@ def run_once(settings: Settings, store: Path) -> Record:
     try:
         folder = store / job_key(settings)
         store.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder.with_suffix(".lock")):
+        with FileLock(folder.with_suffix(".lock")), in_batch():
             reused = finished(folder) is not None
             if not reused:
                 for file in folder.glob("[!.]*"):  # what is left of a damaged job, under a name of kpde's

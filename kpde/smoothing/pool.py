@@ -19,8 +19,8 @@ SHORTEST_LENGTH = 1 / 256
 """The shortest length scale, as a fraction of the extent."""
 _NUGGETS = np.logspace(-26, 2, 141)
 """From rounding to pure noise."""
-_RUNGS = 8  # Lengths are searched on the ladder 2 ** (-rung / _RUNGS) times the extent.
-_LONGEST_RUNG = -2 * _RUNGS
+_PER_OCTAVE = 8  # Lengths are searched on the grid 2 ** (-level / _PER_OCTAVE) times the extent.
+_LONGEST_LEVEL = -2 * _PER_OCTAVE
 """At four times the extent the kernel's leading functions are polynomials already."""
 _SEARCH_POINTS = 1200
 """The search for lengths factorises many designs, so it thins larger ones."""
@@ -111,24 +111,24 @@ class Pool:
             return np.ones(len(self._widths))
 
         @cache
-        def profile(rungs: Point) -> tuple[float, float, float]:
-            return _profile(self._designs(groups, 2.0 ** (-np.array(rungs) / _RUNGS)), nuggets)
+        def profile(levels: Point) -> tuple[float, float, float]:
+            return _profile(self._designs(groups, 2.0 ** (-np.array(levels) / _PER_OCTAVE)), nuggets)
 
         counts = np.max([[len(np.unique(x)) for x in group.points.columns] for group in groups], axis=0)
-        highest = np.ceil(_RUNGS * np.log2(np.minimum(1.5 * counts, 1 / SHORTEST_LENGTH))).astype(int)
+        highest = np.ceil(_PER_OCTAVE * np.log2(np.minimum(1.5 * counts, 1 / SHORTEST_LENGTH))).astype(int)
         bounds = [
-            (_LONGEST_RUNG, int(top)) if varies else (0, 0) for top, varies in zip(highest, self._varies)
+            (_LONGEST_LEVEL, int(top)) if varies else (0, 0) for top, varies in zip(highest, self._varies)
         ]
         best, worse = (0,) * len(bounds), 0
-        for rung in range(6, highest.max() + 1, 6):
-            trial = tuple(min(rung, top) for _, top in bounds)
+        for level in range(6, highest.max() + 1, 6):
+            trial = tuple(min(level, top) for _, top in bounds)
             best, worse = (trial, 0) if profile(trial)[0] < profile(best)[0] else (best, worse + 1)
             found_signal = profile(best)[1] < 0.1
             if found_signal and worse >= (2 if groups[0].points.grid else 1):
                 break
         steps = (4, 2, 1) if groups[0].points.grid else (3,)
         return 2.0 ** (
-            -np.array(pattern_search(lambda rungs: profile(rungs)[0], best, bounds, steps)) / _RUNGS
+            -np.array(pattern_search(lambda levels: profile(levels)[0], best, bounds, steps)) / _PER_OCTAVE
         )
 
 

@@ -25,7 +25,8 @@ class Smoother:
         forcing_length: The same for the forcing.
         forcing_nugget: The same for the forcing.
         pooled: Whether pairs share these values. The paper tunes each pair by itself.
-        rows: What step (ii) regresses on: pointwise derivatives, weak integrals against bumps, or auto.
+        rows: What step (ii) regresses on: pointwise derivatives, weak integrals against test functions,
+            or auto.
     """
 
     kernel: str = "gaussian"

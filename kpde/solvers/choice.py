@@ -47,6 +47,8 @@ def _solve_either(setup: Setup, question: Question) -> Iterator[Answer]:
         try:
             other = next(solve_stepped(setup, alone))
         except InputError:
-            other = answer  # The stepper needs one condition to a field at each wall. Collocation does not.
+            other = (
+                answer  # The stepper needs one condition to a field at each boundary. Collocation does not.
+            )
         better = other.remarks or (other.converged and not (answer.converged and answer.error < other.error))
         yield other if better else answer

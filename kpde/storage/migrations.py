@@ -15,7 +15,10 @@ def _from_1(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
 
 
 def _from_2(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
-    """Format 2 had another name for the alternatives and no candidates. Its held-out error set the tolerance."""
+    """Format 2 had another name for the alternatives and no candidates.
+
+    Its held-out error set the tolerance.
+    """
     new = {"alternatives": header["rivals"], "candidates": [], "accuracy": header["held_out_error"]}
     return header | new, {name.replace("rival_", "alternative_"): array for name, array in arrays.items()}
 

@@ -45,7 +45,8 @@ def series_findings(names: list[str]) -> list[Finding]:
 
 
 def off_the_data(seen: np.ndarray, asked: np.ndarray) -> float:
-    """The share of a truncated series that is unsupported at the arguments `asked`, of shape (arguments, points).
+    """The share of a truncated series that is unsupported at the arguments `asked`, of shape (arguments,
+    points).
 
     It fades within one standard deviation of the training arguments, beyond the widest gap among them.
     """

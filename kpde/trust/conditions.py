@@ -94,7 +94,7 @@ def _gap(site: Site, law: Law, samples: Samples, domain: Domain, noise: float, s
     for name, trace in traces.items():
         errors += np.abs(residual.slopes[name]) * trace.errors
         slight += np.abs(residual.slopes[name]) * trace.slight
-    # Not every point, since two conditions may disagree at a corner, and a reading may be wild.
+    # Not every point, since two conditions may disagree at a corner, and a reading may be an outlier.
     known = np.isfinite(residual.value + errors)
     gaps, count = np.abs(residual.value[known]), max(int(known.sum()), 1)
     beyond = gaps > (2 + 3 / count**0.5) * errors[known] + slight[known]

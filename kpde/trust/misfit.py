@@ -24,7 +24,7 @@ POOR = 0.25
 _ROUGHEST_FORCING = 0.25
 """Forcing that is rougher than this share of its spread is sampled too coarsely to be called noisy."""
 _NOISIEST = 0.5
-"""Misses of this share of the value come from a fit that has lost the data, and are no kind of noise."""
+"""Residuals of this share of the value come from a fit that has lost the data, and are no kind of noise."""
 _MOST_SET_ASIDE = 0.2
 """A sensor that fails more often than this is less likely than a law that misses part of the data."""
 
@@ -63,7 +63,7 @@ class Comparison:
             pairs.append(replace(pair, fields=fields))
         return Pairs(tuple(pairs), self.pairs.source)
 
-    def misses(self, name: str) -> list[Samples]:
+    def residuals(self, name: str) -> list[Samples]:
         """Readings minus values."""
         return [
             Samples(seen.points, np.clip(seen.values - values[name], -1e60, 1e60))
@@ -72,12 +72,12 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Misfit:
+class FieldMisfit:
     """One field's figures. All but the `spread` itself are shares of it.
 
     Attributes:
-        total: The root mean square of the misses.
-        noise: The roughness of the readings, or of the misses if that is less.
+        total: The root mean square of the residuals.
+        noise: The roughness of the readings, or of the residuals if that is less.
         unexplained: The part of `total` that is not noise, or zero if chance may explain it.
         shapeless: Whether neither the readings nor the model show a signal.
         worst_pair: The one pair among several that has most of the misfit, if there is one.
@@ -91,35 +91,40 @@ class Misfit:
     worst_pair: int | None
 
 
-def measure(comparison: Comparison, name: str, shape: Noise | None = None) -> Misfit:
+def measure(comparison: Comparison, name: str, shape: Noise | None = None) -> FieldMisfit:
     """Of the fit's own noise model only the `shape` is used: how the noise grows with the value."""
     readings = comparison.readings(name)
     everything = np.concatenate([seen.values for seen in readings])
     size, middle = spread(everything), float(np.nanmean(everything)) if np.isfinite(everything).any() else 0.0
     scaled = [Samples(seen.points, (seen.values - middle) / size) for seen in readings]
-    misses = [Samples(m.points, np.clip(m.values / size, -1e6, 1e6)) for m in comparison.misses(name)]
-    total, noise, unexplained = _split(misses, roughness(scaled).level)
+    residuals = [Samples(m.points, np.clip(m.values / size, -1e6, 1e6)) for m in comparison.residuals(name)]
+    total, noise, unexplained = _split(residuals, roughness(scaled).level)
     if shape and 0 < shape.relative < _NOISIEST and total:
         # On a narrow peak such noise looks like a pattern, or is clipped like a spike.
         deviations = (shape.deviations(values[name]) for values in comparison.values)
-        even, rough, left = _split([Samples(m.points, m.values / d) for m, d in zip(misses, deviations)])
+        even, rough, left = _split([Samples(m.points, m.values / d) for m, d in zip(residuals, deviations)])
         if left / even < unexplained / total:
             noise, unexplained = max(noise, total * rough / even), total * left / even
     shapeless = total > 0.5 and noise > 0.5 and likeness(scaled).score < SURE
-    sums = np.array([np.nansum(miss.values**2) for miss in misses])
-    alone = sum(np.isfinite(miss.values).any() for miss in misses) > 2 and sums.max() > 0.8 * sums.sum()
-    return Misfit(size, total, noise, unexplained, shapeless, int(sums.argmax()) if alone else None)
+    sums = np.array([np.nansum(residual.values**2) for residual in residuals])
+    alone = (
+        sum(np.isfinite(residual.values).any() for residual in residuals) > 2
+        and sums.max() > 0.8 * sums.sum()
+    )
+    return FieldMisfit(size, total, noise, unexplained, shapeless, int(sums.argmax()) if alone else None)
 
 
-def _split(misses: Sequence[Samples], ceiling: float = np.inf) -> tuple[float, float, float]:
-    """The size of the misses, their noise, and the rest if chance does not explain it.
+def _split(residuals: Sequence[Samples], ceiling: float = np.inf) -> tuple[float, float, float]:
+    """The size of the residuals, their noise, and the rest if chance does not explain it.
 
-    The readings' roughness is a `ceiling` on the noise. Where they are coarse, the misses' is closer.
+    The readings' roughness is a `ceiling` on the noise. Where they are coarse, the residuals' is closer.
     """
-    pooled = np.concatenate([np.empty(0), *(miss.values[np.isfinite(miss.values)] for miss in misses)])
+    pooled = np.concatenate(
+        [np.empty(0), *(residual.values[np.isfinite(residual.values)] for residual in residuals)]
+    )
     if not (total := rms(pooled)):
         return 0.0, 0.0, 0.0
-    noise, alike = min(roughness(misses).level, ceiling, total), likeness(misses)
+    noise, alike = min(roughness(residuals).level, ceiling, total), likeness(residuals)
     # Where the noise is uneven, its largest few values are all that fix its level.
     count = len(pooled) / np.mean((pooled / total) ** 4)
     shown = alike.score > SURE or total > noise * (1.5 + 2 * SURE / count**0.5)
@@ -141,7 +146,7 @@ def forcing_roughness(problem: Problem, pairs: Pairs) -> tuple[float, list[str]]
     return noise, coarse
 
 
-def grade_of(misfit: Misfit, forcing_noise: float, refined: bool) -> Grade:
+def grade_of(misfit: FieldMisfit, forcing_noise: float, refined: bool) -> Grade:
     """Without refinement the readings' noise passes through derivatives into the law, and is allowed for."""
     allowed = _TINY + forcing_noise if refined else _TINY_UNREFINED + forcing_noise + misfit.noise
     if misfit.unexplained <= allowed and misfit.unexplained < 2 * POOR:
@@ -149,7 +154,9 @@ def grade_of(misfit: Misfit, forcing_noise: float, refined: bool) -> Grade:
     return "poor" if misfit.unexplained > POOR else "doubtful"
 
 
-def misfit_findings(misfits: Mapping[str, Misfit], grades: Mapping[str, Grade], advice: str) -> list[Finding]:
+def misfit_findings(
+    misfits: Mapping[str, FieldMisfit], grades: Mapping[str, Grade], advice: str
+) -> list[Finding]:
     """The fields that show no signal, and the worst misfit of the others."""
     findings = []
     if shapeless := [name for name, misfit in misfits.items() if misfit.shapeless]:
@@ -178,7 +185,7 @@ def misfit_findings(misfits: Mapping[str, Misfit], grades: Mapping[str, Grade], 
     return findings
 
 
-def _figures(name: str, misfit: Misfit) -> str:
+def _figures(name: str, misfit: FieldMisfit) -> str:
     total, noise = percent(misfit.total), percent(misfit.noise)
     return f"The misfit of {name} is {total} of its spread, and the noise is {noise}"
 
@@ -192,12 +199,14 @@ def coarse_forcing(names: Sequence[str]) -> list[Finding]:
 def few_readings(problem: Problem, comparison: Comparison, names: Sequence[str]) -> list[Finding]:
     """The first field that has nine tenths of its misfit in a twentieth of its readings."""
     for name in names if comparison.values else ():
-        misses = comparison.misses(name)
-        squares = np.sort(np.concatenate([miss.values[np.isfinite(miss.values)] ** 2 for miss in misses]))
+        residuals = comparison.residuals(name)
+        squares = np.sort(
+            np.concatenate([residual.values[np.isfinite(residual.values)] ** 2 for residual in residuals])
+        )
         count = int(np.sum(np.cumsum(squares) > 0.1 * squares.sum()))
         if 0 < count <= len(squares) / 20:
-            i = int(np.argmax([np.nan_to_num(abs(miss.values)).max() for miss in misses]))
-            worst = reading(problem, comparison.pairs, name, i, int(np.nanargmax(abs(misses[i].values))))
+            i = int(np.argmax([np.nan_to_num(abs(residual.values)).max() for residual in residuals]))
+            worst = reading(problem, comparison.pairs, name, i, int(np.nanargmax(abs(residuals[i].values))))
             reason = f"Nine tenths of the misfit of {name} is in {count} of its readings, such as {worst}."
             advice = "If the sensor is at fault, empty their cells. If not, the equation misses that event."
             return [Finding("doubtful", "few_readings", reason, advice)]
@@ -205,12 +214,15 @@ def few_readings(problem: Problem, comparison: Comparison, names: Sequence[str])
 
 
 def overfitted(held_out_error: float | None, training_error: float | None) -> list[Finding]:
-    """A law whose free runs are far worse on data that it was not fitted to. Chaos or noise would spoil both."""
+    """A law whose free runs are far worse on data that it was not fitted to.
+
+    Chaos or noise would spoil both.
+    """
     if held_out_error is None or training_error is None or held_out_error < max(POOR, 2 * training_error):
         return []
     reason = (
-        f"The error on held-out data is {percent(held_out_error)}, and {percent(training_error)} once the law is "
-        "fitted to that data too."
+        f"The error on held-out data is {percent(held_out_error)}, and {percent(training_error)} once the "
+        "law is fitted to that data too."
     )
     return [Finding("doubtful", "held_out", reason, "Add data, or allow fewer terms.")]
 

@@ -171,7 +171,8 @@ def _shows_second_shape(shapes: np.ndarray, records: Sequence[Samples]) -> bool:
 def alternative_laws(
     law: Law, alternatives: Sequence[tuple[Law, float]], arguments: Mapping[str, np.ndarray]
 ) -> list[Finding]:
-    """Rivals that together are likelier than not, and differ from the law within the data's own ranges."""
+    """Alternative laws that together are likelier than not, and differ from the law within the
+    data's own ranges."""
     rng, differ = np.random.default_rng(0), np.zeros(len(alternatives), bool)
     unknowns = []
     for unknown, values in arguments.items() if alternatives else ():

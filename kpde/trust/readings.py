@@ -62,7 +62,7 @@ def roughness(records: Sequence[Samples]) -> Roughness:
             highest = max(min(8, longest // 2, len(lines.values) // 8), 2)
             low, high = (_level(_differences(lines, order)) for order in (highest // 2, highest))
             found.append(Roughness(min(low, high), high > 0.75 * low))
-    if left := [miss for record in _clouds(records) for miss in _off_cubics(record)]:
+    if left := [residual for record in _clouds(records) for residual in _off_cubics(record)]:
         found.append(Roughness(_level(np.concatenate(left)), True))
     return min(found, key=lambda rough: rough.level, default=Roughness(0.0, False))
 

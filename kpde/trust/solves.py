@@ -100,11 +100,12 @@ def is_placeholder(problem: Problem, name: str, samples: Samples) -> bool:
 def _gap(problem: Problem, pair: Pair, name: str, values: np.ndarray, std: np.ndarray, noise: float) -> float:
     given = pair.fields[name]
     seen = np.isfinite(given.values)
-    miss, size = (given.values - values)[seen], max(spread(values), spread(given.values[seen]))
-    if not seen.any() or rms(miss) < max(_OFF * size, 1e-3 * rms(values), 1e-12):
+    residual, size = (given.values - values)[seen], max(spread(values), spread(given.values[seen]))
+    if not seen.any() or rms(residual) < max(_OFF * size, 1e-3 * rms(values), 1e-12):
         return 0.0
-    # The roughness of the misses bounds the noise of these readings, which may differ from that in training.
+    # The roughness of the residuals bounds the noise of these readings, which may differ from that
+    # in training.
     noise = max(noise, roughness([Samples(given.points, given.values - values)]).level)
     grown = noise * np.maximum(abs(values[seen]) / (rms(values) or 1.0), 1.0)
-    far = abs(miss) > 4 * np.hypot(std[seen], grown) + _OFF * size
-    return rms(miss) / size if far.mean() > 0.1 and not is_placeholder(problem, name, given) else 0.0
+    far = abs(residual) > 4 * np.hypot(std[seen], grown) + _OFF * size
+    return rms(residual) / size if far.mean() > 0.1 and not is_placeholder(problem, name, given) else 0.0

@@ -64,7 +64,8 @@ def unseen_terms(
     training: Mapping[str, np.ndarray],
     reached: Sequence[Mapping[str, np.ndarray]],
 ) -> Unseen:
-    """`covariance_root` is a root of θ's covariance, and `reached` has each solve's arguments of each function."""
+    """`covariance_root` is a root of θ's covariance, and `reached` has each solve's arguments of
+    each function."""
     count, parts, blocks, shares = len(law.theta), [], [], dict[int, float]()
     for name, seen in training.items():
         if not (function := _missing(law, covariance_root, name, seen)):

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ import pytest
 from manufactured import Waves, cubic, problem, relative_error, split
 
 import kpde
+from kpde.law import Law, Part
+from kpde.law.blocks import Term
+from kpde.problem.expression import Expr, variable
 from kpde.storage import models as storage
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "model_v1.npz"
@@ -214,3 +218,13 @@ def test_a_header_that_makes_no_sense(file, arrays, path, value):
     np.savez(file, **arrays | {"header": json.dumps(header)})
     with pytest.raises(kpde.InputError, match="damaged"):
         kpde.load_model(file)
+
+
+def test_saving_keeps_the_softness_of_a_sign(file):
+    fitted = kpde.load_model(VERSION_1)._fitted
+    soft = Term(Expr("call", (variable("_1"),), "sign", 0.01), 0)
+    law = Law((Part("P", soft, np.ones(1), np.full(1, np.inf)),))
+    kpde.Model(replace(fitted, law=law, covariance_root=np.zeros((1, 0)))).save(file)
+    u = np.array([-0.02, 1e-3, 1.0])
+    values, _ = kpde.load_model(file)._fitted.law.evaluate("P", [u] * 4)
+    np.testing.assert_allclose(values, np.tanh(u / 0.01))

@@ -1,5 +1,7 @@
 """Knowing when to trust a model: its warnings, its bands and its held-out error."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from manufactured import Waves, cubic, fit_and_score, problem, split
@@ -42,12 +44,14 @@ def test_warns_when_the_forcing_explains_nothing():
 
 
 def test_ninety_percent_bands_hold_the_truth_about_that_often():
+    """That is one law's band. Its alternatives, which are all wrong here, can only widen it."""
     held = []
     for seed in range(6):
         task, arrays = pinned_cubic(12, seed=seed)
         model, test = kpde.fit(task, split(task, noisy(arrays, 0.03, seed), 6)[0]), split(task, arrays, 6)[1]
-        result = model.solve(**test)
-        held.append((abs(result["u"] - test["u"]) < 1.645 * result["u_std"])[:, 1:-1])
+        alone = kpde.Model(replace(model._fitted, alternatives=())).solve(**test)
+        held.append((abs(alone["u"] - test["u"]) < 1.645 * alone["u_std"])[:, 1:-1])
+        assert model.solve(**test)["u_std"].mean() > 0.9 * alone["u_std"].mean()
     assert 0.75 < np.mean(held) < 0.98
 
 

@@ -21,7 +21,9 @@ ALIKE = ["u = sin(2*x) at t = 0", "v = sin(2*x) at t = 0"]
 def fitted_to_growing(equation, constants="", **settings):
     conditions, axes = [*RING, "u = data at t = 0"], {"x": [0, 2 * pi], "t": [0, 2]}
     task = evolving([equation], conditions, axes, constants=dict.fromkeys(constants))
-    return kpde.fit(task, kpde.make_pairs(task, x=X, t=T, u=GROWING), solver=kpde.Solver(scheme="stepping"), **settings)
+    return kpde.fit(
+        task, kpde.make_pairs(task, x=X, t=T, u=GROWING), solver=kpde.Solver(scheme="stepping"), **settings
+    )
 
 
 def solved(equations, conditions, fields="u", scheme="stepping", tolerance=None):

@@ -11,6 +11,8 @@ from problems import CROSSED, PROBLEMS, TERMS, fit_on, growth, noisy, terms
 import kpde
 from kpde import parallel, progress
 from kpde.fitting import estimate, identification, search
+from kpde.runner.settings import compose, settings_of
+from kpde.runner.store import run_once
 
 
 def grown(level=0.003, **settings):
@@ -50,6 +52,17 @@ def test_ctrl_c_keeps_the_law_so_far(monkeypatch):
     assert "cut short by Ctrl-C" in str(model.verdict)
 
 
+def test_ctrl_c_in_a_sweep_stops_the_sweep_and_stores_nothing(monkeypatch, tmp_path):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(identification, "search", interrupted)
+    settings = settings_of(compose(["pde=pendulum", "data.n_train=2", "data.n_test=1"]))
+    with pytest.raises(KeyboardInterrupt):
+        run_once(settings, tmp_path)
+    assert not list(tmp_path.glob("*/metrics.json"))
+
+
 def test_a_terminal_is_told_what_was_assumed_and_the_best_law_so_far(monkeypatch, capsys):
     tqdm = progress.tqdm
     monkeypatch.setattr(progress, "tqdm", lambda *a, **k: tqdm(*a, **k | {"delay": 0, "ncols": 200}))
@@ -70,7 +83,7 @@ def test_a_search_that_runs_out_of_rounds_says_so_and_keeps_its_alternatives(mon
     )
     monkeypatch.setattr(identification, "_libraries", only_quadratics(identification._libraries))
     monkeypatch.setattr(search, "_ROUNDS", 1)
-    model = grown(0.3)
+    model = grown(0.5)
     assert any("ran out of rounds" in note for note in model.notes)
     assert model.alternatives()
 

@@ -103,16 +103,16 @@ def test_fields_that_come_with_their_rates(others, expected):
     assert hold_rates(pairs[0], list(problem.solution)) == expected
 
 
-@pytest.mark.parametrize(("times", "orders"), [(5, ["a_t"]), (40, ["a_t", "a_tt"])])
-def test_the_second_order_needs_enough_times(times, orders):
+@pytest.mark.parametrize(("causes", "orders"), [([], ["a_t"]), (["misfit"], ["a_t", "a_tt"])])
+def test_the_second_order_is_tried_where_the_first_leaves_a_misfit(causes, orders):
     tried = []
 
-    def fitter(problem, pairs):
+    def fitter(problem, pairs, budget):
         tried.append(str(problem.equations[0]).split()[0])
-        verdict = SimpleNamespace(grade="poor", causes=["misfit"], misfit={"a": 1.0})
+        verdict = SimpleNamespace(grade="poor", causes=causes, misfit={"a": 1.0})
         return SimpleNamespace(verdict=verdict, _with_notes=list)
 
-    explore(F({"t": T, "a": A})[:times], wishes_in({}), parse_options({}), fitter)
+    explore(F({"t": T, "a": A}), wishes_in({}), parse_options({}), fitter)
     assert tried == orders
 
 

@@ -126,6 +126,8 @@ def test_faulty_readings_are_set_aside(fault):
     where = slice(80, 81 if fault == "spike" else 105)
     readings[where] = {"fill": -9999, "stuck": readings[79], "spike": 4}[fault]
     model = fit(task(["u_t = a*cos(t)"], "u", constants=["a"]), t=t, u=readings)
-    faulty = np.flatnonzero(abs(readings - np.sin(t)) > 0.06)  # A stuck sensor is still nearly right at first.
+    faulty = np.flatnonzero(
+        abs(readings - np.sin(t)) > 0.06
+    )  # A stuck sensor is still nearly right at first.
     assert set(faulty) <= set(np.flatnonzero(model.comparison.set_aside[0]["u"])) <= set(range(300)[where])
     assert model.coefficients()["value"][0] == pytest.approx(1, abs=0.003)

@@ -1,4 +1,7 @@
-"""What versions 0.1.0 and 0.2.0 wrote still opens, and gives the answers that it gave. Never write files/ again."""
+"""What versions 0.1.0 and 0.2.0 wrote still opens, and gives the answers that it gave.
+
+Never write files/ again.
+"""
 
 import csv
 import json

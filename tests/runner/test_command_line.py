@@ -73,6 +73,7 @@ def test_fit_then_predict_from_the_saved_model(kpde_run, own_files):
     assert set(contents("fit")) == {
         "equation.txt",
         "equation.tex",
+        "candidates.csv",
         "coefficients.csv",
         "metrics.json",
         "model.npz",

@@ -95,4 +95,4 @@ def test_the_benchmark_judges_ten_times_the_samples(seconds, gib, kept):
     results = {short: bench.Measurement(9, 0.1, True, "", fit_seconds=1.0)}
     assert not bench.scaling(results)
     results[long] = bench.Measurement(20, gib, True, "", fit_seconds=seconds)
-    assert list(bench.scaling(results).values()) == [kept]
+    assert list(bench.scaling(results).values()) == [kept, seconds >= 10]

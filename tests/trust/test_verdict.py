@@ -176,7 +176,9 @@ def test_the_right_law_of_a_chaotic_record_is_good():
 
 
 def test_a_held_out_error_far_above_the_training_error_is_doubtful():
-    assert said(judge(FIRST, {"t": T, "u": DECAY}, {"u": DECAY}, held_out_error=0.5, training_error=0.01)) == (
+    assert said(
+        judge(FIRST, {"t": T, "u": DECAY}, {"u": DECAY}, held_out_error=0.5, training_error=0.01)
+    ) == (
         "doubtful",
         "held_out",
     )

@@ -182,7 +182,10 @@ class Transcription(ABC, Generic[States]):
         return None
 
     def with_conditions(self) -> tuple[Self, int] | None:
-        """With the known conditions that it has left free so far, and their number. None if there are none."""
+        """With the known conditions that it has left free so far, and their number.
+
+        None if there are none.
+        """
         return None
 
     @abstractmethod

@@ -31,8 +31,8 @@ class _Misfit:
 
     def cost(self, states: None, theta: np.ndarray) -> float:
         solution = self.solved(theta)
-        miss = (self.case.readings - solution.read(self.case)) / self.sigma
-        return float(miss @ miss) if solution.converged else np.inf
+        residual = (self.case.readings - solution.read(self.case)) / self.sigma
+        return float(residual @ residual) if solution.converged else np.inf
 
     def linearise(self, states: None, theta: np.ndarray) -> Stateless:
         solution = self.solved(theta)

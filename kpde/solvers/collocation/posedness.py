@@ -16,7 +16,7 @@ _UNMET = (1e-2, 1e-4)
 _FAST = 1e4
 """A rate, or a wave number, in units of the domain, at which only the highest derivatives count."""
 _SLOW = 0.05
-"""A wave that crosses less than this share of the domain runs along a wall, and neither in nor out."""
+"""A wave that crosses less than this share of the domain runs along a boundary, and neither in nor out."""
 
 Symbol = list[list[tuple[int, tuple[int, ...], float]]]
 """For each equation, its terms with frozen coefficients: a field's number, its orders, and its slope."""
@@ -71,15 +71,16 @@ def _of_evolution(state: Solution) -> str | None:
     return None
 
 
-def _frozen(state: Solution, wall: tuple[int, int] | None) -> Symbol:
-    """With the mean coefficients, over the domain or over the points beside the wall of an axis and side."""
+def _frozen(state: Solution, boundary: tuple[int, int] | None) -> Symbol:
+    """With the mean coefficients, over the domain or over the points beside the boundary of an axis
+    and side."""
     collocation, sites = state.system.collocation, state.system.inputs.case.sites
     fields = list(collocation.problem.solution)
 
     def mean(residual: Residual, name: str, points: np.ndarray) -> float:
         slopes = np.broadcast_to(residual.slopes[name], len(points))
-        if wall:
-            depth = wall[1] * points[:, wall[0]]
+        if boundary:
+            depth = boundary[1] * points[:, boundary[0]]
             slopes = slopes[depth == depth.min()]
         return float(slopes.mean())
 

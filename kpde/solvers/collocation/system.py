@@ -143,10 +143,10 @@ class System:
         residual, parts = self.residuals(rest)
         top = collocation.rows[len(collocation.problem.equations) - 1].span.stop
         weights = np.nan_to_num(row_weights(collocation, parts))
-        matrix, miss = jacobian(collocation, parts, weights)[top:], (weights * residual)[top:]
-        if not matrix.size or not np.isfinite(matrix).all() or not np.isfinite(miss).all():
+        matrix, defect = jacobian(collocation, parts, weights)[top:], (weights * residual)[top:]
+        if not matrix.size or not np.isfinite(matrix).all() or not np.isfinite(defect).all():
             return rest
-        return rest - np.linalg.lstsq(matrix, miss, rcond=1e-8)[0]
+        return rest - np.linalg.lstsq(matrix, defect, rcond=1e-8)[0]
 
 
 @dataclass(frozen=True, eq=False)

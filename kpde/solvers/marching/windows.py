@@ -69,13 +69,16 @@ def responses(blocks: np.ndarray, changes: np.ndarray, start: np.ndarray) -> np.
 
 
 def continued(mesh: TimeMesh, values: list[np.ndarray]) -> np.ndarray:
-    """The Taylor polynomials with each field's value and derivatives at the start of the mesh."""
+    """Newton's starting values: Taylor polynomials of `values` on the first element, and constants after it.
+
+    A longer extrapolation would run far from a solution that oscillates.
+    """
 
     def path(_: int, field: int, times: np.ndarray, derivative: int) -> np.ndarray:
-        terms = (
-            v * (times - mesh.left[0]) ** k / factorial(k) for k, v in enumerate(values[field][derivative:])
-        )
-        return sum(terms, np.zeros(len(times)))
+        elapsed = np.minimum(times - mesh.left[0], mesh.widths[0])
+        terms = (v * elapsed**k / factorial(k) for k, v in enumerate(values[field][derivative:]))
+        taylor = sum(terms, np.zeros(len(times)))
+        return np.where(elapsed < mesh.widths[0], taylor, 0.0) if derivative else taylor
 
     return mesh.interpolate(path)
 

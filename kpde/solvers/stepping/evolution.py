@@ -1,4 +1,4 @@
-"""A problem read as an evolution: its state, where that starts, and what holds at the walls."""
+"""A problem read as an evolution: its state, where that starts, and what holds at the boundaries."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -62,7 +62,7 @@ class Evolution:
         return self.sites[: len(self.problem.equations)]
 
     @cached_property
-    def walls(self) -> list[Site]:
+    def boundaries(self) -> list[Site]:
         return [site for site in self.sites if site.pins and site.pins[0][0] != self.time]
 
     @cached_property
@@ -107,13 +107,13 @@ def obstacle(problem: Problem, domain: Domain) -> str | None:
         return "it has held forcing"
     evolution = Evolution(problem, domain)
     needed = {(name, k) for name, k in evolution.components if evolution.depths[name]}
-    others = len(evolution.sites) - len(evolution.equations) - len(evolution.walls)
+    others = len(evolution.sites) - len(evolution.equations) - len(evolution.boundaries)
     if evolution.starts.keys() != needed or others != len(needed):
         return "its starting conditions do not give each field, and each of its rates, by itself"
-    for site in evolution.walls:
+    for site in evolution.boundaries:
         (axis, at), width = site.pins[0], domain.widths[site.pins[0][0]]
         if len(site.pins) > 1 or axis in problem.periodic or CLOSE < at / width < 1 - CLOSE:
-            return f"'{site.relation}' does not hold on a whole wall"
+            return f"'{site.relation}' does not hold on a whole boundary"
     slots = (slot for site in evolution.sites for slot in site.variables.values())
     if any(slot.orders[evolution.time] > evolution.depths[slot.field] for slot in slots):
         return "a field's rate appears outside its own equation at a higher order than within it"
@@ -169,8 +169,9 @@ class Station:
         coordinates = self.coordinates(times) if self._axes else self._coordinates
         return self.inputs(times) | {name: coordinates[:, a] for name, a in self._axes}
 
-    def meet(self, law: Law, menu: Law, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """The values that meet a condition on one variable, and their slopes in the parameters of `menu`."""
+    def meet(self, law: Law, varied: Law, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The values that meet a condition on one variable, and their derivatives in the parameters
+        of `varied`."""
         (name,), times = self.site.variables, [time]
         values = np.zeros(self.size)
         coordinates, inputs = self.coordinates(times), self.inputs(times)
@@ -181,4 +182,4 @@ class Station:
             values = values - change if turn or np.isfinite(change).all() else values + 1
             if abs(change).max() <= 1e-13 * abs(values).max():
                 break
-        return values, -residual.law_change(menu).T / residual.slopes[name]
+        return values, -residual.law_change(varied).T / residual.slopes[name]

@@ -1,7 +1,7 @@
 """Spline collocation in space, and the implicit Radau IIA method of order five in time.
 
-The equations at the Gauss points and the conditions at the walls make one system F(y′, y, t) = 0. So a rate
-may stand anywhere, a field may have none, and a condition may be any relation.
+The equations at the Gauss points and the conditions at the boundaries make one system F(y′, y, t) = 0. So
+a rate may stand anywhere, a field may have none, and a condition may be any relation.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from kpde.law.sites import Residual, Site
 from kpde.solvers.stepping.base import Drive, StepJacobian
 from kpde.solvers.stepping.evolution import Sources, Station
 from kpde.solvers.stepping.formula import Written
-from kpde.solvers.stepping.mesh import Elements, SpatialMesh
+from kpde.solvers.stepping.mesh import SpatialMesh, Splines
 
 _STAGES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0])
 _POWERS = np.arange(1, 4)
@@ -37,7 +37,7 @@ class Layout:
 
     def __init__(self, mesh: SpatialMesh, sources: Sources) -> None:
         evolution, self.mesh = mesh.evolution, mesh
-        sites = [*evolution.equations, *evolution.walls]
+        sites = [*evolution.equations, *evolution.boundaries]
         self.stations = [Station(evolution, site, self._points(site), sources) for site in sites]
         self.rows = spans([station.size for station in self.stations])
         readers = [self._reader(s, name) for s in self.stations for name in s.site.variables]
@@ -65,11 +65,11 @@ class Layout:
         self.assembler = sparse.csr_array((entries.data, (place, entries.row)), (2 * len(keys), len(owner)))
         """From the slopes in the variables to the entries of ∂F/∂y and ∂F/∂y′."""
 
-    def _lines(self, name: str) -> list[Elements]:
-        return [line for line in self.mesh.lines[name] if isinstance(line, Elements)]
+    def _lines(self, name: str) -> list[Splines]:
+        return [line for line in self.mesh.lines[name] if isinstance(line, Splines)]
 
     def _points(self, site: Site) -> list[np.ndarray]:
-        """The walls across the first axis take the corners too, which makes the system square."""
+        """The boundaries across the first axis take the corners too, which makes the system square."""
         evolution, lines = self.mesh.evolution, self._lines(next(iter(site.variables.values())).field)
         if not site.pins:
             return [line.gauss for line in lines]

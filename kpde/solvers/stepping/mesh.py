@@ -48,7 +48,7 @@ class Waves:
 
 
 @dataclass(frozen=True, eq=False)
-class Elements:
+class Splines:
     """Splines for collocation at `count` Gauss points in each element (de Boor and Swartz, 1973).
 
     They have `order` − 1 continuous derivatives, which leaves just `order` coefficients for the conditions.
@@ -98,7 +98,7 @@ class Elements:
         last = top * ((widths / 2) ** degree / prod(range(1, 2 * degree, 2)))[:, None]
         return np.sqrt(np.mean(last**2, axis=1) * widths / widths.sum() / (2 * degree + 1))
 
-    def refined(self, excess: np.ndarray) -> "Elements":
+    def refined(self, excess: np.ndarray) -> "Splines":
         """New edges that share the roughness out evenly."""
         pieces = np.clip(excess ** (1 / (self.count + 1)), 0.5, 4.0)
         padded = np.pad(pieces, 1, "wrap" if self.periodic else "edge")
@@ -107,7 +107,7 @@ class Elements:
         return replace(self, edges=np.interp(np.linspace(0, total[-1], count + 1), total, self.edges))
 
 
-Line = Waves | Elements
+Line = Waves | Splines
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ class SpatialMesh:
                     2 * fft.next_fast_len(-(-size // 2), real=True),
                 )
             edges = np.linspace(domain.lower[a], domain.upper[a], max(size // count, 2) + 1)
-            return Elements(edges, count, problem.orders[name][a], a in problem.periodic)
+            return Splines(edges, count, problem.orders[name][a], a in problem.periodic)
 
         lines = {
             n: tuple(line(n, a, size) for a, size in zip(evolution.space, points)) for n in problem.solution

@@ -61,19 +61,19 @@ def first_scheme(
     if not (scheme.mesh.spectral or scheme.layout.square):
         raise InputError(
             f"{evolution.problem.source} cannot be stepped: its conditions do not go one to a field at each "
-            "wall. Set solver=collocation."
+            "boundary. Set solver=collocation."
         )
     return scheme
 
 
 def stated_start(
-    mesh: SpatialMesh, law: Law, sources: Sources, menu: Law, without: Collection[Component] = ()
+    mesh: SpatialMesh, law: Law, sources: Sources, varied: Law, without: Collection[Component] = ()
 ) -> np.ndarray:
-    """The state that the starting conditions give, then its slope in each parameter of `menu`."""
-    rows = np.zeros((1 + len(menu.theta), mesh.size))
+    """The state that the starting conditions give, then its derivative in each parameter of `varied`."""
+    rows = np.zeros((1 + len(varied.theta), mesh.size))
     for component in mesh.evolution.starts.keys() - set(without):
         station = Station(mesh.evolution, mesh.evolution.starts[component], mesh.nodes(component[0]), sources)
-        met = station.meet(law, menu, float(mesh.evolution.domain.lower[mesh.evolution.time]))
+        met = station.meet(law, varied, float(mesh.evolution.domain.lower[mesh.evolution.time]))
         rows[:, mesh.spans[component]] = mesh.interpolate(component[0], np.vstack(met))
     return rows
 

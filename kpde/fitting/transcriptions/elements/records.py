@@ -118,7 +118,10 @@ class Records:
         return cut if all(a <= self.ends[r, 0] for r, a, _ in pieces) else cut.released()
 
     def without_gaps(self) -> "Records":
-        """The stretches between long gaps. Before a law is known, the states inside one are anyone's guess."""
+        """The stretches between long gaps.
+
+        Before a law is known, the states inside one are anyone's guess.
+        """
         pieces = []
         for r, (start, end) in enumerate(self.ends):
             t = np.unique(np.concatenate([own.times[r] for own in self.readings.values()]))

@@ -75,7 +75,8 @@ class SmoothedRecords(SmoothedData):
             explicit = False
             if len(residual.calls) == 1 and np.ptp(residual.value / residual.calls[0].multiplier) == 0:
                 raise InputError(
-                    f"{system.problem.source}: a constant {residual.calls[0].name} satisfies '{site.relation}', "
-                    "whose other side never changes. Write the highest derivative outside it: u_t = P(u, f)."
+                    f"{system.problem.source}: a constant {residual.calls[0].name} satisfies "
+                    f"'{site.relation}', whose other side never changes. "
+                    "Write the highest derivative outside it: u_t = P(u, f)."
                 )
         return explicit

@@ -110,7 +110,8 @@ class Elements(Transcription[np.ndarray]):
         return self.at_level(min(self.level, 1))
 
     def _on(self, grid: MeshedRecords, noise: NoiseModel) -> Self:
-        """The top is the lowest level at which a whole record's drift is nothing beside the noise of its mean.
+        """The top is the lowest level at which a whole record's drift is nothing beside the noise of its
+        mean.
 
         Nor need an element drift by less than a thousandth of the `PRECISION`, where rounding would show.
         """

@@ -25,20 +25,21 @@ _FINEST = 1e-7
 
 
 def _waves(evolution: Evolution, name: str, axis: int, x: np.ndarray, count: int) -> np.ndarray:
-    """Waves with a mean square of one: zero at a wall that fixes the field's value, and flat at any other."""
+    """Waves with a mean square of one: zero at a boundary that fixes the field's value, and flat at
+    any other."""
     unit, k = (x - evolution.domain.lower[axis]) / evolution.domain.widths[axis], np.arange(float(count))
     if axis in evolution.problem.periodic:
         angles = 2 * np.pi * np.outer(unit, (k + 1) // 2) - np.pi / 2 * (k % 2)
     else:
-        walls = dirichlet_ends(evolution, name, axis)
-        k += len(walls) / 2
-        angles = np.pi * np.outer(unit, k) - np.pi / 2 * (0 in walls)
+        boundaries = dirichlet_ends(evolution, name, axis)
+        k += len(boundaries) / 2
+        angles = np.pi * np.outer(unit, k) - np.pi / 2 * (0 in boundaries)
     return np.cos(angles) * np.where(k, 2**0.5, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class WindowStart:
-    """Each free component is its walls' lift plus Σ scale · c · mode, and c is standard normal.
+    """Each free component is its boundaries' lift plus Σ scale · c · mode, and c is standard normal.
 
     `seen` holds the smoothed record's modes, and `noise` their variance. If the modes do not reach down to
     the noise, the start is `rough`, and keeps all that they miss of the smoothed record.

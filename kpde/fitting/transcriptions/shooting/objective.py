@@ -2,8 +2,9 @@
 
     cost = Σ over windows of  ‖(readings − solution(start(c), θ)) / deviation‖² + ‖c‖²
 
-Sensitivities are carried through the steps and folded into one small Gram matrix for each window as they come, so
-nothing of the size of samples × unknowns is ever held. Each window's c is then eliminated by itself.
+Sensitivities are carried through the steps and folded into one small Gram matrix for each window as they
+come, so nothing of the size of samples × unknowns is ever held. Each window's c is then eliminated by
+itself.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -37,7 +38,8 @@ _DEPTH = 3
 
 @dataclass(eq=False)
 class ShootingObjective(JointObjective[Modes]):
-    """`emphasis` multiplies each field's weights at a window's start, where the law has had no time to err."""
+    """`emphasis` multiplies each field's weights at a window's start, where the law has had no time
+    to err."""
 
     observations: Observations
     shots: Sequence[Shot]
@@ -184,7 +186,10 @@ class ShootingObjective(JointObjective[Modes]):
 
 
 class ShootingRegressor:
-    """For all unknown functions at once. On a large mesh each column is too dear, and terms are only dropped."""
+    """For all unknown functions at once.
+
+    On a large mesh each column is too dear, and terms are only dropped.
+    """
 
     room, thorough, exact = 0, False, True
 

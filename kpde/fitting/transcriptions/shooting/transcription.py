@@ -96,8 +96,8 @@ class Shooting(Transcription[Modes]):
 
     def objective(self, states: Modes, law: Law, noise: NoiseModel) -> ShootingObjective:
         observations, reached = self.training.observations, np.full(len(noise.smoothed), np.nan)
-        for rows in (s.rows for shot in self.shots for snapshots in shot.window.snapshots for s in snapshots):
-            reached[rows] = noise.smoothed[rows]
+        for seen in (s.rows for shot in self.shots for snapshots in shot.window.snapshots for s in snapshots):
+            reached[seen] = noise.smoothed[seen]
         error = max(_TOLERANCES[0], *(min(shot.error, 10 * self.tolerance) for shot in self.shots))
         emphasis = {}
         for name, rows in observations.fields.items():
@@ -140,7 +140,10 @@ class Shooting(Transcription[Modes]):
         return (planned, modes) if planned else None
 
     def solve_error(self, laws: Sequence[Law], noise: NoiseModel, to_beat: float = np.inf) -> float:
-        """The relative error in one window, from its smoothed start. Zero if there is none to step through."""
+        """The relative error in one window, from its smoothed start.
+
+        Zero if there is none to step through.
+        """
         if not self.windows:
             return 0.0
         window = self.windows[0]

@@ -228,7 +228,7 @@ def plan(
 
 
 def _first_points(start: WindowStart) -> list[int]:
-    """A point for each spline of the record. Elements between walls need three to hold as much."""
+    """A point for each spline of the record. Elements between boundaries need three to hold as much."""
     problem = start.evolution.problem
     splines = np.max([[b.size for b in start.record.surfaces[n].bases] for n in problem.measured], axis=0)
     splines *= [1 if a in problem.periodic else 3 for a in range(len(splines))]

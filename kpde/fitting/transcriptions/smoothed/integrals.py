@@ -1,8 +1,9 @@
-"""Rows for step (ii) that are integrals of a relation against test functions (after Messenger and Bortz, 2021).
+"""Rows for step (ii) that are integrals of a relation against test functions (after Messenger and Bortz,
+2021).
 
 A term is evaluated on the smoothed fields and then integrated, so it need not be in divergence form. One that
-is comes out as if its derivatives had been moved onto the test function. For a term f, smoothed fields s, and what
-the smoothing makes of a fresh draw of the noise, e:
+is comes out as if its derivatives had been moved onto the test function. For a term f, smoothed fields s,
+and what the smoothing makes of a fresh draw of the noise, e:
 
     2 f(s) − [f(s + e) + f(s − e)] / 2    is free of the noise's bias, exactly so up to cubic terms;
     [f(s + e) − f(s − e)] / 2             is a draw of the noise that is left in the row.
@@ -32,7 +33,8 @@ from kpde.spaces.knots import across, along
 WIDTHS = (1.7, 1.0, 0.55, 0.3)
 """The test functions' widths that are tried, relative to the one that the fields' own scale suggests."""
 _POWER = 8
-"""A test function is (1 − s²)⁸, which is close to a normal density whose deviation is a quarter of its reach."""
+"""A test function is (1 − s²)⁸, which is close to a normal density whose deviation is a quarter of
+its reach."""
 _OVERSAMPLING = 1.3
 """Points for each spline, so that the product of two noises does not alias onto the test functions."""
 _NARROWEST = 6

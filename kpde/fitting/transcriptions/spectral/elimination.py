@@ -1,4 +1,5 @@
-"""Eliminating the states of a global basis from the objective. Over each pair's coefficients c and inputs z, and over θ:
+"""Eliminating the states of a global basis from the objective. Over each pair's coefficients c and inputs
+z, and over θ:
 
     Σ ‖(readings − H c) / σ‖² + ‖z‖² + ‖defect(c, z, θ) / slack‖²
 

@@ -48,8 +48,8 @@ def predicted_by(observations: Observations, runs: Sequence[Run], states: States
 class SpectralObjective(JointObjective[States]):
     """Each pair's defect is measured with the row weights of its entry in `tangents`, against its slack.
 
-    Unless the penalty is `loose`, the slack is too small for the readings to see, and a step aims at no defect.
-    The rows that are `informative` tell of the law or of the noise.
+    Unless the penalty is `loose`, the slack is too small for the readings to see, and a step aims at no
+    defect. The rows that are `informative` tell of the law or of the noise.
     """
 
     observations: Observations
@@ -178,7 +178,8 @@ class SpectralRegressor:
         )
         self._count = int(np.count_nonzero(misfit.informative))
         cost, spent = objective.cost(states, objective.law.theta), self._count - sum(misfit.freedom.values())
-        # Nothing is gained by fitting the readings better than the solver's error, or than the inputs are known.
+        # Nothing is gained by fitting the readings better than the solver's error, or than the
+        # inputs are known.
         self._floor = sum(noise.floor(name, misfit, objective.weights) for name in misfit.freedom)
         self._floor += _LINEARISATION_ERROR**2 * cost + max(spent - cost, 0)
 

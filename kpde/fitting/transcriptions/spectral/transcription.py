@@ -114,7 +114,8 @@ class Spectral(Transcription[States]):
         return len(self.runs) == len(self.every)
 
     def smoothed(self, noise: NoiseModel, robust: bool = True) -> Pointwise:
-        """A learner that chooses its terms anew in the joint fit needs only a fair start, and no longer lengths."""
+        """A learner that chooses its terms anew in the joint fit needs only a fair start, and no
+        longer lengths."""
         training = self.training
         smoother = None if training.refine and training.learner.refines else training.smoother
         return Pointwise(
@@ -153,14 +154,17 @@ class Spectral(Transcription[States]):
         )
 
     def _informative(self, states: States, residuals: np.ndarray) -> np.ndarray:
-        """The readings that a change in the lines with holes moves. One that a condition fixes counts if it is noisy."""
+        """The readings that a change in the lines with holes moves.
+
+        One that a condition fixes counts if it is noisy.
+        """
         problem, reach, rng = self.training.problem, np.zeros(len(residuals)), np.random.default_rng(0)
         for run, state in zip(self.runs, states):
             assert state.tangent
             changes = np.zeros((state.system.collocation.height, 4))
-            for site, rows in zip(run.case.sites, state.system.collocation.rows):
+            for site, block in zip(run.case.sites, state.system.collocation.rows):
                 if holes_of(problem, site.relation):
-                    changes[rows.span] = 1 + rng.standard_normal(changes[rows.span].shape)
+                    changes[block.span] = 1 + rng.standard_normal(changes[block.span].shape)
             moved = state.read(run.case, state.tangent.step(state.tangent.defect(changes)))
             reach[run.rows] = np.linalg.norm(moved, axis=1)
         informative = np.zeros(len(residuals), dtype=bool)
@@ -205,7 +209,10 @@ class Spectral(Transcription[States]):
     def adapted(
         self, objective: JointObjective[States], minimum: Minimum[States], noise: NoiseModel
     ) -> tuple[Self, States]:
-        """The penalty is tight for good once exact solutions come near the data. The resolution then grows."""
+        """The penalty is tight for good once exact solutions come near the data.
+
+        The resolution then grows.
+        """
         assert isinstance(minimum.linear, Eliminated)
         if not self.exact:
             near = self._is_near([pair.response for pair in minimum.linear.pairs], noise)
