@@ -53,6 +53,10 @@ def _with_error(result: Result, validation: Validation | None) -> Validated:
     error, training = validation.free_runs(model, laws, tolerance).error, FreeRuns()
     if error is not None and error > POOR:
         training = validation.free_runs(model, [model.law] * len(validation.folds), tolerance)
+    if not several and not training.failed and (training.error is not None or result.noise.correlation):
+        # A law that is only an approximation may be unstable where the run begins, and nowhere else.
+        opening = Validation.from_start(result.noise).free_runs(model, [model.law], tolerance)
+        training = training._replace(failed=opening.failed)
     model = replace(model, held_out_error=error)
     if several and not result.refined:
         # Step (ii)'s covariance ignores the errors in derivatives, which whole runs show.

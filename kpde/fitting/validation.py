@@ -82,6 +82,19 @@ class Validation:
             folds.append(_Fold(question, [readings[run] for run in runs]))
         return cls(problem, portions, folds)
 
+    @classmethod
+    def from_start(cls, noise: NoiseModel) -> "Validation":
+        """A single run from its own first readings, with nothing held out."""
+        observations = noise.observations
+        problem, pair = observations.problem, observations.without(noise.outliers)[0]
+        domain, times = observations.domains[0], np.unique(observations.times)
+        assert problem.start_axis is not None
+        span = domain.lower[problem.start_axis], times[:_HORIZON][-1]
+        pair, box = stretch(problem, pair, domain, span)
+        readings = {name: pair.fields[name].values for name in observations.names}
+        question = Question(Pairs((pair,), observations.pairs.source), [box])
+        return cls(problem, [], [_Fold(question, [readings])])
+
     def refitted(self, estimated: Estimated) -> list[Law]:
         """For each fold, the law without it."""
         law, (low, high) = estimated.structure.law, estimated.structure.bounds
