@@ -13,6 +13,7 @@ from kpde.data_gen.settings import Settings, Split
 from kpde.data_gen.systems import system_solver
 from kpde.errors import InputError
 from kpde.pairs.data import Pair, Pairs, Points, Samples
+from kpde.parallel import cores
 from kpde.problem import Problem
 from kpde.progress import progress
 
@@ -30,7 +31,7 @@ def records(problem: Problem, benchmark: Mapping, settings: Settings, role: str,
 
     def solve(index: int) -> Fields:
         draws = stream(settings.seed, role, index).uniform(size=(1, DRAWS))
-        solutions = reference.converged(solver, draws, grid, _REMEDY)
+        solutions = reference.converged(solver, draws, grid, _REMEDY, at_once=min(cores(), 2))
         reference.check_fields(settings.solver, solutions, problem.solution, grid)
         return solutions
 

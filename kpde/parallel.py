@@ -19,9 +19,13 @@ _MOST_PROCESSES = 4
 
 
 def cores() -> int:
-    """Those that this process may fork for. Libraries with threads of their own make a fork unsafe."""
+    """Those that this process may fork for. Libraries with threads of their own make a fork unsafe.
+
+    A process that is itself a worker, as in a sweep, leaves the other cores to its siblings.
+    """
     threaded = not {"jax", "torch", "pyarrow"}.isdisjoint(sys.modules)
-    return 1 if sys.platform != "linux" or threaded else len(os.sched_getaffinity(0))
+    worker = multiprocessing.parent_process() is not None
+    return 1 if sys.platform != "linux" or threaded or worker else len(os.sched_getaffinity(0))
 
 
 def parallel_map(
@@ -29,8 +33,7 @@ def parallel_map(
 ) -> list[Value]:
     """[function(item) for item in items], for a function without side effects whose values can be pickled.
 
-    `seconds` is what one item is expected to take. Without it, the first is timed. A process that is itself
-    a worker, as in a sweep, leaves the other cores to its siblings.
+    `seconds` is what one item is expected to take. Without it, the first is timed.
     """
     values: dict[int, Value] = {}
     if items and not seconds:
@@ -38,7 +41,7 @@ def parallel_map(
         values[0] = function(items[0])
         seconds = time.perf_counter() - start
     left = range(len(values), len(items))
-    shared = seconds * len(left) > _WORTH_FORKING and multiprocessing.parent_process() is None
+    shared = seconds * len(left) > _WORTH_FORKING
     count = min(cores(), _MOST_PROCESSES, len(left)) if shared else 1
     workers = []
     try:

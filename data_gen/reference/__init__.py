@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from kpde.errors import InputError, suggest
+from kpde.parallel import parallel_map
 
 Fields = dict[str, np.ndarray]
 Solver = Callable[[Any, Fields, int], Fields]
@@ -51,12 +52,20 @@ def find(name: str, parameters: Mapping[str, object], package: ModuleType | None
     return lambda forcing, grid, level: solve(forcing, _Grid(grid), level, **parameters)
 
 
-def converged(solver: Solver, batch: Sized, grid: Fields, remedy: str = _REMEDY) -> Fields:
-    """The solutions at the first level that changes none by more than `TOLERANCE`, in relative L2 norm."""
-    coarse = None
-    for level in LEVELS:
+def converged(solver: Solver, batch: Sized, grid: Fields, remedy: str = _REMEDY, at_once: int = 1) -> Fields:
+    """The solutions at the first level that changes none by more than `TOLERANCE`, in relative L2 norm.
+
+    Long solves may take two levels `at_once`, on two cores. That is never slower than one after another.
+    """
+
+    def solve(level: int) -> Fields:
         with np.errstate(all="ignore"):
-            fields = solver(batch, grid, level)
+            return solver(batch, grid, level)
+
+    groups = (LEVELS[k : k + at_once] for k in range(0, len(LEVELS), at_once))
+    coarse = None
+    for fields in (fields for levels in groups for fields in parallel_map(solve, levels, seconds=np.inf)):
+        with np.errstate(all="ignore"):
             fine = np.hstack([values.reshape(len(batch), -1) for values in fields.values()])
             allowed = TOLERANCE * np.linalg.norm(fine, axis=1)
             change = np.inf if coarse is None else np.linalg.norm(fine - coarse, axis=1)

@@ -223,7 +223,7 @@ def _assumptions(
         notes.append(f"There are {runs} runs{told}.")
     for axis in outline.space:
         if axis not in outline.periods:
-            notes.append(f"{axis} ends in boundaries, so derivatives along it go up to the second.")
+            notes.append(f"{axis} is not periodic, so derivatives along it go up to the second.")
         else:
             span = outline.periods[axis]
             notes.append(

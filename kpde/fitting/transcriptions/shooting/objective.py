@@ -23,6 +23,7 @@ from kpde.law import Law
 from kpde.library.base import finite_columns, without_nuisance
 from kpde.numerics.minimiser import Minimum
 from kpde.numerics.regression import Regression
+from kpde.parallel import parallel_map
 from kpde.solvers.stepping.base import StepJacobian
 
 Modes = list[np.ndarray]
@@ -38,8 +39,7 @@ _DEPTH = 3
 
 @dataclass(eq=False)
 class ShootingObjective(JointObjective[Modes]):
-    """`emphasis` multiplies each field's weights at a window's start, where the law has had no time
-    to err."""
+    """`emphasis` multiplies each field's weights at a window's start, before the law can err."""
 
     observations: Observations
     shots: Sequence[Shot]
@@ -78,9 +78,11 @@ class ShootingObjective(JointObjective[Modes]):
     def linearise(self, states: Modes, theta: np.ndarray, features: Law | None = None) -> "WindowsEliminated":
         """In the law's own parameters, or in those of `features`."""
         law = self.law.with_theta(theta)
-        return WindowsEliminated(
-            [self._block(shot, law, features or law, modes) for shot, modes in zip(self.shots, states)]
-        )
+
+        def block(k: int) -> _Block:
+            return self._block(self.shots[k], law, features or law, states[k])
+
+        return WindowsEliminated(parallel_map(block, range(len(self.shots))))
 
     def misfit(self, minimum: Minimum[Modes]) -> Misfit:
         """About half of a start's modes stand above the noise, and each takes a degree of freedom."""
