@@ -123,8 +123,9 @@ def _atoms(
             if family in families:
                 softness = SOFTNESS * max(-low, high) if form == "sign(a)" else 0.0
                 bounds = tuple(bound for _, bound in grids)
+                usual = tuple((float(min(grid)), float(max(grid))) for grid, _ in grids if len(grid))
                 for inner in product(*(np.asarray(grid).tolist() for grid, _ in grids)):
-                    yield Atom(form, (a,), cost + choice, inner, bounds, softness)
+                    yield Atom(form, (a,), cost + choice, inner, bounds, softness, usual)
         if low * high > 0 and min(abs(low), abs(high)) > 3 * (high - low):
             # Far from zero, powers about zero differ too little to be told apart.
             centre = round((low + high) / 2, -int(np.floor(np.log10(high - low))))

@@ -45,6 +45,15 @@ def monomial_prior(factors: Sequence[int], orders: Sequence[int]) -> float:
     return degree + 1.5 * max(degree - 3, 0) + log(alike) + (degree - 1) * max(derivatives - 0.5, 0)
 
 
+def scale_prior(value: float, low: float, high: float) -> float:
+    """The negative log prior of a positive inner constant: flat within a factor of e of its usual range.
+
+    Far beyond it a formula only imitates its own limit, as a wide tanh less a line does a cubic.
+    """
+    value = max(value, 1e-12 * low)
+    return max(log(max(low / value, value / high)) - 1, 0.0)
+
+
 def group_penalty(kind: str, count: float, correlation: float) -> float:
     """What a group of features pays beside its Occam factor. A learner's own features pay nothing.
 

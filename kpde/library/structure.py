@@ -176,7 +176,8 @@ def features_of(problem: Problem, terms: Sequence[Candidate], groups: Sequence[G
 
 
 def _penalty(term: Candidate, per_parameter: float, repeated: bool) -> float:
-    return term.neg_log_prior * (REPEATED if repeated else 1) + (1 + len(term.inner)) * per_parameter
+    prior = term.neg_log_prior * (REPEATED if repeated else 1) + term.inner_neg_log_prior
+    return prior + (1 + len(term.inner)) * per_parameter
 
 
 def _run(term: Candidate) -> tuple[str, bool]:

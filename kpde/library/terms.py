@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from kpde.library.prior import scale_prior
 from kpde.problem.expression import Dual, Expr, differentiate, number, parse, variable
 
 Arguments = Sequence[np.ndarray]
@@ -14,7 +15,10 @@ Bounds = tuple[float, float]
 
 @dataclass(frozen=True)
 class Atom:
-    """`form` is in a and b, which stand for the arguments `of`, and in the inner constants p and q."""
+    """`form` is in a and b, which stand for the arguments `of`, and in the inner constants p and q.
+
+    `usual` has the range of each constant over which the form bends within the data.
+    """
 
     form: str
     of: tuple[int, ...]
@@ -22,6 +26,7 @@ class Atom:
     inner: tuple[float, ...] = ()
     bounds: tuple[Bounds, ...] = ()
     softness: float = 0.0
+    usual: tuple[Bounds, ...] = ()
 
     def shape(self, first: int = 1) -> Expr:
         """In the names that a law uses, with its inner constants numbered from `first`."""
@@ -58,6 +63,16 @@ class Candidate:
     @property
     def bounds(self) -> list[Bounds]:
         return [bound for atom in self.atoms for bound in atom.bounds]
+
+    @property
+    def inner_neg_log_prior(self) -> float:
+        """That of its inner constants, as they stand."""
+        return sum(
+            scale_prior(value, *usual)
+            for atom in self.atoms
+            for value, usual, (least, _) in zip(atom.inner, atom.usual, atom.bounds)
+            if least >= 0
+        )
 
     @property
     def is_users(self) -> bool:

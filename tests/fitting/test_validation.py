@@ -42,7 +42,8 @@ def test_the_candidates_are_printed_and_saved(tmp_path):
     model = fitted(problem, t=arrays["t"], u=noisy(arrays["u"], 0.01))
     table = model.candidates()
     assert list(table) == ["size", "equation", "error", "chosen", "model"]
-    assert list(table["size"]) == [1, 2, 3] and list(table["chosen"]) == [False, True, False]
+    assert list(table["size"][:2]) == [1, 2] and list(table["size"][table["chosen"]]) == [2]
+    assert table["equation"].is_unique
     assert f"whose held-out error is {table['error'][0]:.2g}:\n  {table['equation'][0]}" in str(model)
     assert table["model"][0].verdict is None
     model.save(tmp_path / "model.npz")

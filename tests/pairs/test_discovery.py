@@ -109,8 +109,8 @@ def test_the_second_order_is_tried_where_the_first_leaves_a_misfit(causes, order
 
     def fitter(problem, pairs, budget):
         tried.append(str(problem.equations[0]).split()[0])
-        verdict = SimpleNamespace(grade="poor", causes=causes, misfit={"a": 1.0})
-        return SimpleNamespace(verdict=verdict, _with_notes=list)
+        verdict = SimpleNamespace(grade="poor", causes=causes, misfit={"a": 1.0}, findings=[])
+        return SimpleNamespace(verdict=verdict, held_out_error=None, _with_notes=list)
 
     explore(F({"t": T, "a": A}), wishes_in({}), parse_options({}), fitter)
     assert tried == orders
