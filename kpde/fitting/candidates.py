@@ -1,5 +1,6 @@
 """The chosen law and the best of each other size, each with its free runs on held-out data."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -34,9 +35,10 @@ class Validated:
 
 def validated(result: Result) -> Iterator[Validated]:
     """With its held-out error, and then with its candidates too."""
-    validation = Validation.of(result.noise)
+    start, validation = time.perf_counter(), Validation.of(result.noise)
     yield (own := _with_error(result, validation))
-    found = parallel_map(lambda structure: _candidate(own, structure, validation), _other_sizes(result))
+    seconds = time.perf_counter() - start
+    found = parallel_map(lambda size: _candidate(own, size, validation), _other_sizes(result), seconds)
     yield replace(own, model=replace(own.model, candidates=tuple(filter(None, found))))
 
 
@@ -53,7 +55,8 @@ def _with_error(result: Result, validation: Validation | None) -> Validated:
     error, training = validation.free_runs(model, laws, tolerance).error, FreeRuns()
     if error is not None and error > POOR:
         training = validation.free_runs(model, [model.law] * len(validation.folds), tolerance)
-    if not several and not training.failed and (training.error is not None or result.noise.correlation):
+    approximate = training.error is not None or result.noise.correlation
+    if result.fit and approximate and not (several or training.failed):
         # A law that is only an approximation may be unstable where the run begins, and nowhere else.
         opening = Validation.from_start(result.noise).free_runs(model, [model.law], tolerance)
         training = training._replace(failed=opening.failed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from kpde.model.fitted import Fitted
 from kpde.model.prediction import ROUGH, solved
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.geometry import Domain
+from kpde.parallel import parallel_map
 from kpde.problem import Problem
-from kpde.solvers.base import Question, Setup
+from kpde.solvers.base import Answer, Question, Setup
 
 _MOST = 6
 """Pairs, or stretches of records, that are solved. They show a misfit as well as all would."""
@@ -64,12 +66,18 @@ def _values(
     cut = [
         stretch(problem, pairs[i], domains[i], span) if span else (pairs[i], domains[i]) for i, span in pieces
     ]
-    question = Question(Pairs(tuple(pair for pair, _ in cut), pairs.source), [domain for _, domain in cut])
+
+    def solve(some: Sequence[tuple[Pair, Domain]]) -> list[Answer]:
+        question = Question(Pairs(tuple(pair for pair, _ in some), pairs.source), [box for _, box in some])
+        return list(solved(setup, question))
+
+    # Whole pairs share a solver's matrices. Stretches share nothing, and may go to different cores.
+    batches = [[piece] for piece in cut] if all(span for _, span in pieces) else [cut]
     values = [
         {n: np.full(pair.fields[n].points.size, np.nan) for n in problem.measured} for pair in pairs[:_MOST]
     ]
     try:
-        for (i, span), answer in zip(pieces, solved(setup, question)):
+        for (i, span), answer in zip(pieces, chain.from_iterable(parallel_map(solve, batches))):
             for name in problem.measured:
                 rows = within(problem, name, pairs[i].fields[name], span) if span else slice(None)
                 values[i][name][rows] = answer.values[name]
