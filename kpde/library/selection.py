@@ -57,6 +57,7 @@ class Selector:
         self._count = regression.effective_count or regression.count
         self._most = 12 * len({term.unknown for term in terms})
         self._seen: dict[tuple, Selection] = {}
+        self._ridges: dict[bytes, Ridge] = {}
 
     def ranked(self, starts: Sequence[Subset], settings: Settings) -> list[Selection]:
         """Every selection that was weighed: the one to take first, and the others by their cost."""
@@ -80,13 +81,13 @@ class Selector:
     def theta(self, selection: Selection) -> np.ndarray:
         """A parameter for every column."""
         ratios = self._ratios(selection.groups)
-        ridge, terms = Ridge(self._rows, ratios, 1.0), list(selection.terms)
+        ridge, terms = self._ridge(ratios), list(selection.terms)
         columns = ridge.whiten(np.array(terms, dtype=int))
         norms, theta = column_norms(columns), np.zeros(len(ratios))
         theta[terms] = np.linalg.lstsq(columns / norms, ridge.target, rcond=1e-12)[0] / norms
         if selection.groups:
             left = self._rows[:, -1] - self._rows[:, :-1] @ theta
-            theta += Ridge(np.column_stack([self._rows[:, :-1], left]), ratios, 1.0).theta
+            theta += ridge.theta_for(left)
         return theta
 
     def structure(self, selection: Selection, like: Structure) -> Structure:
@@ -111,13 +112,20 @@ class Selector:
             ratios[self._spans[g]] = ratio * self._groups[g].shape(point)
         return ratios
 
+    def _ridge(self, ratios: np.ndarray) -> Ridge:
+        """Most selections share their groups' priors, so the last few factorisations are kept."""
+        key = ratios.tobytes()
+        ridge = self._ridges.pop(key, None) or Ridge(self._rows, ratios, 1.0)
+        self._ridges = dict([*self._ridges.items(), (key, ridge)][-8:])
+        return ridge
+
     def _group_penalty(self, g: int) -> float:
         return group_penalty(self._groups[g].key.kind, self._count, self._regression.correlation)
 
     def _whitened(self, settings: Settings) -> tuple[np.ndarray, float]:
         """The terms' rows [A y] beside these groups, and what the groups cost."""
         ratios = self._ratios(settings)
-        ridge = Ridge(self._rows, ratios, 1.0)
+        ridge = self._ridge(ratios)
         rows = r_factor(np.column_stack([ridge.whiten(np.arange(len(self._terms))), ridge.target]))
         occam = self._count / self._regression.count * ridge.log_determinant
         for span in (self._spans[g] for g in settings if self._groups[g].key.kind == "kernel"):

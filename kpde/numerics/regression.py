@@ -93,8 +93,16 @@ class Ridge:
 
     @cached_property
     def theta(self) -> np.ndarray:
+        return self._theta(self._whitened)
+
+    def theta_for(self, values: np.ndarray) -> np.ndarray:
+        """The posterior mean with these values in place of y."""
+        size = len(self._active)
+        return self._theta(self._qr.rotate(np.pad(values / self._noise, (0, size)))[:size])
+
+    def _theta(self, whitened: np.ndarray) -> np.ndarray:
         theta = np.zeros(len(self._prior))
-        theta[self._active] = self._prior[self._active] * solve_triangular(self._qr.r, self._whitened)
+        theta[self._active] = self._prior[self._active] * solve_triangular(self._qr.r, whitened)
         return theta
 
     @cached_property
