@@ -70,6 +70,10 @@ class Comparison:
             for seen, values in zip(self.readings(name), self.values)
         ]
 
+    # The names that version 0.2 released.
+    wild = outliers
+    misses = residuals
+
 
 @dataclass(frozen=True)
 class FieldMisfit:
