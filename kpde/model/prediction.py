@@ -118,8 +118,7 @@ def _differs(law: Law, alternative: Law, answers: Sequence[Answer]) -> bool:
 
 
 def _mixed(fitted: Fitted, answers: Sequence[Answer], weights: np.ndarray) -> Fields:
-    """An alternative that is off the first answer by no more than its rough solve may be counts as
-    that answer."""
+    """An alternative that is within its rough solve's error of the first answer counts as that answer."""
     own, variances = answers[0], {}
     for name, values in own.values.items():
         blur = [3 * each.error * rms(values) if each.converged else 0.0 for each in answers]
@@ -154,7 +153,7 @@ def _with_unseen(fitted: Fitted, question: Question, answers: Sequence[Answer]) 
 
 
 def _unsupported(fitted: Fitted, answer: Answer, series: Sequence[str]) -> float:
-    """The share of the law that is an approximation outside its data. `series` names the truncated_series."""
+    """The share of the law that is an approximation outside its data. `series` names truncated series."""
     seen, asked = fitted.arguments, answer.arguments
     shares = [off_the_data(seen[name], asked[name]) for name in series if name in asked]
     if not fitted.refined:
