@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from kpde.pairs import limits
 from kpde.pairs.content import Variables
 from kpde.pairs.io.extras import require
 from kpde.pairs.io.hdf5 import check_contained, read_hdf5
-from kpde.pairs.options import seconds_in
+from kpde.pairs.options import SECONDS, seconds_in
 
 # What the library fills each type with, unless a file names another value. Bytes have none.
 _UNWRITTEN = {"i2": -(2**15) + 1, "u2": 2**16 - 1, "i4": -(2**31) + 1, "u4": 2**32 - 1}
@@ -32,7 +33,7 @@ def read_netcdf(file: Path) -> Variables:
         if not mark.startswith(b"CDF"):
             require("h5netcdf", "netcdf")
             options = {"engine": "h5netcdf", "phony_dims": "sort"}
-            groups = read_hdf5(file, decode=_in_group) if check_contained(file) else groups
+            groups = _read_groups(file) if check_contained(file) else groups
         with xarray.open_dataset(file, decode_times=False, decode_timedelta=False, **options) as dataset:
             root = read_dataset(dataset)
     arrays, dimensions = {**groups.arrays, **root.arrays}, {**groups.dimensions, **root.dimensions}
@@ -48,12 +49,44 @@ def read_dataset(dataset: Any) -> Variables:
     return Variables(
         {name: _values(variable) for name, variable in variables.items()},
         {name: tuple(map(str, variable.dims)) for name, variable in variables.items()},
-        seconds={name: s for name, v in variables.items() if (s := seconds_in(v.attrs.get("units")))},
+        seconds={name: s for name, v in variables.items() if (s := _unit_length(_clock(v)))},
     )
 
 
-def _in_group(array: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    return _values(_decoded(array, attributes, decode_times=False))
+def _read_groups(file: Path) -> Variables:
+    """The variables of every group, with each unit of time as long as their calendar has it."""
+    lengths = {}
+
+    def decode(array: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+        variable = _decoded(array, attributes, decode_times=False)
+        if "calendar" in (clock := _clock(variable)):
+            lengths[seconds_in(clock.get("units"))] = _unit_length(clock)
+        return _values(variable)
+
+    groups = read_hdf5(file, decode=decode)
+    return replace(groups, seconds={name: lengths.get(s) or s for name, s in groups.seconds.items()})
+
+
+def _clock(variable: Any) -> dict[str, str]:
+    """A variable's `units` and `calendar`. Where xarray has made dates of it, they are in its encoding."""
+    stated = variable.encoding if _has_calendar_dates(variable) else variable.attrs
+    return {key: str(stated[key]) for key in ("units", "calendar") if key in stated}
+
+
+def _has_calendar_dates(variable: Any) -> bool:
+    return variable.dtype == object and variable.size > 0 and hasattr(variable.values.flat[0], "calendar")
+
+
+def _unit_length(clock: Mapping[str, str]) -> float | None:
+    """The seconds in a unit of time. A month has 30 days in the calendar of 360."""
+    seconds = seconds_in(clock.get("units"))
+    if seconds == seconds_in("months") and clock.get("calendar", "").lower() == "360_day":
+        return 30 * SECONDS["days"]
+    return seconds
+
+
+def _counts_months_or_years(clock: Mapping[str, str]) -> bool:
+    return (_unit_length(clock) or 0) > SECONDS["weeks"]
 
 
 def _decoded(array: np.ndarray, attributes: Mapping[str, Any], decode_times: bool) -> Any:
@@ -64,19 +97,24 @@ def _decoded(array: np.ndarray, attributes: Mapping[str, Any], decode_times: boo
 
 
 def _values(variable: Any) -> np.ndarray:
-    """The valid values of an unpacked variable. Dates under any calendar keep the time between them."""
-    array = np.asarray(variable.values)
+    """The valid values of an unpacked variable. Dates under any calendar keep the time between them.
+
+    Months and years since a date are numbers in that unit, even under a calendar that can make dates of them.
+    """
+    array, clock = np.asarray(variable.values), _clock(variable)
     if array.dtype.kind in "iuf":
         array = np.where(invalid, np.nan, array) if (invalid := _invalid(array, variable)).any() else array
-        if " since " in str(variable.attrs.get("units")) and (given := ~np.isnan(array)).any():
-            clock = {key: variable.attrs[key] for key in variable.attrs.keys() & {"units", "calendar"}}
-            # Months and years since a date give no dates. They stay numbers in that unit.
+        dated = " since " in clock.get("units", "") and not _counts_months_or_years(clock)
+        if dated and (given := ~np.isnan(array)).any():
             with suppress(ValueError, ImportError, OverflowError), warnings.catch_warnings(action="ignore"):
                 dates = _values(_decoded(np.where(given, array, array[given][0]), clock, decode_times=True))
                 return np.where(given, dates, np.datetime64("NaT", "s"))
-    elif array.size and hasattr(array.flat[0], "calendar"):
-        counts = require("cftime", "netcdf").date2num(array, "microseconds since 1970-01-01")
-        return np.asarray(counts, np.int64).astype("M8[us]")
+    elif _has_calendar_dates(variable):
+        date2num = require("cftime", "netcdf").date2num
+        if _counts_months_or_years(clock):
+            with suppress(ValueError):  # The dates were converted to a calendar without this unit.
+                return np.asarray(date2num(array, clock["units"]), float)
+        return np.asarray(date2num(array, "microseconds since 1970-01-01"), np.int64).astype("M8[us]")
     return array
 
 
