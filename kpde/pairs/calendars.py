@@ -10,7 +10,8 @@ import numpy as np
 from kpde.pairs.cells import holds_times, loose_numbers, some_cells
 from kpde.pairs.content import RUNS, DataTable, as_text, texts
 from kpde.pairs.options import Options, seconds_in
-from kpde.pairs.times import CLOCK, DATE, compact_dates, full_year, is_dated, is_even, read_stamps
+from kpde.pairs.spellings import CLOCK, DATE
+from kpde.pairs.times import compact_dates, full_year, is_dated, is_even, read_stamps
 from kpde.pairs.words import bare, plain, timeliness, unit_of
 
 _PARTS = {
@@ -48,10 +49,15 @@ def _date_parts(table: DataTable) -> dict[str, str]:
     minute = found.pop("minute", "") if "hour" not in found else ""  # Alone, min is a minimum.
     if plain(minute) == "mm" and "day" in found:
         found.setdefault("month", minute)
-    if "hour" in found and np.nanmax(loose_numbers(some_cells(table.cells(found["hour"]))), initial=0) > 24:
+    if "hour" in found and not _holds_hours(table.cells(found["hour"])):
         del found["hour"]
     counts = [table.cells(found[key]) for key in found.keys() & {"week", "doy", "day"}]
     return found if all(cell.isdecimal() for column in counts for cell in some_cells(column)) else {}
+
+
+def _holds_hours(column: np.ndarray) -> bool:
+    """Whether a column has hours alone, and neither clock times nor clock numbers such as 1350."""
+    return not holds_times(column) and np.nanmax(loose_numbers(some_cells(column)), initial=0) <= 24
 
 
 def _with_time_of_day(table: DataTable, parts: Mapping[str, str], options: Options) -> DataTable | None:
@@ -60,7 +66,7 @@ def _with_time_of_day(table: DataTable, parts: Mapping[str, str], options: Optio
     days = [n for n, cell in firsts.items() if DATE.fullmatch(cell) and ":" not in _day(cell)]
     days = days or [n for n in firsts if n in (parts.get("doy"), parts.get("day")) or plain(n) == "date"]
     others = [n for n in firsts if n not in (*days, *parts.values())]
-    spelled = [n for n in firsts if CLOCK.fullmatch(firsts[n])]
+    spelled = [n for n in firsts if CLOCK.fullmatch(_clock(firsts[n]))]
     numeric = [n for n in others if firsts[n].isdecimal() and seconds_in(unit_of(n)) in (None, 3600)]
     ticking = [n for n in numeric[:5] if _ticks(table.cells(n)[:2000])][:1]
     clocks = [n for n in spelled if timeliness(n)] or ticking or [n for n in numeric if timeliness(n) > 1]
@@ -72,7 +78,7 @@ def _with_time_of_day(table: DataTable, parts: Mapping[str, str], options: Optio
     if days and clock in spelled and DATE.fullmatch(firsts[days[0]]):
         pairs = zip(as_text(table.cells(days[0])), as_text(cells))
         return _with_stamps(
-            table, [*days, clock], texts([f"{_day(d)} {c.strip()}".strip() for d, c in pairs])
+            table, [*days, clock], texts([f"{_day(d)} {_clock(c)}".strip() for d, c in pairs])
         )
     minutes = _minutes(table, clock, parts, options)
     if options.time_format == "numbers" or len(np.unique(minutes[np.isfinite(minutes)])) < 2:
@@ -159,3 +165,8 @@ def _date(parts: Mapping[str, str]) -> str:
 def _day(cell: str) -> str:
     """A date without the midnight that spreadsheets add to it."""
     return re.sub(r"[T ]00:00:00(\.0+)?$", "", cell.strip())
+
+
+def _clock(cell: str) -> str:
+    """A time of day with the hour 24, where spreadsheets hold it as a duration."""
+    return re.sub(r"^1 days?,? 0?0:", "24:", cell.strip())

@@ -3,85 +3,63 @@
 import re
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from datetime import date, timedelta
 
 import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs.options import SECONDS, Options
+from kpde.pairs.spellings import CLOCK, DATE, DURATION, HOUR_24, MONTH, is_stamp, respelled
 from kpde.pairs.words import timeliness, words
+from kpde.pairs.zones import jump_doubts, localised, on_one_clock, split_zone, stated_zone
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?:\s*([ap])\.?m\.?)?", re.IGNORECASE)
-DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?:\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}(?:[-/]\d\d?|-?Q[1-4]|-?W\d\d)|\d\d?/\d{4}|\d{8}(?=[T_]\d)"
-    rf"|(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]{{0,2}}\d\d?\w*(?:,?[-/ ]\d{{2,4}})?)"
-    r"(?:,?[T _]+\d[\d:.]*(?:,\d+)?[-+\w:./]*(?: [-+\w:./]+){0,2})?",  # the time of day, and its zone
-    re.IGNORECASE,
-)
-_DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
 _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})(?![\d:]),?[T_]?")
 _MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)? ?(Z|[-+]\d\d:?\d\d)$")
 _ORDERS = {"day_first": (2, 1, 0), "month_first": (2, 0, 1), "year_first": (0, 1, 2)}
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-# Only differences count, so a zone's name matters only in whether it is summer time.
-_ZONE = re.compile(r" (?![AP]M\b)([A-Z]{2,3}T|UTC)\b(?![-+])")
-_SUMMER = re.compile(r"[A-Z]{1,2}DT|[CEWM]EST|BST")
-# dateutil reads GMT+1 as POSIX does, an hour behind. In a stamp it is an hour ahead.
-_OFFSET = re.compile(r"(?:GMT|UTC?) ?([-+])(\d\d?):?(\d\d)?\b")
-_ZONED = re.compile(r"\d:?\d\d[\d.,]* ?([AP]M )?(Z$|[-+]\d\d(:?\d\d)?$|[A-Z]{2,3}T\b|UTC)")
-# Rarer spellings, and the usual ones that they are turned into.
-_RESPELLINGS = [
-    (re.compile(pattern), usual)
-    for pattern, usual in {
-        r"^(\d{4})[年_:](\d\d?)[月_:](\d\d?)日?(?=$|[ T_]\d)": r"\1-\2-\3",
-        r"^(\d{4})(\d\d)(\d\d)[ _](?=\d\d:?\d\d)": r"\1-\2-\3 ",
-        r"^(\d\d?\.\d\d?\.\d{4})\.": r"\1",
-        r"(?<=[a-z/]\d{4}):(?=\d\d:)": " ",
-        r"(?<=[-/.]\d\d)[ T_](\d\d)[-._]?(\d\d)[-._]?(\d\d)$": r" \1:\2:\3",
-        r"(?<=\d:\d\d:\d\d):(?=\d{3}$)": ".",
-        r"(?<=[-+]\d{4}) \(.*\)$": "",
-        r"^(\d\d?)h(\d\d)$": r"\1:\2",
-        r"^(\d\d:\d\d:[\d.]+)Z$": r"\1",
-    }.items()
-]
+_DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
 _DAY, _HOUR = np.timedelta64(1, "D"), np.timedelta64(1, "h")
 _FIRST_YEAR = 1969  # of the century in which years of two digits lie, as in POSIX
-
-
-def is_stamp(cell: str) -> bool:
-    """Whether a cell is spelled like a date, a clock time or a duration."""
-    cell = cell.strip()
-    return len(cell) < 100 and (_is_usual(cell) or _is_usual(_respelled(cell)))
-
-
-def _is_usual(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in (CLOCK, DATE, _DURATION))
-
-
-def _respelled(cell: str) -> str:
-    for pattern, usual in _RESPELLINGS:
-        cell = pattern.sub(usual, cell)
-    return cell
 
 
 def patterned(cells: Sequence[str], options: Options) -> np.ndarray | None:
     """The times in cells, if `time_format` is a pattern such as %Y-%j and most that are filled follow it."""
     if "%" not in (options.time_format or ""):
         return None
-    import pandas as pd
-
     cells = [cell.strip() for cell in cells]
     try:
-        dates = pd.to_datetime(cells, format=options.time_format, errors="coerce", utc=True)
+        dates = _by_pattern(cells, str(options.time_format))
     except (ValueError, re.error):
         raise InputError(
             f"{options.setting('time_format')}={options.time_format} is no pattern of strftime. "
             "Write one like %d.%m.%Y %H:%M."
         ) from None
-    return dates.tz_localize(None).to_numpy() if 2 * dates.notna().sum() > sum(map(bool, cells)) else None
+    return dates if 2 * np.sum(~np.isnat(dates)) > sum(map(bool, cells)) else None
+
+
+def _by_pattern(cells: Sequence[str], pattern: str) -> np.ndarray:
+    """The times in cells that follow a pattern of strftime, whose %H may also be 24."""
+    import pandas as pd
+
+    def parsed(pattern: str) -> np.ndarray:
+        return pd.to_datetime(cells, format=pattern, errors="coerce", utc=True).tz_localize(None).to_numpy()
+
+    dates = parsed(pattern)
+    if "%H" not in pattern or not (unread := np.isnat(dates)).any():
+        return dates
+    return _with_hour_24(np.where(unread, parsed(pattern.replace("%H", "24")), dates), unread)
+
+
+def _with_hour_24(dates: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """Dates whose `late` ones were read with the hour 0 for 24, with those at the end of their day.
+
+    Java's `kk` writes 24 for the hour that begins a day. The rows show that: they are in order as they are.
+    """
+    known = ~np.isnat(dates)
+    borders = np.diff(dates[known])[np.diff(late[known])] / _HOUR
+    if borders.size and np.all((borders > 0) & (borders <= 12)):
+        return dates
+    return np.where(late, dates + _DAY, dates)
 
 
 def is_dated(array: np.ndarray) -> bool:
@@ -90,18 +68,23 @@ def is_dated(array: np.ndarray) -> bool:
 
 def read_stamps(cells: Sequence[str], label: str, options: Options) -> np.ndarray:
     """The times in cells of text. An empty cell gives NaT, and so does one that is no time."""
+    return _stamps_and_doubts(cells, label, options)[0]
+
+
+def _stamps_and_doubts(cells: Sequence[str], label: str, options: Options) -> tuple[np.ndarray, list[str]]:
     import pandas as pd
 
     codes, distinct = pd.factorize(np.array([" ".join(cell.split()) for cell in cells], object))
     spelled = [cell if is_stamp(cell) else "" for cell in distinct]
     first = next(filter(None, spelled), "")
-    if _respelled(first) != first:
-        spelled, first = list(map(_respelled, spelled)), _respelled(first)
-    if any(map(_DURATION.fullmatch, spelled)):
-        return pd.to_timedelta(spelled, errors="coerce").to_numpy()[codes]
+    if respelled(first) != first:
+        spelled, first = list(map(respelled, spelled)), respelled(first)
+    if any(map(DURATION.fullmatch, spelled)):
+        return pd.to_timedelta(spelled, errors="coerce").to_numpy()[codes], []
     if CLOCK.fullmatch(first):
-        return _clock_times(spelled, label, options)[codes]
-    return _dates([cell if DATE.fullmatch(cell) else "" for cell in spelled], label, options)[codes]
+        return _clock_times(spelled, label, options)[codes], []
+    dates, doubts = _dates([cell if DATE.fullmatch(cell) else "" for cell in spelled], label, options)
+    return dates[codes], doubts
 
 
 def compact_dates(numbers: np.ndarray, label: str, options: Options) -> np.ndarray:
@@ -121,10 +104,8 @@ def compact_dates(numbers: np.ndarray, label: str, options: Options) -> np.ndarr
     monthly = not {"date", "month", "yyyymm"}.isdisjoint(words(label))
     if digits not in _COMPACT or years.min() < 1700 or years.max() > 2200 or (digits == 6 and not monthly):
         return numbers
-    import pandas as pd
-
     cells = [f"{number:.0f}" for number in numbers.ravel()]
-    dates = pd.to_datetime(cells, format=_COMPACT[digits], errors="coerce").to_numpy().reshape(numbers.shape)
+    dates = _by_pattern(cells, _COMPACT[digits]).reshape(numbers.shape)
     return dates if np.array_equal(np.isnat(dates), np.isnan(numbers)) else numbers
 
 
@@ -153,44 +134,25 @@ def elapsed(stamps: np.ndarray, unit: str, reference: np.ndarray | None = None) 
     return (stamps - origins[~np.isnat(origins)].min()) / np.timedelta64(1, "s") / SECONDS[unit]
 
 
-def in_utc(stamps: np.ndarray, spelled: str, label: str, options: Options) -> tuple[np.ndarray, list[str]]:
-    """Stamps without the changes of the clocks in `time_zone`, and a doubt if they seem to need one."""
-    if stamps.dtype.kind != "M" or _ZONED.search(spelled) or _are_days(stamps):
+def in_utc(stamps: np.ndarray, source: object, label: str, options: Options) -> tuple[np.ndarray, list[str]]:
+    """Stamps without the changes of the clocks in `time_zone`, and a doubt if they seem to need one.
+
+    Args:
+        source: The array or the text that the stamps were read from.
+    """
+    if stamps.dtype.kind != "M":
         return stamps, []
-    setting, given = options.setting("time_zone"), stamps[~np.isnat(stamps)]
+    given = np.asarray(source).ravel()
+    cells = given.astype(str).tolist() if given.dtype.kind in "OSU" else []
+    if stated_zone(next((cell for cell in cells if is_stamp(cell)), "")):
+        spellings = {cell.translate(_DIGITS_AS_ONES) for cell in cells}
+        changing = len(set(map(stated_zone, spellings)) - {""}) > 1
+        return stamps, _stamps_and_doubts(cells, label, options)[1] if changing else []
+    if _are_days(stamps):
+        return stamps, []
     if options.time_zone:
-        return _localised(stamps.ravel(), options.time_zone, label, setting).reshape(stamps.shape), []
-    given = given[np.r_[True, given[1:] != given[:-1]]] if 2 * len(np.unique(given)) <= len(given) else given
-    steps = np.diff(given) / _HOUR
-    usual = np.median(steps) if len(steps) > 2 else np.nan
-    jumps = np.abs(np.abs(steps - usual) - 1) <= min(abs(usual) / 4, 1 / 30)
-    if not jumps.any() or np.mean(np.abs(steps - usual) < 0.25) < 0.7:
-        return stamps, []
-    return stamps, [
-        f"'{label}' jumps by an hour after {given[jumps.argmax()].astype('M8[m]')}, as if the clocks were "
-        f"changed. Set {setting} to its zone, such as Europe/Berlin, or to UTC if they were not."
-    ]
-
-
-def _localised(stamps: np.ndarray, zone: str, label: str, setting: str) -> np.ndarray:
-    import pandas as pd
-
-    try:
-        pd.Timestamp(0, tz=zone)
-    except (ValueError, KeyError, OSError):
-        raise InputError(
-            f"{setting}={zone} is not known. Give a name such as Europe/Berlin or UTC."
-        ) from None
-    # The order of the rows shows which pass through a repeated hour is meant. A time may have several rows.
-    for new in (np.ones(len(stamps), bool), np.r_[True, stamps[1:] != stamps[:-1]]):
-        with suppress(Exception):  # Older pandas raises the errors of pytz.
-            local = pd.DatetimeIndex(stamps[new]).tz_localize(zone, ambiguous="infer")
-            return local.tz_convert(None).to_numpy()[np.cumsum(new) - 1]
-    lost = pd.DatetimeIndex(stamps).tz_localize(zone, "NaT", "NaT").isna() & ~np.isnat(stamps)
-    raise InputError(
-        f"'{label}' has {stamps[lost.argmax()].astype('M8[m]')}, which the clocks of {zone} skipped or "
-        f"showed twice. Check {setting}, or write each stamp with its offset."
-    )
+        return localised(stamps.ravel(), label, options).reshape(stamps.shape), []
+    return stamps, jump_doubts(stamps, label, options)
 
 
 def full_year(digits: int) -> int:
@@ -257,9 +219,17 @@ def _clock_times(cells: list[str], label: str, options: Options) -> np.ndarray:
     return np.array([nanoseconds(part) if part else "NaT" for part in parts], "m8[ns]")
 
 
-def _dates(cells: list[str], label: str, options: Options) -> np.ndarray:
+def _dates(cells: list[str], label: str, options: Options) -> tuple[np.ndarray, list[str]]:
+    """Dates on one clock, and the doubts about their zones."""
+    zoned = [split_zone(cell) for cell in cells]
+    hours = [HOUR_24.subn(r"\g<before>00", cell, count=1) for cell, _ in zoned]
+    dates = _in_one_order([cell for cell, _ in hours], label, options)
+    dates = _with_hour_24(dates, np.array([count for _, count in hours], bool))
+    return on_one_clock(dates, [name for _, name in zoned], label, options)
+
+
+def _in_one_order(cells: list[str], label: str, options: Options) -> np.ndarray:
     """Dates in the one order of day, month and year that all cells allow."""
-    cells = [_OFFSET.sub(lambda zone: f"{zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", cell) for cell in cells]
     if all(_MIDNIGHT.search(cell) for cell in cells if cell):
         cells = [_MIDNIGHT.sub("", cell) for cell in cells]
     first = next(filter(None, map(_NUMERIC_DATE.search, cells)), None)
@@ -302,12 +272,9 @@ def _monday(week: re.Match[str]) -> str:
 def _parsed(cells: list[str]) -> np.ndarray:
     import pandas as pd
 
-    def zone(name: re.Match[str]) -> str:
-        return " +01:00" if _SUMMER.fullmatch(name[1]) else " +00:00"
-
-    cells = [_ZONE.sub(zone, re.sub(r"(?<=:\d\d),(?=\d)", ".", cell)) for cell in cells]
-    if any(re.fullmatch(rf"(?i){_MONTH}(-\d\d|[/ ]?(00|3[2-9]|[4-9]\d))", cell) for cell in cells):
-        cells = [re.sub(rf"(?i)^({_MONTH})[-/ ]?(\d\d)$", r"1-\1-\2", cell) for cell in cells]
+    cells = [re.sub(r"(?<=:\d\d),(?=\d)", ".", cell) for cell in cells]
+    if any(re.fullmatch(rf"(?i){MONTH}(-\d\d|[/ ]?(00|3[2-9]|[4-9]\d))", cell) for cell in cells):
+        cells = [re.sub(rf"(?i)^({MONTH})[-/ ]?(\d\d)$", r"1-\1-\2", cell) for cell in cells]
     cells = [re.sub(r"^(\d{4})-?W(\d\d)$", _monday, cell) for cell in cells]
     with warnings.catch_warnings(action="ignore"):
         dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
