@@ -1,4 +1,4 @@
-"""What versions 0.1.0 and 0.2.0 wrote still opens, and gives the answers that it gave.
+"""What versions 0.1.0 to 0.3.0 wrote still opens, and gives the answers that it gave.
 
 Never write files/ again.
 """
@@ -18,6 +18,7 @@ import kpde
 FILES = Path(__file__).with_name("files")
 MODELS = ["darcy_auto", "diffusion_poly", "kernel_term", "long_record", "pendulum_ard", "pendulum_sindy"]
 FORMAT_2 = ["format2_field", "format2_formulas", "format2_held", "format2_hidden"]
+FORMAT_4 = ["format4_delay", "format4_doses", "format4_layers", "format4_shock"]
 
 
 def arrays(path):
@@ -26,13 +27,23 @@ def arrays(path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", [*MODELS, *FORMAT_2])
+@pytest.mark.parametrize("name", [*MODELS, *FORMAT_2, *FORMAT_4])
 def test_a_model_gives_its_answer(name):
     model, then = kpde.load_model(FILES / name / "model.npz"), arrays(FILES / name / "answer.npz")
     now = model.solve(**arrays(FILES / name / "asked.npz"))
     assert now.keys() >= then.keys()
     for field in model.problem.solution.keys() & then.keys():
         assert np.linalg.norm(now[field] - then[field]) < 1e-3 * np.linalg.norm(then[field])
+
+
+@pytest.mark.parametrize("name", FORMAT_4)
+def test_a_model_of_format_4_opens_whole(name, tmp_path):
+    old, model = arrays(FILES / name / "model.npz"), kpde.load_model(FILES / name / "model.npz")
+    model.save(tmp_path / "model.npz")
+    new = arrays(tmp_path / "model.npz")
+    then, now = (json.loads(str(own.pop("header"))) for own in (old, new))
+    np.testing.assert_equal(now, then)
+    np.testing.assert_equal(new, old)
 
 
 @pytest.mark.parametrize("name", FORMAT_2)
