@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -69,5 +70,13 @@ def parallel_map(
 
 def _work(function: Callable[[Item], Value], items: dict[int, Item], pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(Exception):
         pipe.send({place: function(item) for place, item in items.items()})
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed cannot stop its workers, which would work on and then wait at a full pipe."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
