@@ -73,6 +73,8 @@ def _derivative(node: Expr, axis: str, names: dict[str, str]) -> Expr:
             lower = number(b.number - 1) if b.kind == "number" else _minus(b, _ONE)
             by_base = _times(_times(b, Expr("**", (a, lower))), da)
             return _plus(by_base, _times(_times(node, Expr("call", (a,), "log")), db))
+        case "call", "sign" if node.number:
+            return Expr("/", (_times(_minus(_ONE, _times(node, node)), da), number(node.number)))
         case "call", "max" | "min":
             gap = _times(Expr("call", (_minus(a, b),), "sign"), _minus(da, db))
             return Expr("/", ((_plus if node.name == "max" else _minus)(_plus(da, db), gap), number(2)))

@@ -196,6 +196,13 @@ def _call(name: str, args: tuple[Expr, ...]) -> Expr:
     return Expr("call", args, name)
 
 
+def function_of(call: Expr) -> tuple[Callable, Callable]:
+    """The function of one argument that this node calls, and its derivative. A softened sign is a tanh."""
+    if width := call.number:
+        return lambda x: np.tanh(x / width), lambda x: (1 - np.tanh(x / width) ** 2) / width
+    return FUNCTIONS[call.name]
+
+
 def evaluate(expr: Expr, variables: Mapping[str, Value]) -> Value:
     """The value of an expression without unknown functions."""
     with np.errstate(all="ignore"):
@@ -216,11 +223,8 @@ def differentiate(expr: Expr, variables: Mapping[str, Dual]) -> Dual:
     a, da = differentiate(expr.args[0], variables)
     if expr.kind == "neg":
         return -a, chain((-1.0, da))
-    if expr.kind == "call" and expr.number:
-        soft = np.tanh(a / expr.number)
-        return soft, chain(((1 - soft * soft) / expr.number, da))
     if expr.kind == "call" and len(expr.args) == 1:
-        function, slope = FUNCTIONS[expr.name]
+        function, slope = function_of(expr)
         return function(a), chain((slope(a), da)) if da else {}
     b, db = differentiate(expr.args[1], variables)
     match expr.kind:

@@ -1,12 +1,17 @@
 """Each stepper's order, and its step's Jacobian and adjoint against finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from evolving import evolving
 
 from kpde.law import Law, constant_parts
+from kpde.law.sites import Site
 from kpde.pairs.geometry import Domain
+from kpde.problem.expression import parse
 from kpde.solvers.stepping.evolution import Evolution
+from kpde.solvers.stepping.formula import Written
 from kpde.solvers.stepping.solve import first_scheme, stated_start
 
 BOUNDARIES = {"exponential": ["periodic in x"], "implicit": ["u = 0 at x = 0", "u = 0 at x = 2*pi"]}
@@ -60,3 +65,18 @@ def test_the_adjoint_gives_the_gradient_of_a_sum_of_the_state(stepped):
     gradient = make(LAW).linear_step(start, 0, size, lambda r: r.law_change(LAW))[1].pull(weights[None])[0]
     above, below = (weights @ make(LAW).step(start + h * change, 0, size) for h in (1e-4, -1e-4))
     assert gradient @ change == pytest.approx((above - below) / 2e-4, rel=1e-3)
+
+
+def test_a_softened_sign_is_the_same_tanh_in_values_and_in_jacobians():
+    problem = evolving(
+        ["u_t = diff(sign(u), x) + sign(u)"],
+        BOUNDARIES["exponential"] + ["u = 0 at t = 0"],
+        {"x": [0, 1], "t": [0, 1]},
+    )
+    (equation,), sign = problem.equations, parse("sign(u)")
+    site = Site(problem, replace(equation, right=equation.right.replace({sign: replace(sign, number=0.5)})))
+    u = np.linspace(-1, 1, 9)
+    values = {"u": u, "u_x": 0 * u + 3, "u_t": 0 * u}
+    true = -6 / np.cosh(2 * u) ** 2 - np.tanh(2 * u)
+    assert Written(site, Law()).whole(values) == pytest.approx(true)
+    assert site.residual(Law(), np.zeros((9, 2)), values).value == pytest.approx(true)

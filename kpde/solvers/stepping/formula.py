@@ -9,7 +9,7 @@ import numpy as np
 from kpde.law import Dictionary, Law, Part, Product, Term
 from kpde.law.sites import Site
 from kpde.problem.calculus import STEP, expanded
-from kpde.problem.expression import EXTREMES, FUNCTIONS, Expr, Value, evaluate, variable
+from kpde.problem.expression import EXTREMES, Expr, Value, evaluate, function_of, variable
 from kpde.problem.structure import DATA, RUN
 
 Compiled = Callable[[Mapping[str, np.ndarray]], Value]
@@ -96,7 +96,7 @@ class Written:
             )[0]
         first, second = inner[0], inner[-1]
         if len(inner) == 1:
-            function: Callable = operator.neg if node.kind == "neg" else FUNCTIONS[node.name][0]
+            function: Callable = operator.neg if node.kind == "neg" else function_of(node)[0]
             return lambda values: function(first(values))
         join = EXTREMES[node.name] if node.kind == "call" else _OPERATORS.get(node.kind, operator.pow)
         return lambda values: join(first(values), second(values))
