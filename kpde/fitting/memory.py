@@ -11,8 +11,9 @@ from kpde.problem.holes import fixed_arguments
 from kpde.solvers.marching.equations import orders_of
 from kpde.spaces.elements import POINTS
 
-_BASE = 1.0e9
-"""The libraries, and the work arrays whose size is capped whatever the data."""
+_LIBRARIES = 0.12e9
+_WORK_EACH = 30e3
+"""The work arrays of a search for terms, for each reading, until they reach their discretisation's cap."""
 _CLOUD_PAIR = 20e6  # The factors of one pair's own design, for each field.
 REMEDY = "Train on less, through data.train_pairs, data.train_rows or data.n_train"
 
@@ -45,6 +46,14 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
                 yield int((mount / controller / group / file).read_text())
 
 
+def _base(training: Training, cap: float) -> float:
+    """The libraries, and the work arrays that grow with small data alone. Those of step (ii) are few."""
+    readings = sum(
+        pair.fields[name].values.size for pair in training.pairs for name in training.problem.measured
+    )
+    return _LIBRARIES + min(_WORK_EACH * readings, cap if training.refine else 0.1e9)
+
+
 def for_spectral(training: Training) -> float:
     """Refinement holds, for each reading, its response to each parameter and to each uncertain input."""
     problem, pairs = training.problem, training.pairs
@@ -58,7 +67,8 @@ def for_spectral(training: Training) -> float:
         for s in pair.fields.values()
         if not s.points.grid
     }
-    return _BASE + 8 * values * columns + _CLOUD_PAIR * len(problem.fields) * sum(designs.values())
+    clouds = _CLOUD_PAIR * len(problem.fields) * sum(designs.values())
+    return _base(training, cap=0.9e9) + 8 * values * columns + clouds
 
 
 def for_shooting(training: Training) -> float:
@@ -70,14 +80,14 @@ def for_shooting(training: Training) -> float:
     sizes = [sum(samples.values.size for samples in pair.fields.values()) for pair in training.pairs]
     copies = 40 + 6 * len(problem.slots) / len(problem.fields)
     window = 100 * max(sizes) if training.refine and len(problem.axes) > 2 else 0
-    return _BASE + 8 * (sum(sizes) * copies + window)
+    return _base(training, cap=0.15e9) + 8 * (sum(sizes) * copies + window)
 
 
 def for_elements(training: Training, elements: int) -> float:
     """Eight copies of each element's block, for two steps, and 300 columns of a regression for the terms."""
     orders, readings = orders_of(training.problem), len(training.observations.values)
     width = POINTS * len(orders) + sum(orders)
-    return _BASE / 2 + 8 * (8 * elements * width**2 + 300 * (readings + elements * POINTS))
+    return _base(training, cap=0.3e9) + 8 * (8 * elements * width**2 + 300 * (readings + elements * POINTS))
 
 
 def require(needed: float, training: Training) -> None:
@@ -86,6 +96,6 @@ def require(needed: float, training: Training) -> None:
             ", or set refine=false" if training.refine and not training.problem.is_initial_value else ""
         )
         raise InputError(
-            f"{training.pairs.source}: fitting would take about {needed / 2**30:.1f} GiB, and there are "
-            f"{limit / 2**30:.1f}. {REMEDY}{unrefined}."
+            f"{training.pairs.source}: fitting would take about {needed / 2**30:.2f} GiB, and there are "
+            f"{limit / 2**30:.2f}. {REMEDY}{unrefined}."
         )

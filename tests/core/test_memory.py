@@ -18,12 +18,18 @@ def needed(task, pairs, refine):
 
 @pytest.mark.parametrize("refine", [True, False])
 def test_refusal_comes_first_and_names_the_settings_that_help(monkeypatch, refine):
-    monkeypatch.setattr(memory, "available", lambda: 2**28)
+    monkeypatch.setattr(memory, "available", lambda: 2**26)
     monkeypatch.setattr(transcription, "training_cases", lambda *_: pytest.fail("Smoothing has begun."))
     task, arrays = cubic()
-    with pytest.raises(kpde.InputError, match=r"GiB, and there are 0\.2\..*data\.train_pairs") as caught:
+    with pytest.raises(kpde.InputError, match=r"GiB, and there are 0\.06\..*data\.train_pairs") as caught:
         kpde.fit(task, kpde.make_pairs(task, **arrays), refine=refine)
     assert ("refine=false" in str(caught.value)) == refine
+
+
+def test_a_small_fit_runs_in_a_small_container(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 2**28)
+    task, arrays = cubic()
+    assert kpde.fit(task, kpde.make_pairs(task, **arrays)).verdict.grade == "good"
 
 
 def test_the_remedies_do_help():
