@@ -12,12 +12,13 @@ from kpde.pairs.cells import holds_times, is_missing
 from kpde.pairs.content import RUNS, Variables, texts
 from kpde.pairs.data import Pairs
 from kpde.pairs.dimensions import by_dimensions
+from kpde.pairs.gathering import gather_fields
 from kpde.pairs.layout import Arranger, ArrayLayout, Field
 from kpde.pairs.names import component, match_names, require_names, split_component
 from kpde.pairs.options import SECONDS, Options
 from kpde.pairs.orientation import oriented
-from kpde.pairs.placing import ArrayPair, Placer, gather_fields, marked_points
-from kpde.pairs.runs import refuse_mixed_runs, restarts
+from kpde.pairs.placing import ArrayPair, Placer, marked_points
+from kpde.pairs.runs import check_repeats, repeated_doses, restarts
 from kpde.pairs.times import compact_dates, elapsed, in_utc, is_dated, read_stamps, time_unit, unit_note
 from kpde.problem import Problem
 
@@ -47,8 +48,7 @@ def array_pairs(variables: Variables, problem: Problem, options: Options) -> Pai
         arrays[name], names = array_of(variables, target, is_axis, options)
         dimensions |= {} if names is None else {name: names}
         if is_dated(arrays[name]) and not variables.zoned:
-            first = str(np.ravel(given.get(target, ""))[0])  # type: ignore[arg-type]
-            arrays[name], own = in_utc(arrays[name], first, target, options)
+            arrays[name], own = in_utc(arrays[name], given.get(target), target, options)
             doubts += own
     stamps = {name: array for name, array in arrays.items() if is_dated(array)}
     unit = time_unit(list(stamps.values()), problem.time_unit, options)
@@ -80,13 +80,15 @@ def array_pairs(variables: Variables, problem: Problem, options: Options) -> Pai
     ]
     if len(runs) > layout.count:
         notes.append(f"An axis starts again within the arrays, so they are {len(runs)} runs.")
-    placer, pairs = Placer(problem), []
+    placer, pairs = Placer(problem), list[ArrayPair]()
     for number, run in runs[options.span("select", len(runs))]:
         try:
-            pairs.append(replace(_pair(run, problem, placer, None if averaged else options), time_unit=unit))
+            pair, own_doubts = _pair(run, problem, placer, None if averaged else options)
         except InputError as error:
             raise InputError(f"in pair {number}, {error}" if pairs else str(error)) from None
-    return Pairs(tuple(pairs), notes=(*variables.notes, *notes), doubts=tuple(doubts))
+        pairs.append(replace(pair, time_unit=unit))
+        doubts += own_doubts
+    return Pairs(tuple(pairs), notes=(*variables.notes, *notes), doubts=tuple(dict.fromkeys(doubts)))
 
 
 def array_of(
@@ -160,8 +162,8 @@ def _runs(
     for key, axis in reversed(lead.axes.items()) if lead.grid and not averaged else ():
         along = [
             np.moveaxis(field.values[0], list(field.axes).index(key), 0)
-            for field in pair.fields.values()
-            if key in field.axes and field.values is not None
+            for name, field in pair.fields.items()
+            if key in field.axes and field.values is not None and name not in problem.doses
         ]
         if pieces := restarts(axis.ravel(), along):
             return [_cut(pair, lead, key, piece, key in stamps) for piece in pieces]
@@ -182,21 +184,23 @@ def _cut(pair: ArrayLayout, lead: Field, key: str, piece: np.ndarray, from_zero:
     return ArrayLayout(fields, part(lead, pair.boundary), 1)
 
 
-def _pair(layout: ArrayLayout, problem: Problem, placer: Placer, strict: Options | None) -> ArrayPair:
+def _pair(
+    layout: ArrayLayout, problem: Problem, placer: Placer, strict: Options | None
+) -> tuple[ArrayPair, list[str]]:
+    """With the doubts about its repeated points."""
     fields = layout.fields
     placements = {name: placer.place(name, field.columns(0), field.grid) for name, field in fields.items()}
     values = {name: field.values[0] for name, field in fields.items() if field.values is not None}
-    for name in values:
-        if strict:
-            refuse_mixed_runs(name, values[name], placements[name], strict)
+    doubts = check_repeats(problem, values, placements, strict) if strict else []
     boundary = None
     if layout.boundary is not None:
         boundary = marked_points(placements[next(iter(problem.solution))], layout.boundary[0])
     axes = {key: axis for name in problem.solution for key, axis in fields[name].axes.items()}
-    return ArrayPair(
+    pair = ArrayPair(
         gather_fields(problem, placements, values),
         boundary,
         placements=placements,
         common={key: axis for key, axis in axes.items() if axis.ndim == 1},
         own={key: axis[0] for key, axis in axes.items() if axis.ndim == 2},
     )
+    return pair, doubts + repeated_doses(problem, pair.fields)

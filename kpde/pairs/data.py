@@ -41,11 +41,28 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
+class Entries:
+    """A field's `values` in the order of its file, NaN included, and the `places` of their points."""
+
+    places: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Samples:
-    """One field of one pair: a flat float64 value at each distinct point, NaN where not observed."""
+    """One field of one pair: a flat float64 value at each distinct point, NaN where not observed.
+
+    If the file gives a point several times, readings, error bars and doses also keep those `repeats`.
+    """
 
     points: Points
     values: np.ndarray
+    repeats: Entries | None = None
+
+    @property
+    def entries(self) -> Entries:
+        """Each value that was given, whether or not any point is repeated."""
+        return self.repeats or Entries(np.arange(len(self.values)), self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,3 +152,9 @@ class Prediction:
     converged: tuple[bool, ...]
     std: tuple[dict[str, np.ndarray], ...] | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def known_std(self) -> tuple[dict[str, np.ndarray], ...] | None:
+        """None also if the deviations are NaN, as they are after a fit that was cut short."""
+        known = self.std and any(np.isfinite(std).any() for fields in self.std for std in fields.values())
+        return self.std if known else None

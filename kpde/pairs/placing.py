@@ -106,46 +106,6 @@ def _in_cloud(lines: list[np.ndarray], ranks: list[np.ndarray]) -> tuple[Points,
     return Points(tuple(line[rank[given][first]] for line, rank in zip(lines, ranks)), grid=False), index
 
 
-def gather_fields(
-    problem: Problem, placements: Mapping[str, Placement], values: Mapping[str, np.ndarray]
-) -> dict[str, Samples]:
-    """Every field of one pair. A solution without `values` is NaN."""
-    fields = {}
-    solution = placements[next(iter(problem.solution))]
-    for name in problem.fields:
-        placement = placements[name]
-        given = values[name] if name in values else np.full(placement.index.shape, np.nan)
-        if np.any(~np.isnan(given) & (placement.index < 0)):
-            raise InputError(f"'{name}' has a value at a point with no coordinates. Fill in the axes there.")
-        fields[name] = placement.gather(given)
-        if name not in problem.forcing:
-            continue
-        if np.isnan(fields[name].values).all() and name not in problem.doses:
-            raise InputError(f"the forcing '{name}' has no values. Fill it in, or remove the pair.")
-        dropped = [axis for axis in problem.axes if axis not in problem.forcing[name]]
-        if dropped and given.shape == solution.index.shape and _drifts(given, placement, solution):
-            raise InputError(
-                f"'{name}' varies along {' or '.join(dropped)}, but the problem declares it as "
-                f"{name}: [{', '.join(problem.forcing[name])}]. Add the axis there, or correct the data."
-            )
-    return fields
-
-
-def _drifts(values: np.ndarray, placement: Placement, solution: Placement) -> bool:
-    """Whether repeats of a forcing differ by more than noise: grossly, or smoothly between neighbours."""
-    seen = ~np.isnan(values)
-    residual = (values - placement.scatter(placement.gather(values).values))[seen]
-    scale = np.abs(values[seen]).max()
-    if np.abs(residual).max() <= 1e-5 * scale:
-        return False
-    group = placement.index[seen]
-    order = np.lexsort((solution.index[seen], group))
-    residual, neighbours = residual[order] / scale, np.diff(group[order]) == 0
-    correlation = (residual[1:] * residual[:-1])[neighbours].mean() / np.mean(residual**2)
-    gross = np.sum(residual**2) > 0.5 * np.sum((values[seen] / scale) ** 2)
-    return bool(correlation > min(0.2 + 3 / np.sqrt(neighbours.sum()), 0.8) or gross)
-
-
 def marked_points(placement: Placement, marks: np.ndarray) -> np.ndarray | None:
     """The coordinates of the points that are marked 1, if any are."""
     if not np.all(np.isin(marks, (0, 1)) | np.isnan(marks)):

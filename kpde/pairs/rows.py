@@ -9,13 +9,14 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.calendars import with_whole_dates
-from kpde.pairs.cells import holds_times, loose_numbers, some_cells, typed_columns
+from kpde.pairs.cells import holds_times, loose_numbers, typed_columns
 from kpde.pairs.content import RUNS, DataTable, as_text, unnamed
 from kpde.pairs.data import Pairs
+from kpde.pairs.gathering import averaged_fields, gather_fields
 from kpde.pairs.names import match_names, require_names
 from kpde.pairs.options import Options
-from kpde.pairs.placing import Placement, Placer, RowPair, gather_fields, marked_points
-from kpde.pairs.runs import refuse_mixed_runs, restarts
+from kpde.pairs.placing import Placement, Placer, RowPair, marked_points
+from kpde.pairs.runs import check_repeats, repeated_doses, restarts
 from kpde.pairs.times import elapsed, in_utc, is_dated, rises, time_unit, unit_note
 from kpde.pairs.wide import long_form
 from kpde.pairs.words import is_index, plain, timeliness
@@ -47,8 +48,7 @@ def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
     dated = [axis for axis in problem.axes if is_dated(columns[axis])]
     doubts = list(table.doubts)
     for axis in () if table.zoned else dated:
-        first = "".join(some_cells(table.column(found[axis]))[:1])
-        columns[axis], own_doubts = in_utc(columns[axis], first, found[axis], options)
+        columns[axis], own_doubts = in_utc(columns[axis], table.column(found[axis]), found[axis], options)
         doubts += own_doubts
     unit = time_unit([columns[axis] for axis in dated], problem.time_unit, options)
     notes += [unit_note(found[axis], str(unit), options) for axis in dated]
@@ -71,17 +71,19 @@ def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
             solution = placements[next(iter(problem.solution))]
             hint = _coarse_stamps([own[axis] for axis in problem.axes], table.lines[rows], options)
             if sample is None and not averaged:
-                values = [own[field] for field in problem.fields if field in own]
+                values = [own[f] for f in averaged_fields(problem) if f in own and f not in problem.noise]
                 _refuse_mixed_pairs(values, solution, table, unused, options, hint)
-            for field in own.keys() & problem.solution.keys() if not averaged else ():
-                refuse_mixed_runs(field, own[field], placements[field], options, hint)
+            if not averaged:
+                readings = {field: own[field] for field in problem.solution if field in own}
+                doubts += check_repeats(problem, readings, placements, options, hint)
             fields = gather_fields(problem, placements, own)
+            doubts += repeated_doses(problem, fields)
             boundary = marked_points(solution, own["boundary"]) if "boundary" in own else None
         except InputError as error:
             raise InputError(str(error) if name is None else f"in sample '{name}', {error}") from None
         shown = own | {axis: table.column(found[axis])[rows] for axis in dated}
         pairs.append(RowPair(fields, boundary, name, unit, placements=placements, rows=rows, columns=shown))
-    return Pairs(tuple(pairs), notes=(*table.notes, *notes), doubts=tuple(doubts))
+    return Pairs(tuple(pairs), notes=(*table.notes, *notes), doubts=tuple(dict.fromkeys(doubts)))
 
 
 def _labels(table: DataTable, problem: Problem, options: Options) -> tuple[dict[str, str], list[str]]:
@@ -129,7 +131,7 @@ def _split(groups: Groups, parts: list[dict[str, np.ndarray]], problem: Problem)
     """The groups, with those whose one axis starts again as several."""
     runs: Groups = {}
     for (name, rows), own in zip(groups.items(), parts):
-        fields = [own[field] for field in problem.fields if field in own]
+        fields = [own[field] for field in problem.fields if field in own and field not in problem.doses]
         pieces = restarts(own[next(iter(problem.axes))], fields)
         prefix = "" if name is None else f"{name}: "
         runs |= {f"{prefix}run {k}": rows[p] for k, p in enumerate(pieces, 1)} if pieces else {name: rows}
@@ -236,11 +238,16 @@ def _in_blocks(table: DataTable, label: str) -> bool:
 
 
 def _disagrees(values: np.ndarray, placement: Placement) -> bool:
-    """Whether many repeats differ, or sorting the points of one axis makes the values much rougher."""
+    """Whether the rows return to many points with other values, or sorting one axis makes them much rougher.
+
+    Replicates in adjacent rows are no return.
+    """
     seen = ~np.isnan(values)
+    places = placement.index[seen]
+    returns = 1 + np.count_nonzero(np.diff(places)) > len(np.unique(places))
     differing = seen & (values != placement.scatter(placement.gather(values).values))
-    if differing.sum() > 0.5 * seen.sum():
+    if returns and differing.sum() > 0.5 * seen.sum():
         return True
-    ordered = values[seen][np.argsort(placement.index[seen], kind="stable")]
+    ordered = values[seen][np.argsort(places, kind="stable")]
     rougher = np.abs(np.diff(ordered)).sum() > 2 * np.abs(np.diff(values[seen])).sum()
     return len(placement.points.columns) == 1 and bool(rougher)

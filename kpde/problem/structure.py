@@ -12,7 +12,8 @@ MAX_ORDER = 4
 TIME_UNITS = ("microseconds", "milliseconds", "seconds", "minutes", "hours", "days", "weeks", "years")
 DATA = "data"
 """The variable that stands for a pair's own values in a condition."""
-NOISES = ("constant", "proportional", "log", DATA)
+RELATIVE_NOISES = ("proportional", "log")
+NOISES = ("constant", *RELATIVE_NOISES, DATA)
 RUN = "run#"
 """In training, the forcing that holds each pair's number, if a constant differs between runs."""
 
@@ -141,8 +142,10 @@ class Problem:
     @cached_property
     def doses(self) -> set[str]:
         """The forcing along the axis that only events read. It has no values between its samples."""
-        read = {self.slots[n].field for relation in self.relations for n in relation.names if n in self.slots}
-        return {name for event in self.events for name in event.names if self.forcing.get(name)} - read
+        named = {name for event in self.events for name in event.names if self.forcing.get(name)}
+        read = {name for relation in self.relations for name in relation.names} - self.constants.keys()
+        differentiated = {name.rpartition("_")[0] for name in read - self.fields.keys()}
+        return named - read - differentiated
 
     @cached_property
     def error_bars(self) -> dict[str, str]:

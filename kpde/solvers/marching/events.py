@@ -8,7 +8,7 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.law import Law
 from kpde.law.sites import Residual, Site
-from kpde.pairs.data import Pair
+from kpde.pairs.data import Pair, Samples
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
 from kpde.problem.expression import number
@@ -45,14 +45,11 @@ class Events:
                 raise InputError(f"{name} gives the times of an event. Give it as an array, with 0 for none.")
             fields = {name: pair.fields[name] for name in site.inputs}
             fixed = {name: float(s.values[0]) for name, s in fields.items() if not s.points.columns}
-            series = {
-                name: dict(zip(s.points.columns[0].tolist(), np.nan_to_num(s.values).tolist()))
-                for name, s in fields.items()
-                if s.points.columns
-            }
-            for time in {time for own in series.values() for time, value in own.items() if value}:
-                inputs = fixed | {name: own.get(time, 0.0) for name, own in series.items()}
-                found += [Jump(time, k, inputs)] * bool(domain.lower[0] <= time < domain.upper[0])
+            series = {name: _by_time(s) for name, s in fields.items() if s.points.columns}
+            for time in set().union(*series.values()):
+                if domain.lower[0] <= time < domain.upper[0]:
+                    rows = _rows_at(time, series)
+                    found += [Jump(time, k, fixed | inputs) for inputs in rows if any(inputs.values())]
         return sorted(found, key=lambda jump: (jump.time, jump.number))
 
     def amounts(
@@ -75,3 +72,26 @@ class Events:
         )
         changes[:, target] += sum(through, drive)
         states[:, target] += amount.value
+
+
+def _by_time(samples: Samples) -> dict[float, list[float]]:
+    """The values at each time, a row of the file at a time. An empty cell is zero."""
+    entries, found = samples.entries, dict[float, list[float]]()
+    times = samples.points.columns[0][entries.places]
+    for time, value in zip(times.tolist(), np.nan_to_num(entries.values).tolist()):
+        found.setdefault(time, []).append(value)
+    return found
+
+
+def _rows_at(time: float, series: Mapping[str, Mapping[float, list[float]]]) -> list[dict[str, float]]:
+    """Each row is an event of its own, so that an amount such as dose*weight takes both from the same row.
+
+    A forcing that is given only once at this time has that value in every row.
+    """
+    columns = {name: by_time.get(time, [0.0]) for name, by_time in series.items()}
+    if all(np.count_nonzero(values) <= 1 for values in columns.values()):
+        return [{name: sum(values) for name, values in columns.items()}]
+    count = max(map(len, columns.values()))
+    return [
+        {name: values[min(row, len(values) - 1)] for name, values in columns.items()} for row in range(count)
+    ]

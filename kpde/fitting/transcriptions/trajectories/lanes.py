@@ -192,21 +192,19 @@ class _Sweep:
         plan = self.plan
         if not plan.events.sites:
             return
-        due = [
-            (lane, jump)
-            for lane in lanes
-            for jump in plan.courses[self.runs[lane]].jumps
-            if jump.time == self.time[lane]
-        ]
-        for number in range(len(plan.events.sites)):
-            if own := [(lane, jump) for lane, jump in due if jump.number == number]:
-                which = np.array([lane for lane, _ in own])
-                given = {name: values[which] for name, values in self.constants.items()}
-                given |= {name: np.array([jump.inputs[name] for _, jump in own]) for name in own[0][1].inputs}
-                state, slopes = self.state[which], self.slopes[which]
-                amount = plan.events.amounts(number, self.law, self.time[which], state, given)
-                plan.events.apply(number, amount, state, slopes, self._drive(amount))
-                self.state[which], self.slopes[which] = state, slopes
+        batches: dict[tuple[int, int], list[tuple[int, Jump]]] = {}
+        for lane in lanes:
+            due = (jump for jump in plan.courses[self.runs[lane]].jumps if jump.time == self.time[lane])
+            for turn, jump in enumerate(due):
+                batches.setdefault((turn, jump.number), []).append((lane, jump))
+        for (_, number), batch in sorted(batches.items()):
+            which = np.array([lane for lane, _ in batch])
+            given = {name: values[which] for name, values in self.constants.items()}
+            given |= {name: np.array([jump.inputs[name] for _, jump in batch]) for name in batch[0][1].inputs}
+            state, slopes = self.state[which], self.slopes[which]
+            amount = plan.events.amounts(number, self.law, self.time[which], state, given)
+            plan.events.apply(number, amount, state, slopes, self._drive(amount))
+            self.state[which], self.slopes[which] = state, slopes
 
     def _linearised(
         self, local: np.ndarray, size: np.ndarray, times: np.ndarray, given: Mapping[str, np.ndarray]
