@@ -26,7 +26,7 @@ def derived(fitted: Fitted, text: str) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         value, slopes = differentiate(tree, duals)
     rows = (slope * fitted.covariance_root[law.constants[name]] for name, slope in slopes.items())
-    return float(value), float(np.linalg.norm(sum(rows)))
+    return float(value), fitted.stated_std(float(np.linalg.norm(sum(rows))))
 
 
 def with_constants(fitted: Fitted, values: Mapping[str, float]) -> Fitted:
@@ -36,6 +36,8 @@ def with_constants(fitted: Fitted, values: Mapping[str, float]) -> Fitted:
     for name, value in values.items():
         if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise InputError(f"{name} is {value!r}. Give a finite number.")
+        if name in fitted.problem.lag_constants and value < 0:
+            raise InputError(f"{name} is a delay, and cannot be negative. Give 0 or more, not {value:g}.")
         theta[fitted.law.constants[name]], root[fitted.law.constants[name]] = value, 0.0
     note = f"Set by hand, and not fitted: {', '.join(values)}. The verdict is on the fitted values."
     return replace(
@@ -50,4 +52,4 @@ def correlations(fitted: Fitted) -> tuple[list[str], np.ndarray]:
     rows = {name: fitted.covariance_root[k] for name, k in fitted.law.constants.items()}
     units = {name: row / np.linalg.norm(row) for name, row in rows.items() if row.any()}
     matrix = np.reshape(list(units.values()), (len(units), fitted.covariance_root.shape[1]))
-    return list(units), matrix @ matrix.T
+    return list(units), fitted.stated_std(matrix @ matrix.T)

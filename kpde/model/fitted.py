@@ -1,7 +1,7 @@
 """All that a model knows."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from kpde.solvers import Solver
 from kpde.solvers.base import Setup
 from kpde.trust.misfit import Comparison
 from kpde.trust.verdict import Verdict
+
+Value = TypeVar("Value", float, np.ndarray)
 
 _DIRECTIONS = 64
 """The most directions of θ that a solve carries. Each costs a back-substitution."""
@@ -90,6 +92,8 @@ class Fitted:
         accuracy: The relative error of its solutions, as far as training shows it. It sets the `tolerance`.
         by_run: The constants that differ between the `runs`. The law has their centres.
         likelihood: Of a fit with named constants, whose states are solutions.
+        discretisation: The name of the one by which the law was fitted to the readings. It is not saved.
+        cut_short: Whether a budget or Ctrl-C ended the fit. Its standard errors and bands are then unknown.
     """
 
     problem: Problem
@@ -118,6 +122,12 @@ class Fitted:
     by_run: dict[str, ByRun] = field(default_factory=dict)
     runs: tuple[str, ...] = ()
     likelihood: Likelihood | None = None
+    discretisation: str | None = None
+    cut_short: bool = False
+
+    def stated_std(self, std: Value) -> Value:
+        """A standard deviation as the user is told it. That of a fit that was cut short is NaN."""
+        return std * np.nan if self.cut_short else std
 
     def with_law(
         self, law: Law, covariance_root: np.ndarray, held_out_error: float | None = None

@@ -60,6 +60,8 @@ def _predicted(fitted: Fitted, question: Question, varies: bool = False) -> Pred
     """Where the law `varies` between runs, a wide band is the population's, and no cause for a warning."""
     pairs = question.pairs
     answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(fitted.setup(), question))]
+    if fitted.cut_short:
+        return _without_bands(fitted, question, answers)
     bands, widths = [], []
     doubts = (doubt(fitted, question, answers) for doubt in (_with_alternatives, _with_unseen))
     series = truncated_series(fitted.law, fitted.covariance_root, fitted.arguments)
@@ -80,6 +82,18 @@ def _predicted(fitted: Fitted, question: Question, varies: bool = False) -> Pred
         *_against_given(fitted, question, prediction),
     )
     return replace(prediction, warnings=warnings)
+
+
+def _without_bands(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> Prediction:
+    converged = tuple(answer.converged for answer in answers)
+    unknown = tuple({name: np.nan * values for name, values in answer.values.items()} for answer in answers)
+    warnings = (
+        "The fit was cut short, so the bands are unknown. Give it more time.",
+        *uncovered(fitted.problem, question.pairs, question.domains),
+        *dict.fromkeys(text for answer in answers for text in answer.remarks),
+        *solver_warnings(converged, []),
+    )
+    return Prediction(tuple(answer.values for answer in answers), converged, unknown, warnings)
 
 
 def solved(setup: Setup, question: Question) -> Iterator[Answer]:

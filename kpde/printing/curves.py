@@ -36,7 +36,8 @@ class _Sweep:
     def curve(self, title: str, values: np.ndarray, weights: np.ndarray) -> Curve:
         """`weights` are the slopes of the values in θ."""
         shape, labels = [len(axis) for axis in self._grid], self._function.labels
-        std = np.linalg.norm(weights @ self._function.fitted.covariance_root, axis=1).reshape(shape)
+        fitted = self._function.fitted
+        std = fitted.stated_std(np.linalg.norm(weights @ fitted.covariance_root, axis=1).reshape(shape))
         return Curve(
             title, tuple(plain(labels[a]) for a in self._along), self._grid, values.reshape(shape), std
         )

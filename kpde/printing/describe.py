@@ -41,9 +41,8 @@ def details(printout: Printout) -> Iterator[str]:
     yield from ("\n".join(_function(formula)) for formula in printout.formulas.values())
     if printout.constants:
         said = str(fitted.verdict)
-        remarks = [
-            f"  {text}" for text in open_combinations(fitted.law, fitted.covariance_root) if text not in said
-        ]
+        combinations = [] if fitted.cut_short else open_combinations(fitted.law, fitted.covariance_root)
+        remarks = [f"  {text}" for text in combinations if text not in said]
         yield "\n".join(
             [
                 "Constants:",
@@ -59,7 +58,7 @@ def details(printout: Printout) -> Iterator[str]:
             f"{likelihood.readings:,} readings and {likelihood.parameters} parameters."
         )
         yield f"{figures}\n{likelihood.method}"
-    if fitted.problem.holes and not fitted.refined:
+    if fitted.problem.holes and not (fitted.refined or fitted.cut_short):
         yield "Without refinement the standard errors ignore errors in the derivatives, and are too small."
     lines = [str(fitted.verdict)] if fitted.verdict else []
     if fitted.held_out_error is not None:
@@ -76,7 +75,7 @@ def details(printout: Printout) -> Iterator[str]:
 def _between_runs(fitted: Fitted) -> Iterator[str]:
     for name, own in fitted.by_run.items():
         centre = "the mean of the runs" if np.isnan(own.spread_std) else "the population's median"
-        spread = f"{own.spread:.3g}{' in its logarithm' * own.logarithmic}"
+        spread = "unknown" if fitted.cut_short else f"{own.spread:.3g}{' in its logarithm' * own.logarithmic}"
         yield f"  {name} is {centre}. Its standard deviation between runs is {spread}."
 
 
@@ -106,6 +105,10 @@ def _error(error: float) -> str:
     return f"{error:.2g}" if error < 1 else "1 or more (no forecast at all)"
 
 
+def _std(std: float) -> str:
+    return "unknown" if np.isnan(std) else f"{std:.2g}"
+
+
 def _line(relation: Relation) -> str:
     return f"{plain(relation.left)} = {plain(relation.right)}" + f" at {relation.where}" * bool(
         relation.where
@@ -114,7 +117,7 @@ def _line(relation: Relation) -> str:
 
 def _aligned(rows: Sequence[tuple[str, Quote]]) -> list[str]:
     width = max((len(text) for text, _ in rows), default=0)
-    return [f"  {text:{width}}  {estimate.value: .7g} +- {estimate.std:.2g}" for text, estimate in rows]
+    return [f"  {text:{width}}  {estimate.value: .7g} +- {_std(estimate.std)}" for text, estimate in rows]
 
 
 def _function(formula: Expansion) -> list[str]:
@@ -129,9 +132,14 @@ def _function(formula: Expansion) -> list[str]:
     lines = _aligned(rows)
     for shape, curve in zip(anatomy.shapes, coefficient_curves(anatomy)):
         span = f"{curve.values.min():.4g} to {curve.values.max():.4g}"
-        lines.append(f"  {plain(anatomy.written(shape.call))} runs from {span}, +- {rms(curve.std):.2g}")
+        lines.append(f"  {plain(anatomy.written(shape.call))} runs from {span}, +- {_std(rms(curve.std))}")
     if hidden:
-        lines.append(f"  Not shown: {hidden} term(s) within {SUPPORTED:g} standard errors of zero.")
+        why = (
+            "that barely matter"
+            if anatomy.fitted.cut_short
+            else f"within {SUPPORTED:g} standard errors of zero"
+        )
+        lines.append(f"  Not shown: {hidden} term(s) {why}.")
     if shares := relevance(anatomy):
         listed = ", ".join(f"{label} {share:.2f}" for label, share in shares.items())
         lines.append(f"  ARD is a smooth function with no formula. Relevance: {listed}")

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from math import isnan
 
 from kpde.model.fitted import Fitted
 from kpde.printing.notation import Notation, signed
@@ -76,6 +77,8 @@ class _Latex(Notation):
 
     def measured(self, value: float, std: float) -> str:
         """To two digits of its standard error."""
+        if isnan(std):
+            return self(number(float(f"{value:.4g}"))) + r" \pm \text{unknown}"
         if not std:
             return self(number(value))
         rounded = shortest(value, min(std / 20, abs(value) / 100)), float(f"{std:.2g}")

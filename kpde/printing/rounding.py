@@ -27,7 +27,7 @@ _COARSEST = 1e-2
 
 @dataclass(frozen=True)
 class Quote:
-    """A number, its standard error, and the shortest decimal that may stand for it."""
+    """A number, its standard error or NaN, and the shortest decimal that may stand for it."""
 
     value: float
     std: float
@@ -54,7 +54,8 @@ def named_constants(fitted: Fitted) -> dict[str, Quote]:
         value, alone = float(law.theta[j]), std_alone(fitted.covariance_root, j)
         std = float(np.linalg.norm(fitted.covariance_root[j]))
         least = _FINEST**2 * abs(value) * (std < abs(value))
-        found[name] = Quote(value, std, shortest(value, np.clip(alone / 2, least, _COARSEST * abs(value))))
+        short = shortest(value, np.clip(alone / 2, least, _COARSEST * abs(value)))
+        found[name] = Quote(value, fitted.stated_std(std) if std else 0.0, short)
     return found
 
 
@@ -129,7 +130,7 @@ class Expansion:
         """`effect` is the function's slope in this number."""
         value, std = float(estimate[0]), std_of(self._fitted, estimate)
         tolerance = min(max(std / 2, _FINEST * abs(value)), self._allowance / (_size(effect) or 1e-300))
-        return Quote(value, std, shortest(value, tolerance))
+        return Quote(value, self._fitted.stated_std(std), shortest(value, tolerance))
 
     def _shown(self, polynomial: Polynomial) -> Polynomial:
         """Without as many of the unsupported terms as can go together, the slightest first."""

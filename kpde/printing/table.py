@@ -30,14 +30,17 @@ def rows(fitted: Fitted) -> list[Row]:
     for name, quote in printout.constants.items():
         found.append(Row(name, "", quote.value, quote.std))
         if (own := fitted.by_run.get(name)) and not isnan(own.spread_std):
-            found.append(Row(f"{name}.sd", "", own.spread, own.spread_std))
+            found.append(Row(f"{name}.sd", "", own.spread, fitted.stated_std(own.spread_std)))
     return found
 
 
 def by_run(fitted: Fitted) -> dict[str, list[float]]:
     """A column for each constant that differs between runs, and one for its standard error."""
-    columns = ({name: own.values, f"{name}_std": own.stds} for name, own in fitted.by_run.items())
-    return {label: column for both in columns for label, column in both.items()}
+    columns = {}
+    for name, constant in fitted.by_run.items():
+        columns[name] = constant.values
+        columns[f"{name}_std"] = [fitted.stated_std(std) for std in constant.stds]
+    return columns
 
 
 def _terms(formula: Expansion) -> Iterator[Row]:

@@ -58,7 +58,8 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
                 _lines(row, labels, seen, comparison.values[which][name], outliers, noise)
                 if problem.is_initial_value:
                     error = np.hypot(noise, verdict.model_error.get(name, 0.0) * verdict.spread[name])
-                    _free_runs(row, seen, comparison.forecasts, which, name, error)
+                    known = "budget" not in verdict.causes
+                    _free_runs(row, seen, comparison.forecasts, which, name, error if known else None)
                 row[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, **_COMPACT)
                 row[-1].set_visible(on_lines)
             else:
@@ -101,17 +102,22 @@ def _lines(
 
 
 def _free_runs(
-    row: np.ndarray, seen: Samples, forecasts: Forecasts, pair: int, name: str, error: float
+    row: np.ndarray, seen: Samples, forecasts: Forecasts, pair: int, name: str, error: float | None
 ) -> None:
-    """The run from the start with its 90% band for a reading, and the forecasts of what was held out."""
+    """The run from the start with its 90% band for a reading, and the forecasts of what was held out.
+
+    There is no band if a reading's `error` is unknown.
+    """
     panel, t = row[0], seen.points.columns[0]
     if (run := forecasts.opening) and not pair and name in run.values:
         shown = np.intersect1d(outline(run.values[name]), np.flatnonzero(np.isfinite(run.values[name])))
-        values, reach = run.values[name][shown], 1.645 * np.hypot(run.deviations[name][shown], error)
-        low, high = np.clip([values - reach, values + reach], *panel.get_ylim())
-        panel.fill_between(
-            t[shown], low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="free run, 90%"
-        )
+        values = run.values[name][shown]
+        if error is not None:
+            reach = 1.645 * np.hypot(run.deviations[name][shown], error)
+            low, high = np.clip([values - reach, values + reach], *panel.get_ylim())
+            panel.fill_between(
+                t[shown], low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="free run, 90%"
+            )
         panel.plot(t[shown], values, color=COLOURS[0], linewidth=0.7, linestyle=":")
     if forecasts.held_out and np.isfinite(values := forecasts.held_out[pair].get(name, np.nan * t)).any():
         shown = outline(values)

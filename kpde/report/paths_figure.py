@@ -60,12 +60,11 @@ def _curve(
     panel.fill_between(path.times, values - reach, values + reach, color=colour, alpha=0.2, linewidth=0)
     panel.plot(path.times, values, color=colour, linewidth=1.2)
     if name in problem.measured:
-        t, seen, outliers = (
-            pair.fields[name].points.columns[0],
-            pair.fields[name].values,
-            comparison.outliers(run, name),
-        )
-        bars = pair.fields[problem.error_bars[name]].values[~outliers] if name in problem.error_bars else None
+        readings = pair.fields[name].entries
+        t, seen = pair.fields[name].points.columns[0][readings.places], readings.values
+        outliers, bars = comparison.outliers(run, name)[readings.places], None
+        if name in problem.error_bars:
+            bars = pair.fields[problem.error_bars[name]].entries.values[~outliers]
         dots = "0.25" if colour == COLOURS[0] else colour
         panel.errorbar(t[~outliers], seen[~outliers], bars, fmt=".", color=dots, markersize=4, elinewidth=0.7)
         if outliers.any():

@@ -38,15 +38,16 @@ def draw_prediction(
         title += "; the solve did not converge"
     names = [name for name in prediction.values[which] if axes_of[name]][:_MOST_FIELDS]
     on_lines = all(len(axes_of[name]) == 1 for name in names)
-    scored, banded = errors is not None, prediction.std is not None
-    if prediction.std is not None and not scored:
-        spans = [span(prediction.std[which][name]) for name in names]
+    bands = prediction.known_std
+    scored, banded = errors is not None, bands is not None
+    if bands is not None and not scored:
+        spans = [span(bands[which][name]) for name in names]
         banded = any(low < _UNIFORM * high or not high for low, high in spans)
     columns = 1 + scored if on_lines else 1 + 2 * scored + banded
     views: list[tuple[str, str, Samples, np.ndarray, np.ndarray | None]] = []
     for name in names:
         true, mean = pairs[which].fields[name], prediction.values[which][name]
-        std = None if prediction.std is None else prediction.std[which][name]
+        std = None if bands is None else bands[which][name]
         views.append((name, "", true, mean, std))
         if on_lines and len(mean) > _MOST_ON_A_LINE:
             note = "Around the largest error" if scored else "The first samples"

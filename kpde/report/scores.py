@@ -27,8 +27,8 @@ def score(pairs: Pairs, prediction: Prediction) -> tuple[dict[str, Any], list[st
     if len(defined):
         mean, sem = mean_and_sem(defined)
         metrics |= {"rel_l2_mean": mean, "rel_l2_sem": sem, "rel_l2": errors.tolist()}
-    if prediction.std is not None:
-        metrics["coverage_90"] = _coverage(pairs, prediction.values, prediction.std)
+    if bands := prediction.known_std:
+        metrics["coverage_90"] = _coverage(pairs, prediction.values, bands)
     return metrics, warnings
 
 

@@ -115,6 +115,7 @@ def _restored(header: Plain, arrays: Arrays, source: str) -> Fitted:
     resolution, length = header["resolution"], header["length"]
     require(resolution is None or (len(resolution) == len(problem.axes) and min(resolution) > 1))
     require((length is None or length > 0) and header["discrepancy"] >= 0)
+    verdict = None if header["verdict"] is None else Verdict.from_dict(header["verdict"])
     return Fitted(
         problem,
         Smoother(**header["smoother"]),
@@ -131,7 +132,7 @@ def _restored(header: Plain, arrays: Arrays, source: str) -> Fitted:
         warnings=tuple(map(str, header["warnings"])),
         alternatives=_alternatives(header["alternatives"], arrays, problem),
         noise=_noise(header["noise"], problem),
-        verdict=None if header["verdict"] is None else Verdict.from_dict(header["verdict"]),
+        verdict=verdict,
         notes=tuple(map(str, header["notes"])),
         candidates=tuple(
             CandidateLaw(
@@ -144,6 +145,7 @@ def _restored(header: Plain, arrays: Arrays, source: str) -> Fitted:
         by_run=_by_run(header["by_run"], problem, len(header["runs"])),
         runs=tuple(map(str, header["runs"])),
         likelihood=header["likelihood"] and _likelihood(**header["likelihood"]),
+        cut_short=verdict is not None and "budget" in verdict.causes,
     )
 
 
