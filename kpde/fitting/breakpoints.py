@@ -3,7 +3,7 @@
 In a fit it is a steep tanh.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
 from kpde.problem.expression import Dual, Expr, differentiate
+from kpde.problem.structure import Relation
 
 _WIDTH = 5e-4
 """Of the axis. The tanh is odd about the switch, so it changes the solution after it by the square
@@ -18,7 +19,14 @@ of this."""
 
 
 def with_soft_breakpoints(problem: Problem, domains: Sequence[Domain]) -> Problem:
-    widths = dict(zip(problem.axes, np.min([domain.widths for domain in domains], axis=0)))
+    widths = _WIDTH * np.min([domain.widths for domain in domains], axis=0)
+    equations = tuple(softened_over(problem, equation, widths) for equation in problem.equations)
+    return problem if equations == problem.equations else replace(problem, equations=equations)
+
+
+def softened_over(problem: Problem, relation: Relation, lengths: Iterable[float]) -> Relation:
+    """Each switch whose place is to be fitted turns over these lengths, one for each axis."""
+    widths = dict(zip(problem.axes, lengths))
 
     def soft(node: Expr) -> Expr:
         node, names = replace(node, args=tuple(map(soft, node.args))), set(node.names())
@@ -31,9 +39,7 @@ def with_soft_breakpoints(problem: Problem, domains: Sequence[Domain]) -> Proble
             return node
         duals: dict[str, Dual] = {name: (1.0, {name: 1.0}) for name in names}
         slopes = differentiate(node.args[0], duals)[1]
-        return replace(
-            node, number=_WIDTH * float(sum(abs(slopes[n]) * widths[n] for n in names & widths.keys()))
-        )
+        width = sum(abs(float(slopes[axis])) * widths[axis] for axis in names & widths.keys())
+        return replace(node, number=float(width))
 
-    equations = tuple(replace(e, left=soft(e.left), right=soft(e.right)) for e in problem.equations)
-    return problem if equations == problem.equations else replace(problem, equations=equations)
+    return replace(relation, left=soft(relation.left), right=soft(relation.right))

@@ -19,7 +19,7 @@ from kpde.numerics.minimiser import Minimum, Status, minimise, tied
 _UPDATES = 6
 """Of the noise and the mesh at one level. Each is a fixed-point iteration that settles in two or three."""
 _PRECISE = (1e-10, 1e-8)
-_SETTLED = 1e-3
+_SETTLED = 2e-4
 """The gain and the slack of a plain likelihood's minimisation, and the change of its weights that ends it."""
 _TIE = 3.0
 """The log evidence within which the tighter of two penalties is taken."""
@@ -61,16 +61,19 @@ class Estimate:
         return self.known or self.structure.law
 
     def minimised(self, steps: int = 25) -> "Fit":
-        return _minimised(self, self.transcription.objective(self.states, self.law, self.noise), steps)
+        objective = self.transcription.objective(self.states, self.law, self.noise)
+        return _minimised(self, objective, self.noise, steps)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A minimum of the `objective`. The estimate has its states and θ, and may have a later noise model."""
+    """A minimum of the `objective`. The estimate has its states and θ, and may have a later noise model
+    than the one that the objective is `weighted_by`."""
 
     estimate: Estimate
     objective: JointObjective
     minimum: Minimum
+    weighted_by: NoiseModel
 
     @property
     def transcription(self) -> Transcription:
@@ -93,9 +96,8 @@ class Fit:
         transcription, objective = self.transcription.for_trial(
             self.objective, self.estimate.states, structure.law
         )
-        return _minimised(
-            replace(self.estimate, transcription=transcription, structure=structure), objective, steps
-        )
+        estimate = replace(self.estimate, transcription=transcription, structure=structure)
+        return _minimised(estimate, objective, self.weighted_by, steps)
 
     def rows(self, portion: Portion) -> np.ndarray:
         """[A y] for a change in θ, from the readings of this portion alone."""
@@ -103,7 +105,7 @@ class Fit:
 
     @cached_property
     def misfit(self) -> Misfit:
-        return self.objective.misfit(self.minimum)
+        return self.weighted_by.with_each_reading(self.objective.misfit(self.minimum), self.objective.weights)
 
     @cached_property
     def _variances(self) -> dict[str, float]:
@@ -135,7 +137,7 @@ class Fit:
     @cached_property
     def count(self) -> int:
         """The readings that tell of the law."""
-        return int(np.count_nonzero((self.objective.weights > 0) & self.misfit.informative))
+        return self.noise.readings_in((self.objective.weights > 0) & self.misfit.informative)
 
     @cached_property
     def spreads(self) -> dict[str, tuple[float, float]]:
@@ -149,7 +151,12 @@ class Fit:
         """The effective number of those that have no prior, and of the pooled effects."""
         free = True if self.estimate.known else self.structure.bounds[0] < self.structure.bounds[1]
         count = np.count_nonzero(np.isinf(self.minimum.prior) & free)
-        return count + sum(number for _, number in self.spreads.values())
+        return count + self.effects
+
+    @property
+    def effects(self) -> float:
+        """The effective number of the pooled effects."""
+        return sum(number for _, number in self.spreads.values())
 
     @cached_property
     def standard(self) -> Standard:
@@ -190,7 +197,11 @@ class Fit:
         if not all(map(self.noise.is_known, freedom)):
             variance /= max(1 - self.parameters / sum(freedom.values()), 0.25)
         assert self.minimum.linear
-        jacobian = self.minimum.linear.rows(0.0)[:, :-1] * (self.noise.effective_share() / variance) ** 0.5
+        linear = self.minimum.linear
+        if self.structure.law.effects:
+            # The errors of a centre and of its effects cancel only if all belong to the same θ.
+            linear = self.objective.linearise(self.minimum.states, self.minimum.theta)
+        jacobian = linear.rows(0.0)[:, :-1] * (self.noise.effective_share() / variance) ** 0.5
         ties = self.structure.ties
         return covariance_root(
             tied(jacobian, ties), self.minimum.prior, free & (ties == np.arange(len(ties)))
@@ -228,7 +239,7 @@ def _is_plain(estimate: Estimate) -> bool:
     return exact and bool(estimate.noise.stated or pooled(estimate.law))
 
 
-def _minimised(estimate: Estimate, objective: JointObjective, steps: int) -> Fit:
+def _minimised(estimate: Estimate, objective: JointObjective, weighted_by: NoiseModel, steps: int) -> Fit:
     law, (gain, slack) = estimate.law, _PRECISE if _is_plain(estimate) else (estimate.transcription.gain, 0.1)
     bounds = np.array([law.theta, law.theta]) if estimate.known else estimate.structure.bounds
     ties = None if estimate.known else estimate.structure.ties
@@ -244,7 +255,7 @@ def _minimised(estimate: Estimate, objective: JointObjective, steps: int) -> Fit
         ties=ties,
     )
     structure = estimate.structure if estimate.known else estimate.structure.at(minimum.theta)
-    return Fit(replace(estimate, states=minimum.states, structure=structure), objective, minimum)
+    return Fit(replace(estimate, states=minimum.states, structure=structure), objective, minimum, weighted_by)
 
 
 def converge(estimate: Estimate, steps: int = 25) -> Fit:
@@ -256,7 +267,8 @@ def converge(estimate: Estimate, steps: int = 25) -> Fit:
             break
         noise, weights, predicted, moved = fit.noise, fit.objective.weights, fit.misfit.predicted, 0.0
         if not estimate.known:
-            noise = noise.updated(fit.misfit, weights, fit.parameters)
+            # A population's spread is that of maximum likelihood, and so must the noise be that it vies with.
+            noise = noise.updated(fit.misfit, weights, fit.effects if fit.spreads else fit.parameters)
             structure, moved = with_spreads(fit.structure, {n: s for n, (s, _) in fit.spreads.items()})
             fit = _with(fit, noise=noise, structure=structure)
         if not (adapted := fit.transcription.adapted(fit.objective, fit.minimum, noise)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from kpde.fitting.estimate import Estimate, Fit, constrained, converge, settle, tighten
 from kpde.fitting.first_law import first_laws
-from kpde.fitting.matching import Match
+from kpde.fitting.matching import Match, matched_by_run
 from kpde.fitting.multistart import from_guesses, linear_starts, multistart, other_optima, plainest
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.outliers import is_outlier, rescreened, suspect
@@ -45,7 +45,10 @@ def identify(
     yield result
     if not (training.refine or data.lacks_states(problem) or problem.noise or problem.per_run):
         return
-    if not transcription.has_states or (_relative_error(result) < transcription.finest and not problem.noise):
+    if not transcription.has_states and problem.per_run:
+        result = replace(result, best=matched_by_run(result.data, result.best.structure), learned=None)
+    precise = _relative_error(result) < transcription.finest and not problem.noise
+    if precise or not transcription.has_states:
         yield replace(result, refined=True)
         return
 
@@ -93,7 +96,13 @@ def identify(
 def completed(result: Result) -> Iterator[Result]:
     """The same terms on all of the data, with any rates that they share, and under the known conditions."""
     yield (result := result.with_fit(with_shared_rates(_fit_of(result))))
-    while not (fit := _fit_of(result)).transcription.is_whole and (larger := _enlarged(fit)):
+    for fit in on_all_data(_fit_of(result)):
+        yield result.with_fit(fit)
+
+
+def on_all_data(fit: Fit) -> Iterator[Fit]:
+    """On ever larger excerpts, and last under the known conditions."""
+    while not fit.transcription.is_whole and (larger := _enlarged(fit)):
         larger = tighten(larger, np.inf if fit.transcription.exact else fit.transcription.level)
         if (
             not larger.failed
@@ -102,9 +111,9 @@ def completed(result: Result) -> Iterator[Result]:
             larger = converge(replace(larger.estimate, noise=cleaner))
         if larger.failed:
             break
-        yield (result := result.with_fit(larger))
-    if not (final := constrained(_fit_of(result))).failed:
-        yield result.with_fit(final)
+        yield (fit := larger)
+    if not (final := constrained(fit)).failed:
+        yield final
 
 
 def _searched(

@@ -8,12 +8,13 @@ from scipy.special import ndtri, stdtrit
 
 from kpde.errors import InputError
 from kpde.fitting.estimate import Fit, converge
+from kpde.fitting.identification import on_all_data
 from kpde.fitting.lags import with_held
 from kpde.fitting.likelihood import likelihood_of, log_likelihood
 from kpde.fitting.multistart import from_law
 from kpde.fitting.pipeline import training_for
 from kpde.fitting.population import with_effects
-from kpde.fitting.transcriptions.choice import builders
+from kpde.fitting.transcriptions.choice import BUILDERS
 from kpde.learners import Auto
 from kpde.library.structure import Structure
 from kpde.model.fitted import Fitted
@@ -26,28 +27,41 @@ _CLOSE = 2e-3
 
 def profile_intervals(fitted: Fitted, names: Sequence[str], level: float) -> list[tuple[float, float]]:
     """An end that the data does not fix is the constant's bound, or infinite."""
+    with np.errstate(all="ignore"):
+        best = _fitted_again(fitted)
+        return [(_end(best, name, -1, level), _end(best, name, 1, level)) for name in names]
+
+
+def _fitted_again(fitted: Fitted) -> Fit:
+    """From the model's own law, by the discretisation that gave it, and on all of its data."""
+    if fitted.cut_short:
+        raise InputError("The fit was cut short, so its intervals are unknown. Give it more time.")
     if not fitted.comparison:
         raise InputError("A profile needs the training data, which a saved model lacks. Fit it again.")
+    if not fitted.discretisation:
+        raise InputError("The weak form alone has no likelihood to profile. Use the standard errors.")
     problem, pairs = fitted.problem, fitted.comparison.pairs
     training = training_for(
         problem, pairs, domains_of(problem, pairs), Auto(), fitted.smoother, fitted.solver, True
     )[0]
-    with np.errstate(all="ignore"):
-        transcription, noise = next(builders(training))(training)
-        noise = replace(noise, outliers=training.observations.column(fitted.set_aside)).as_stated()
-        start = with_effects(Structure.of(training.problem, fitted.law), len(pairs))
-        transcription, (start, *_) = transcription.explored([start], noise, local=True)
-        if not (best := from_law(start, transcription, noise)):
-            raise InputError("The fit could not be repeated for a profile. Use the standard errors.")
-        return [(_end(best, name, -1, level), _end(best, name, 1, level)) for name in names]
+    transcription, noise = BUILDERS[fitted.discretisation](training)
+    noise = replace(noise, outliers=training.observations.column(fitted.set_aside)).as_stated()
+    start = with_effects(Structure.of(training.problem, fitted.law), len(pairs))
+    transcription, (start, *_) = transcription.explored([start], noise, local=True)
+    first = from_law(start, transcription, noise)
+    fits = [first, *on_all_data(first)] if first else []
+    if not (fits and fits[-1].transcription.exact and fits[-1].transcription.is_whole):
+        raise InputError("The fit could not be repeated for a profile. Use the standard errors.")
+    return fits[-1]
 
 
 def _critical(fit: Fit, level: float) -> float:
     """The root of the deviance at an end.
 
-    With an unknown noise it gives Student's interval in a linear model.
+    With an unknown noise it gives Student's interval in a linear model. A population has no such exact
+    form, and gets the limit for many readings.
     """
-    if all(map(fit.noise.is_known, fit.noise.fields)):
+    if fit.spreads or all(map(fit.noise.is_known, fit.noise.fields)):
         return float(ndtri((1 + level) / 2))
     whole = likelihood_of(fit)
     freedom = max(whole.readings - whole.parameters + len(fit.noise.fields), 1)

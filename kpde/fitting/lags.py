@@ -1,18 +1,21 @@
 """Starting values for the lags that are to be fitted. Their misfit has many minima, so each is scanned."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from kpde.errors import InputError
 from kpde.fitting.matching import matched
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.base import SmoothedData
 from kpde.law import constant_parts
 from kpde.library.structure import Structure
 from kpde.pairs.data import Pairs
+from kpde.pairs.geometry import Domain
 from kpde.parallel import parallel_map
 from kpde.problem import Problem
-from kpde.problem.structure import Range
+from kpde.problem.structure import DATA, Range
 
 _POINTS = 80
 """Of a scan. They lie a sample apart at first, and then ever further."""
@@ -37,12 +40,29 @@ def with_lags_bounded(problem: Problem, pairs: Pairs) -> Problem:
     return replace(problem, constants=problem.constants | bounded) if bounded else problem
 
 
+def check_lags(problem: Problem, domains: Sequence[Domain]) -> None:
+    """After a start from the data, a field's past is unknown for one lag. Some run must outlast that."""
+    if not any(DATA in condition.names for condition in problem.conditions):
+        return
+    longest = max(float(domain.widths[0]) for domain in domains)
+    for name, slot in problem.delays.items():
+        if slot.lag and slot.field in problem.solution:
+            shortest = problem.constants[slot.lag.name].low if slot.lag.name else slot.lag.number
+            if shortest >= longest:
+                raise InputError(
+                    f"{problem.source}: {name} reaches back {shortest:g} or more, and the longest run lasts "
+                    f"{longest:g}, so no reading tests the equation. Check the lag's unit, or record longer."
+                )
+
+
 def _of_feedback(problem: Problem) -> set[str]:
     return {slot.lag.name for slot in problem.delays.values() if slot.lag and slot.field in problem.solution}
 
 
 def with_held(problem: Problem, values: dict[str, float]) -> Problem:
-    held = {name: Range(value, value, value) for name, value in values.items()}
+    held = {
+        name: Range(value, value, value, problem.constants[name].per_run) for name, value in values.items()
+    }
     return replace(problem, constants=problem.constants | held)
 
 

@@ -10,41 +10,58 @@ from kpde.problem.structure import DATA
 
 
 def log_likelihood(fit: Fit) -> float:
-    """Of independent normal errors, with each unknown noise at its likeliest, and pooled effects integrated
-    out by Laplace's method."""
-    noise, observations, law = fit.noise, fit.noise.observations, fit.structure.law
-    weights, predicted, total = fit.objective.weights, fit.misfit.predicted, 0.0
-    left = 1 - sum(number for _, number in fit.spreads.values()) / np.count_nonzero(weights)
-    for name, rows in observations.fields.items():
-        used = rows.start + np.flatnonzero(weights[rows])
-        readings, scales = observations.values[used], weights[used]
-        errors = (readings - predicted[used]) * scales
-        if noise.stated.get(name) == "log":
-            errors, scales = np.log(readings / abs(predicted[used])), 1 / readings
-        variance = 1.0 if noise.is_known(name) else np.mean(errors**2) / left + 1e-300
-        total += np.sum(np.log(scales) - (errors**2 / variance + np.log(2 * np.pi * variance)) / 2)
-    if places := [k for span in pooled(law).values() for k in range(span.start, span.stop)]:
-        assert fit.minimum.linear
-        jacobian = fit.minimum.linear.rows(0.0)[:, places] * law.prior[places]
-        total -= np.sum((law.theta / law.prior)[places] ** 2) / 2
-        total -= np.linalg.slogdet(np.eye(len(places)) + jacobian.T @ jacobian)[1] / 2
-    return float(total)
+    """Of independent normal errors, with each unknown noise at its likeliest.
+
+    Pooled effects η with the prior N(0, τ²) are integrated out by Laplace's method, which adds
+    −½ Σ (η/τ)² − ½ log det(I + τ JᵀJ τ) for the weighted Jacobian J in η.
+    """
+    noise, law = fit.noise, fit.structure.law
+    standardised = {name: _standardised(fit, name) for name in noise.observations.fields}
+    counts = {name: len(errors) for name, (errors, _) in standardised.items()}
+    squares = {name: float(errors @ errors) for name, (errors, _) in standardised.items()}
+    total = -sum(np.log(np.sqrt(2 * np.pi) * deviations).sum() for _, deviations in standardised.values())
+    places = [k for span in pooled(law).values() for k in range(span.start, span.stop)]
+    if not places:
+        return float(total + sum(_at_best_scale(squares[n], counts[n], noise.is_known(n)) for n in counts))
+    assert fit.minimum.linear
+    jacobian = fit.minimum.linear.rows(0.0)[:, places] * law.prior[places]
+    total -= np.linalg.slogdet(np.eye(len(places)) + jacobian.T @ jacobian)[1] / 2
+    # That determinant stays the same only if the noises and the spreads are all scaled together.
+    penalised = sum(squares.values()) + np.sum((law.theta / law.prior)[places] ** 2)
+    return float(total + _at_best_scale(penalised, sum(counts.values()), any(map(noise.is_known, counts))))
+
+
+def _standardised(fit: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A field's errors in units of the objective's noise, and each reading's standard deviation."""
+    noise, weights, predicted = fit.weighted_by, fit.objective.weights, fit.misfit.predicted
+    if name in noise.stated:
+        readings, level = noise.stated[name].within(weights > 0), noise.stated_level(name)
+        return readings.errors(predicted) / level, level * readings.scales(predicted)
+    rows = noise.observations.fields[name]
+    used = rows.start + np.flatnonzero(weights[rows])
+    return (noise.observations.values - predicted)[used] * weights[used], 1 / weights[used]
+
+
+def _at_best_scale(squares: float, count: int, known: bool) -> float:
+    """−(squares / v + count log v) / 2 at its greatest, or at v = 1 if the scale is known."""
+    if known or not count:
+        return -squares / 2
+    return -count * (1 + np.log(squares / count + 1e-300)) / 2
 
 
 def likelihood_of(fit: Fit) -> Likelihood:
     """The parameters are the law's, the fitted starts, the populations' spreads and the sizes of
     the noise."""
-    noise, law, readings = fit.noise, fit.structure.law, int(np.count_nonzero(fit.objective.weights))
-    own = fit.parameters - sum(number for _, number in fit.spreads.values()) + len(pooled(law))
-    starts = np.count_nonzero((fit.objective.weights > 0) & fit.misfit.informative) - sum(
-        fit.misfit.freedom.values()
-    )
+    noise, law = fit.noise, fit.structure.law
+    of_the_law = fit.parameters - fit.effects + len(pooled(law))
+    starts = fit.count - sum(fit.misfit.freedom.values())
     sizes = sum(
         1 + (n not in noise.stated and bool(f.relative))
         for n, f in noise.fields.items()
         if not noise.is_known(n)
     )
-    return Likelihood(log_likelihood(fit), round(own + starts + sizes), readings, _method(fit))
+    readings = noise.readings_in(fit.objective.weights > 0)
+    return Likelihood(log_likelihood(fit), round(of_the_law + starts + sizes), readings, _method(fit))
 
 
 def _method(fit: Fit) -> str:
@@ -78,7 +95,7 @@ def _method(fit: Fit) -> str:
 
 
 def _weighting(noise: NoiseModel, name: str) -> str:
-    own, kind = noise.fields[name], noise.stated.get(name)
+    own, kind = noise.fields[name], noise.observations.problem.noise.get(name)
     if kind == DATA:
         return "by least squares, weighted by their own error bars"
     if isinstance(kind, float):
@@ -86,7 +103,7 @@ def _weighting(noise: NoiseModel, name: str) -> str:
     if kind == "log":
         return f"by least squares on their logarithms, with an estimated deviation of {own.relative:.3g}"
     if kind == "proportional":
-        return f"by reweighted least squares, with a deviation of {own.relative:.3g} times the fitted value"
+        return f"by maximum likelihood, with a deviation of {own.relative:.3g} times the fitted value"
     if name in noise.by_run:
         return "by least squares, with a deviation in proportion to each run's size, which kpde chose"
     if own.relative:

@@ -7,11 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from kpde.fitting.observations import Portion
+from kpde.fitting.population import population_spreads, with_spreads
 from kpde.fitting.transcriptions.base import EquationRows, SmoothedData
 from kpde.law import Law
 from kpde.library.structure import Structure
 from kpde.numerics.linalg import covariance_root, r_factor, rms
 from kpde.numerics.minimiser import Stateless, minimise
+
+_REWEIGHTINGS = 20
+_SETTLED = 0.01
+"""A change in the log of the residuals' size, or of a spread, that is not worth another match."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +90,18 @@ class Match:
     def covariance_root(self) -> np.ndarray:
         low, high = self.structure.bounds
         return covariance_root(self.rows()[:, :-1], self.structure.law.prior, low < high)
+
+
+def matched_by_run(data: SmoothedData, structure: Structure) -> Match:
+    """With each run's effects, and the spreads of those that are pooled.
+
+    The rows' weights follow their residuals, which fall as the effects are found. So both are iterated.
+    """
+    cost = np.inf
+    for _ in range(_REWEIGHTINGS):
+        before, (cost, structure) = cost, matched(data, structure)
+        spreads = population_spreads(structure.law, Match(data, structure).rows()[:, :-1])
+        structure, moved = with_spreads(structure, {name: spread for name, (spread, _) in spreads.items()})
+        if max(moved, abs(cost - before)) < _SETTLED:
+            break
+    return Match(data, structure)

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
-from kpde.errors import InputError
 from kpde.fitting.observations import Observations
+from kpde.fitting.stated import StatedReadings
 from kpde.numerics.linalg import rms
 from kpde.numerics.noise import (
     PATTERNED,
@@ -19,10 +18,9 @@ from kpde.numerics.noise import (
     neighbour_correlation,
 )
 from kpde.numerics.outliers import POOLED
-from kpde.problem.structure import DATA
 
-_LEAST = 1e-9
-"""Noise in proportion to a value stops falling below this share of the field's size."""
+_LEAST = 0.1
+"""Away from the readings, a stated relative noise stops falling at this share of the smallest one's."""
 _MOST_PATTERNED = 400
 """The effective sample size of a field whose residuals have a pattern, however long the record. A term must
 then explain a few percent of it, or enough data on any real system would support every term."""
@@ -60,7 +58,8 @@ class NoiseModel:
         smoothed: Step (i)'s values at the observations, which owe nothing to any law.
         by_run: The fields whose noise is in proportion to the size of each run.
         counts: For each field, the readings from which its noise was last estimated.
-        stated: What the user has said of some fields' noise. Those get the plain likelihood.
+        stated: The readings of the fields whose noise the user has stated. Those get the plain likelihood.
+        fitted: The last fit's values at the observations, about which that likelihood is linearised.
     """
 
     observations: Observations
@@ -69,37 +68,76 @@ class NoiseModel:
     outliers: np.ndarray
     by_run: frozenset[str] = frozenset()
     counts: Mapping[str, int] = field(default_factory=dict)
-    stated: Mapping[str, str | float] = field(default_factory=dict)
+    stated: Mapping[str, StatedReadings] = field(default_factory=dict)
+    fitted: np.ndarray | None = None
 
     def as_stated(self) -> "NoiseModel":
         """With the problem's own statements in place of what the smoothing found."""
-        problem, fields = self.observations.problem, dict(self.fields)
-        stated = {name: kind for name, kind in problem.noise.items() if name in fields}
-        for name, kind in stated.items():
-            rows, level = self.observations.fields[name], self.level(name)
-            if kind == "log" and np.nanmin(self.observations.values[rows]) <= 0:
-                raise InputError(
-                    f"{self.observations.pairs.source}: the noise of {name} is 'log', but a reading is not "
-                    "positive. Empty its cell, or state another noise."
-                )
-            if kind == DATA:
-                kind = float(np.median(self.observations.error_bars(name)[self.usable[rows]]))
-            fields[name] = Noise(kind) if isinstance(kind, float) else self._shaped(name, kind, level)
+        names = [name for name in self.observations.problem.noise if name in self.fields]
+        stated = {name: StatedReadings.of(self.observations, name) for name in names}
+        fields = dict(self.fields)
+        for name, readings in stated.items():
+            if readings.is_known:
+                fields[name] = Noise(float(np.median(readings.bars)))
+            else:
+                unit = 1.0 if readings.is_relative else self.sizes[name]
+                fields[name] = _at_level(readings, self.level(name) * unit)
         return replace(self, fields=fields, stated=stated) if stated else self
-
-    def _shaped(self, name: str, kind: str, level: float) -> Noise:
-        size = self.sizes[name]
-        return Noise(level * size) if kind == "constant" else Noise(_LEAST * level * size, level)
 
     def is_known(self, name: str) -> bool:
         """Whether the size of a field's noise is given, and not only its shape."""
-        return isinstance(kind := self.stated.get(name), float) or kind == DATA
+        return name in self.stated and self.stated[name].is_known
+
+    def stated_level(self, name: str) -> float:
+        """The standard deviation of a stated field's `errors`."""
+        if self.is_known(name):
+            return 1.0
+        return self.fields[name].relative if self.stated[name].is_relative else self.fields[name].constant
 
     @cached_property
-    def _error_bars(self) -> dict[str, np.ndarray]:
-        return {
-            name: self.observations.error_bars(name) for name, kind in self.stated.items() if kind == DATA
-        }
+    def _working(self) -> tuple[np.ndarray, np.ndarray]:
+        """The working response of each row, and for the stated fields its deviation."""
+        responses, size = self.observations.values.copy(), len(self.outliers)
+        deviations = np.full(size, np.nan)
+        for name, readings in self.stated.items():
+            if self.fitted is None:
+                working, precisions = readings.before_a_fit()
+            else:
+                fitted = np.where(np.isfinite(self.fitted), self.fitted, self.observations.values)
+                working, precisions = readings.working(fitted)
+            totals = np.bincount(readings.rows, precisions, size)
+            read = np.flatnonzero(totals)
+            responses[read] = np.bincount(readings.rows, precisions * working, size)[read] / totals[read]
+            deviations[self.observations.fields[name]] = self.fields[name].constant
+            deviations[read] = self.stated_level(name) / np.sqrt(totals[read])
+        return responses, deviations
+
+    @property
+    def responses(self) -> np.ndarray:
+        """What the states are fitted to under the `weights`: the readings, unless a noise is stated."""
+        return self._working[0] if self.stated else self.observations.values
+
+    def readings_in(self, mask: np.ndarray) -> int:
+        """Their number in these rows, with each replicate of a stated field."""
+        return sum(
+            int(np.count_nonzero(mask[self.stated[name].rows if name in self.stated else rows]))
+            for name, rows in self.observations.fields.items()
+        )
+
+    def with_each_reading(self, misfit: Misfit, weights: np.ndarray) -> Misfit:
+        """A stated field's squares, freedom and density are its readings' own, and not their responses'."""
+        used = (weights > 0) & misfit.informative
+        squares, freedom, rest = dict(misfit.squares), dict(misfit.freedom), misfit.rest
+        for name in (name for name in self.stated if name in squares):
+            rows, level = self.observations.fields[name], self.stated_level(name)
+            rows = rows.start + np.flatnonzero(used[rows])
+            readings = self.stated[name].within(used)
+            of_responses = np.sum(((self.responses - misfit.predicted)[rows] * weights[rows]) ** 2)
+            of_readings = np.sum((readings.errors(misfit.predicted) / level) ** 2)
+            squares[name] = float(max(squares[name] - of_responses, 0) + of_readings)
+            freedom[name] = max(freedom[name] + len(readings.rows) - len(rows), 1e-6)
+            rest += np.log(weights[rows]).sum() + np.log(level * readings.scales(misfit.predicted)).sum()
+        return replace(misfit, squares=squares, freedom=freedom, rest=float(rest))
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -146,15 +184,20 @@ class NoiseModel:
         """A field's typical noise over its size."""
         return float(self.fields[name].deviations(self.sizes[name])) / self.sizes[name]
 
+    def finest(self, name: str) -> float:
+        """The least noise of a field's readings over its size, which a solver's error must stay below."""
+        if name in self.stated and self.stated[name].is_relative:
+            return self.stated_level(name) * self.stated[name].smallest / self.sizes[name]
+        return self.level(name)
+
     def deviations(self, predicted: np.ndarray) -> np.ndarray:
         """The standard deviation of each reading, where the states have these values."""
         deviations = np.empty(len(predicted))
         for name, rows in self.observations.fields.items():
-            deviations[rows] = self.fields[name].deviations(predicted[rows])
-            if name in self._error_bars:
-                deviations[rows] = np.nan_to_num(self._error_bars[name], nan=1.0)
-            elif self.stated.get(name) == "log":
-                deviations[rows] *= _log_factor(self.observations.values[rows], predicted[rows])
+            if name in self.stated:
+                deviations[rows] = self._working[1][rows]
+            else:
+                deviations[rows] = self.fields[name].deviations(predicted[rows])
             if name in self.by_run:
                 deviations[rows] *= self.run_sizes[name][self.observations.runs[rows]]
         return deviations
@@ -200,7 +243,7 @@ class NoiseModel:
         """
         observations, used = self.observations, (weights > 0) & misfit.informative
         residuals = np.where(used, observations.values - misfit.predicted, np.nan)
-        left_to_noise = max(1 - parameters / max(int(used.sum()), 1), 0.25)
+        left_to_noise = max(1 - parameters / max(self.readings_in(used), 1), 0.25)
         fields, by_run, counts = dict(self.fields), set(), {}
         for name, rows in observations.fields.items():
             if not (kept := np.flatnonzero(used[rows]) + rows.start).size:
@@ -208,11 +251,12 @@ class NoiseModel:
             least = misfit.precision * self.sizes[name]
             squares, floor = misfit.squares[name], self.floor(name, misfit, weights)
             counts[name] = len(kept)
-            if isinstance(kind := self.stated.get(name), str) and not self.is_known(name):
-                own = _errors(kind, observations.values[kept], misfit.predicted[kept], self.sizes[name])
-                level = (own @ own / (misfit.freedom[name] * left_to_noise)) ** 0.5
-                fields[name] = self._shaped(name, kind, max(level, misfit.precision))
-            if kind:
+            if readings := self.stated.get(name):
+                if not readings.is_known:
+                    errors = readings.within(used).errors(misfit.predicted)
+                    level = (errors @ errors / (misfit.freedom[name] * left_to_noise)) ** 0.5
+                    lowest = misfit.precision if readings.is_relative else least
+                    fields[name] = _at_level(readings, max(level, lowest))
                 continue
             smooth = neighbour_correlation(observations.grids(name, residuals * weights))
             smooth *= min(squares / floor, 1.0)
@@ -231,7 +275,7 @@ class NoiseModel:
             if k < POOLED and not (n in by_run or n in self.stated or fields[n].relative)
         ]
         fields |= self._shared({name: fields[name] for name in few}, misfit.freedom)
-        return replace(self, fields=fields, by_run=frozenset(by_run), counts=counts)
+        return replace(self, fields=fields, by_run=frozenset(by_run), counts=counts, fitted=misfit.predicted)
 
     def _shared(self, fields: Mapping[str, Noise], freedom: Mapping[str, float]) -> dict[str, Noise]:
         """One noise for these fields, relative to their spreads, unless Bartlett's test tells them apart.
@@ -249,23 +293,16 @@ class NoiseModel:
 
     def floor(self, name: str, misfit: Misfit, weights: np.ndarray) -> float:
         """The part of a field's squares that the discretisation's error would give by itself."""
+        if name in self.stated and self.stated[name].is_relative:
+            return misfit.freedom[name] * (misfit.precision / self.stated_level(name)) ** 2
         own = weights[self.observations.fields[name]]
         return misfit.freedom[name] * (misfit.precision * self.sizes[name] * (rms(own[own > 0]) or 1.0)) ** 2
 
 
-def _errors(kind: str, readings: np.ndarray, predicted: np.ndarray, size: float) -> np.ndarray:
-    """The residuals that a stated noise makes alike, relative to the field."""
-    if kind == "constant":
-        return (readings - predicted) / size
-    scale = np.hypot(predicted, _LEAST * size)
-    return np.log(readings / scale) if kind == "log" else (readings - predicted) / scale
-
-
-def _log_factor(readings: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """Errors in the logarithm, as weighted least squares: with σ = s m √((r − 1) / log r) for r = y/m, the
-    normal equations are those of Σ (log y − log m)²."""
-    ratios = np.clip(np.nan_to_num(readings / predicted, nan=1.0), 1e-6, 1e6)
-    return np.sqrt(scipy.special.exprel(np.log(ratios)))
+def _at_level(readings: StatedReadings, level: float) -> Noise:
+    if readings.is_relative:
+        return Noise(_LEAST * level * readings.smallest, level)
+    return Noise(level)
 
 
 def level_of(values: np.ndarray) -> tuple[float, float]:

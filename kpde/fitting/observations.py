@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.errors import InputError
+from kpde.fitting.zeros import fixed_at_zero
 from kpde.law.law import spans
 from kpde.pairs.data import Pairs, Samples
 from kpde.pairs.geometry import Domain, asked_points
 from kpde.problem import Problem
+from kpde.problem.structure import RELATIVE_NOISES
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,15 @@ class Observations:
 
     Attributes:
         names: The fields that have any reading.
-        values: The readings. They are NaN where there is none, and outside a run's domain.
+        values: The readings. They are NaN where there is none, outside a run's domain, and where a relative
+            noise gives them no meaning. Replicates have their mean.
         fields: The rows of each field.
         rows: The rows of each field in each run, which follow that run's `Samples`.
     """
 
     def __init__(self, problem: Problem, pairs: Pairs, domains: Sequence[Domain]) -> None:
         self.problem, self.pairs, self.domains = problem, pairs, domains
-        given = {name: [self._inside(name, run) for run in range(len(pairs))] for name in problem.measured}
+        given = {name: [self._counted(name, run) for run in range(len(pairs))] for name in problem.measured}
         self.names = [name for name, runs in given.items() if any(np.isfinite(v).any() for v in runs)]
         blocks = [values for name in self.names for values in given[name]]
         self.values = np.concatenate([np.empty(0), *blocks])
@@ -45,10 +47,19 @@ class Observations:
         self.rows = {name: [next(every) for _ in pairs] for name in self.names}
         self.fields = {name: slice(rows[0].start, rows[-1].stop) for name, rows in self.rows.items()}
 
-    def _inside(self, name: str, run: int) -> np.ndarray:
-        samples = self.pairs[run].fields[name]
-        inside = self.domains[run].holds(asked_points(self.problem, name, samples.points))
-        return np.where(inside, samples.values, np.nan)
+    def _counted(self, name: str, run: int) -> np.ndarray:
+        """A reading of zero has no relative error, and nor has one of a solution that is fixed at zero.
+
+        The zeros of a field that is `absent` stay, since they say where it starts.
+        """
+        problem, pair, domain = self.problem, self.pairs[run], self.domains[run]
+        values, kind = pair.fields[name].values, problem.noise.get(name)
+        counted = domain.holds(asked_points(problem, name, pair.fields[name].points))
+        if kind in RELATIVE_NOISES and np.nan_to_num(values).any():
+            counted &= ~fixed_at_zero(problem, pair, domain, name)
+            if kind == "proportional":
+                counted &= values != 0
+        return np.where(counted, values, np.nan)
 
     @cached_property
     def runs(self) -> np.ndarray:
@@ -81,18 +92,6 @@ class Observations:
                 for rows in runs:
                     absent[rows] = not np.nan_to_num(self.values[rows]).any()
         return absent
-
-    def error_bars(self, name: str) -> np.ndarray:
-        """Those that the data gives for a field's rows."""
-        bar = self.problem.error_bars[name]
-        for number, (pair, rows) in enumerate(zip(self.pairs, self.rows[name]), 1):
-            own, seen = pair.fields.get(bar), np.isfinite(self.values[rows])
-            if own is None or own.values.shape != seen.shape or not np.all(own.values[seen] > 0):
-                raise InputError(
-                    f"{self.pairs.source}: the noise of {name} is 'data', but pair {number} lacks a positive "
-                    f"{bar} for some of its readings. Give each reading one, or state another noise."
-                )
-        return np.concatenate([pair.fields[bar].values for pair in self.pairs])
 
     def grids(self, name: str, column: np.ndarray) -> list[np.ndarray]:
         """Views of a field's rows of the column, one for each run, in the shape of its points."""

@@ -15,7 +15,7 @@ from kpde.fitting.breakpoints import with_soft_breakpoints
 from kpde.fitting.candidates import validated
 from kpde.fitting.fluxes import Restated, in_conservation_form
 from kpde.fitting.identification import identify
-from kpde.fitting.lags import with_lags_bounded
+from kpde.fitting.lags import check_lags, with_lags_bounded
 from kpde.fitting.likelihood import likelihood_of
 from kpde.fitting.population import MAX_EFFECTS, with_run_numbers
 from kpde.fitting.result import Result, model_of
@@ -113,6 +113,7 @@ def training_for(
             f"{pairs.source}: the constants that differ between runs have {effects:,} values, and the limit "
             f"is {MAX_EFFECTS:,}. Fit fewer runs at a time."
         )
+    check_lags(problem, domains)
     problem, held = with_scale_fixed(with_lags_bounded(anchored(problem, domains), pairs))
     problem, pairs = with_run_numbers(with_soft_breakpoints(problem, domains), pairs)
     training = Training(problem, pairs, domains, learner, smoother, solver, refine)
@@ -176,12 +177,13 @@ def _finished(
             stop = reason if isinstance(reason, KeyboardInterrupt) else stop or reason
     training, model = result.training, replace(done.model, warnings=(*done.model.warnings, *doubts))
     forecasts = done.forecasts
-    if (fit := done.result.fit) and fit.transcription.exact and training.problem.constants:
+    if (fit := done.result.fit) and fit.transcription.exact and training.problem.constants and not stop:
         model = replace(model, likelihood=likelihood_of(fit))
         objective = fit.objective.with_law(fit.structure.law)
         forecasts = replace(
             forecasts, paths=fit.transcription.paths(objective, fit.estimate.states, fit.covariance_root)
         )
+    model = replace(model, cut_short=stop is not None)
     failures = done.result.failures() if stop is None else [_cut_short(stop)]
     if isinstance(stop, KeyboardInterrupt):
         deadlines[2] = min(deadlines[2], time.monotonic() + _AFTER_INTERRUPT)
@@ -191,7 +193,7 @@ def _finished(
             return judged(model, training.pairs, training.domains, failures, forecasts)
     except early_stops() as reason:
         verdict = Verdict.of([_cut_short(stop or reason, judged=False)])
-        return replace(model, verdict=verdict, warnings=verdict.warnings)
+        return replace(model, verdict=verdict, warnings=verdict.warnings, cut_short=True)
 
 
 def _validations(result: Result, status: StatusLine) -> Iterator[Assessed]:
@@ -217,6 +219,7 @@ def _cut_short(stop: BaseException, judged: bool = True) -> Finding:
     why = "by Ctrl-C" if isinstance(stop, KeyboardInterrupt) else "by its budget"
     rest = "" if judged else ", and it was not compared with the readings"
     reason = f"The fit was cut short {why}. This is the best law so far{rest}."
+    reason += " Its standard errors and its bands are unknown."
     return Finding("doubtful", "budget", reason, "Give it more time, or less data.")
 
 

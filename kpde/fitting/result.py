@@ -119,6 +119,7 @@ def model_of(result: Result) -> Fitted:
     unsolved = result.unsolved or (fit and not fit.transcription.exact)
     notes = [p.note for p in result.proposals.values() if p.note and not fit]
     notes += [_OUT_OF_ROUNDS] if result.out_of_rounds else []
+    notes += _on_stated_noise(result)
     alone = result.refined and not result.transcription.has_states
     remarks, doubts = result.data.remarks(law) if alone else ([], [])
     return Fitted(
@@ -140,7 +141,20 @@ def model_of(result: Result) -> Fitted:
         set_aside=tuple(observations.by_run(noise.outliers)),
         notes=(*report.notes, *remarks, *notes),
         accuracy=result.residual if fit else None,
+        discretisation=result.transcription.name if result.transcription.has_states else None,
     )
+
+
+def _on_stated_noise(result: Result) -> list[str]:
+    stated = result.noise.stated
+    if stated and not result.transcription.has_states:
+        return ["The stated noise was not used, since the weak form fits equations and not readings."]
+    return [
+        f"{readings.left_out} of the readings of {name} {'was' if readings.left_out == 1 else 'were'} left "
+        "out. A relative noise has no meaning for a reading of zero, or where the solution is fixed at zero."
+        for name, readings in stated.items()
+        if readings.left_out
+    ]
 
 
 def _discrepancy(fit: Fit) -> float:

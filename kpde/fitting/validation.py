@@ -86,8 +86,9 @@ class Validation:
             return cls(_restarted(problem), noise, list(filter(None, folds))) if any(folds) else None
         portions = [Portion(tuple(range(k, len(pairs), FOLDS))) for k in range(min(FOLDS, len(pairs)))]
         rows, by_runs = observations.by_run(np.arange(len(observations.values))), []
+        tested = np.unique(observations.runs[noise.usable])[: _SOLVED[len(problem.axes) > 1]]
         for portion in portions:
-            runs = [run for run in portion.runs if run < _SOLVED[len(problem.axes) > 1]]
+            runs = [run for run in portion.runs if run in tested]
             question = Question(pairs[runs], [observations.domains[run] for run in runs])
             kept = [other for other in portions if other != portion]
             by_runs.append(_Fold(kept, question, [rows[run] for run in runs]))

@@ -8,6 +8,7 @@ import numpy as np
 from kpde.model.fitted import Fitted
 from kpde.model.prediction import ROUGH
 from kpde.model.replay import replay_tolerance, replayed
+from kpde.model.runs import summarised
 from kpde.numerics.choice import NO_SKILL, PLAUSIBLE, READINGS_EACH
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
@@ -60,7 +61,7 @@ def judged(
     series = list[Finding]()
     if not missed:  # The states of a law that misses the data say nothing of what the data leaves open.
         series = series_findings(truncated_series(fitted.law, fitted.covariance_root, fitted.arguments))
-        findings += [*_left_open(fitted, comparison, misfits), *series]
+        findings += [*_left_open(fitted, comparison, domains, misfits), *series]
         findings += overfitted(fitted.held_out_error, forecasts.training_error)
     findings += openness.other_optima(problem, fitted.law, [(o.law, o.weight) for o in fitted.alternatives])
     findings += misfit.against_stated_noise(problem, comparison)
@@ -156,14 +157,19 @@ def _contradicted(
     ]
 
 
-def _left_open(fitted: Fitted, comparison: Comparison, misfits: Mapping[str, FieldMisfit]) -> list[Finding]:
+def _left_open(
+    fitted: Fitted, comparison: Comparison, domains: Sequence[Domain], misfits: Mapping[str, FieldMisfit]
+) -> list[Finding]:
     pairs = comparison.pairs
     counts = {name: _readings(pairs, name) for name in misfits}
     resolution = {name: found.noise / max(counts[name], 1) ** 0.5 for name, found in misfits.items()}
+    summary = summarised(fitted, pairs)
+    by_run = {name: constant.values for name, constant in summary.by_run.items()}
     return [
-        *openness.too_few(fitted.problem, fitted.law, pairs, sum(counts.values())),
+        *openness.too_few(fitted.problem, fitted.law, pairs, domains),
         *openness.one_shape(fitted.problem, pairs),
-        *openness.open_constants(fitted.law, fitted.covariance_root),
+        *openness.open_constants(summary.law, summary.covariance_root),
+        *openness.open_runs(by_run, summary.runs),
         *(
             openness.tied_arguments(fitted.problem, fitted.arguments, resolution)
             or openness.one_profile(fitted.problem, {name: comparison.readings(name) for name in misfits})

@@ -13,6 +13,9 @@ from kpde.pairs.geometry import asked_points
 from kpde.solvers.base import Question
 from kpde.solvers.choice import choose_solver
 
+_OPEN = 1e3
+"""A run leaves its value open if the standard error is this many times both the typical value and the least
+error of any run."""
 _STEPS = 12
 _NUDGE = 1e-3
 """In standard deviations of the population, for the differences that give a solve's derivatives."""
@@ -22,16 +25,14 @@ def summarised(fitted: Fitted, pairs: Pairs) -> Fitted:
     """With the runs' effects taken out of its laws, and kept as a table."""
     law, root, by_run = fitted.law, fitted.covariance_root, {}
     for name, (block, span) in law.effects.items():
-        values, by_centre, by_effect = law.in_runs(name, np.arange(block.size))
-        rows = by_centre[:, None] * root[law.constants[name]] + by_effect[:, None] * root[span]
-        spread, doubt = float(np.std(law.theta[span], ddof=min(block.size - 1, 1))), np.nan
+        values, stds = _in_each_run(law, root, name)
+        known = law.theta[span][np.isfinite(values)]
+        spread, doubt = float(np.std(known, ddof=min(len(known) - 1, 1))), np.nan
         if np.isfinite(prior := float(law.prior[span.start])):
             # The information on log τ is twice the sum of squares of the shares that the data fixes.
             shares = np.clip(1 - np.sum(root[span] ** 2, axis=1) / prior**2, 0, 1)
             spread, doubt = prior, prior / (2 * shares @ shares + 1e-12) ** 0.5
-        by_run[name] = ByRun(
-            values.tolist(), np.linalg.norm(rows, axis=1).tolist(), spread, doubt, block.logarithmic
-        )
+        by_run[name] = ByRun(values.tolist(), stds.tolist(), spread, doubt, block.logarithmic)
     if not by_run:
         return fitted
     law, root = _centred(law, root)
@@ -53,17 +54,28 @@ def summarised(fitted: Fitted, pairs: Pairs) -> Fitted:
     )
 
 
+def _in_each_run(law: Law, root: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A constant's values and their standard errors. Both are NaN in a run that says nothing of it."""
+    block, span = law.effects[name]
+    values, by_centre, by_effect = law.in_runs(name, np.arange(block.size))
+    stds = np.linalg.norm(
+        by_centre[:, None] * root[law.constants[name]] + by_effect[:, None] * root[span], axis=1
+    )
+    unknown = stds > _OPEN * max(np.median(abs(values)), stds.min())
+    return np.where(unknown, np.nan, values), np.where(unknown, np.nan, stds)
+
+
 def _centred(law: Law, root: np.ndarray) -> tuple[Law, np.ndarray]:
     """Without the effects.
 
-    Where no population was assumed, a constant becomes the mean of the runs' values.
+    Where no population was assumed, a constant becomes the mean of the runs' values that are known.
     """
     theta, root = law.theta.copy(), root.copy()
     for name, (block, span) in law.effects.items():
         if np.isinf(law.prior[span.start]):
-            k = law.constants[name]
-            theta[k], by_centre, by_effect = block.values(theta[k], theta[span].mean())
-            root[k] = by_centre * root[k] + by_effect * root[span].mean(axis=0)
+            k, known = law.constants[name], np.isfinite(_in_each_run(law, root, name)[0])
+            theta[k], by_centre, by_effect = block.values(theta[k], theta[span][known].mean())
+            root[k] = by_centre * root[k] + by_effect * root[span][known].mean(axis=0)
     kept = [not isinstance(part.block, Effects) for part in law.parts for _ in part.theta]
     parts = (part for part in law.with_theta(theta).parts if not isinstance(part.block, Effects))
     return Law(tuple(parts)), r_factor(root[kept].T).T

@@ -256,11 +256,12 @@ def against_stated_noise(problem: Problem, comparison: Comparison) -> list[Findi
     for name, kind in problem.noise.items():
         if not comparison.values or (isinstance(kind, str) and name not in problem.error_bars):
             continue
-        bars = [
-            p.fields[problem.error_bars[name]].values if isinstance(kind, str) else kind
-            for p in comparison.pairs
-        ]
-        scores = np.concatenate([own.values / bar for own, bar in zip(comparison.residuals(name), bars)])
+        by_run = []
+        for pair, values in zip(comparison.pairs, comparison.values):
+            readings = pair.fields[name].entries
+            bars = pair.fields[problem.error_bars[name]].entries.values if isinstance(kind, str) else kind
+            by_run.append(np.clip(readings.values - values[name][readings.places], -1e60, 1e60) / bars)
+        scores = np.concatenate(by_run)
         scores = scores[np.isfinite(scores)]
         if (ratio := rms(scores)) > 1.2 + SURE / (2 * max(len(scores), 1)) ** 0.5:
             reason = f"The residuals of {name} are {ratio:.2g} times its stated noise."

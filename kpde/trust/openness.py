@@ -7,8 +7,10 @@ from scipy.fft import dctn
 
 from kpde.law import Law
 from kpde.law.combinations import open_combinations
+from kpde.law.sites import memory_of
 from kpde.numerics.linalg import spaced
 from kpde.pairs.data import Pairs, Samples
+from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
 from kpde.trust.readings import roughness
 from kpde.trust.texts import percent
@@ -82,13 +84,42 @@ def twin_laws(problem: Problem, law: Law, arguments: Mapping[str, np.ndarray]) -
     return []
 
 
-def too_few(problem: Problem, law: Law, pairs: Pairs, readings: int) -> list[Finding]:
-    """With as many free numbers as it leaves readings to spare, a law fits noise as well as it does truth."""
+def too_few(problem: Problem, law: Law, pairs: Pairs, domains: Sequence[Domain]) -> list[Finding]:
+    """With as many free numbers as it leaves readings to spare, a law fits noise as well as it does truth.
+
+    After a start from the data no equation holds the readings of the first lag, so each is a free number too.
+    """
     starts = sum("data" in condition.names for condition in problem.conditions) * len(pairs)
-    numbers = int(np.isinf(law.prior).sum()) + starts
+    lag = memory_of(problem, law) if starts else 0.0
+    readings = past = 0
+    for pair, domain in zip(pairs, domains):
+        for name in problem.measured:
+            samples = pair.fields[name]
+            if name in problem.noise:
+                places = samples.entries.places[np.isfinite(samples.entries.values)]
+            else:
+                places = np.flatnonzero(np.isfinite(samples.values))
+            readings += len(places)
+            if lag:
+                past += int(np.count_nonzero(samples.points.columns[0][places] < domain.lower[0] + lag))
+    numbers = int(np.isinf(law.prior).sum()) + starts + past
     reason = f"The fit takes {numbers} numbers from {readings} readings, which leaves too few to test it."
+    if past:
+        reason += f" {past} of them are the readings of the first lag, which are not held to the equation."
     advice = "Add readings, or write the law with named constants."
     return [Finding("doubtful", "too_few", reason, advice)] if 2 * numbers > readings else []
+
+
+def open_runs(by_run: Mapping[str, Sequence[float]], labels: Sequence[str]) -> list[Finding]:
+    """`by_run` has each constant's value in each run, with NaN where the run leaves it open."""
+    findings = []
+    for name, values in by_run.items():
+        if runs := [label for label, value in zip(labels, values) if np.isnan(value)]:
+            listed = ", ".join(runs[:5]) + (" and more" if len(runs) > 5 else "")
+            reason = f"No reading tells the value of {name} in run {listed}. The mean is that of the others."
+            advice = "Add readings, remove the run, or write 'per_run: pooled'."
+            findings.append(Finding("doubtful", "open_law", reason, advice))
+    return findings
 
 
 def open_constants(law: Law, covariance_root: np.ndarray) -> list[Finding]:

@@ -254,7 +254,7 @@ def test_the_manuals_page_runs_and_its_band_holds(tmp_path, monkeypatch):
 
 
 def test_a_recording_too_large_is_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 2**28)
+    monkeypatch.setattr(memory, "available", lambda: 2**27)
     monkeypatch.setattr(weak, "smooth_surface", lambda *_: pytest.fail("Smoothing has begun."))
-    with pytest.raises(kpde.InputError, match=r"GiB, and there are 0\.2"):
+    with pytest.raises(kpde.InputError, match=r"GiB, and there are 0\.12"):
         fitted(record("burgers"))

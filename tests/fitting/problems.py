@@ -5,11 +5,10 @@ import numpy as np
 import kpde
 from kpde.fitting import pipeline
 from kpde.fitting.training import Training
-from kpde.fitting.transcriptions import choice
+from kpde.fitting.transcriptions.choice import BUILDERS
 from kpde.law.sites import anchored
 from kpde.smoothing.cases import domains_of
 
-BUILDERS = {"elements": choice._elements, "spectral": choice.spectral, "shooting": choice._shooting}
 CROSSED = [("growth", "elements"), ("growth", "spectral"), ("heat", "spectral"), ("heat", "shooting")]
 
 

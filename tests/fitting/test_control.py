@@ -1,7 +1,11 @@
 """The budget, Ctrl-C, progress, kpde's own failures, and the number of cores."""
 
+import os
 import pickle
+import signal
+import subprocess
 import sys
+from contextlib import suppress
 from itertools import count
 
 import numpy as np
@@ -12,6 +16,7 @@ import kpde
 from kpde import parallel, progress
 from kpde.fitting import candidates, estimate, identification, search
 from kpde.fitting.transcriptions.trajectories.search import Search
+from kpde.report.scores import score
 from kpde.runner.settings import compose, settings_of
 from kpde.runner.store import run_once
 
@@ -31,6 +36,27 @@ def test_a_budget_gives_the_best_model_so_far(monkeypatch, tmp_path, name, kind,
     assert "budget" in model.verdict.causes and "cut short by its budget" in str(model)
     model.save(tmp_path / "model.npz")
     assert str(kpde.load_model(tmp_path / "model.npz")) == str(model)
+
+
+@pytest.mark.parametrize("budget", [1, 300])
+def test_a_fit_that_was_cut_short_has_unknown_errors_and_bands(monkeypatch, tmp_path, budget):
+    problem, arrays = growth("u_t = a*u*(1 - u/b)*c", constants={"a": None, "b": None, "c": {"value": 1}})
+    pairs = kpde.make_pairs(problem, t=arrays["t"], u=noisy(arrays["u"], 0.003))
+    with monkeypatch.context() as patch:
+        patch.setattr("time.monotonic", count().__next__)
+        fitted = kpde.fit(problem, pairs, budget=budget)
+    fitted.save(tmp_path / "model.npz")
+    for model in (fitted, kpde.load_model(tmp_path / "model.npz")):
+        np.testing.assert_array_equal(model.coefficients()["std"], [np.nan, np.nan, 0])
+        assert str(model).count("+- unknown") == model.latex(symbols=True).count("unknown") == 2
+        assert np.isnan(model.derived("a/b")[1]) and model.correlations().isna().all(axis=None)
+        assert not model.statistics()
+        with pytest.warns(UserWarning, match="bands are unknown"):
+            result = model.with_constants(a=0.8).solve(t=arrays["t"], u=0.3)
+        assert np.isfinite(result["u"]).all() and np.isnan(result["u_std"]).all()
+        assert "coverage_90" not in score(pairs, model.predict(pairs))[0]
+        with pytest.raises(kpde.InputError, match="cut short"):
+            model.intervals()
 
 
 def test_a_budget_that_is_not_reached_changes_nothing():
@@ -145,3 +171,22 @@ def test_a_model_that_has_solved_can_be_pickled():
     before = model.solve(t=t, u=0.2)["u"]
     again = pickle.loads(pickle.dumps(model))
     assert np.array_equal(again.solve(t=t, u=0.2)["u"], before) and str(again) == str(model)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Workers are forked.")
+@pytest.mark.parametrize("work", ["bytes(10**7)", "time.sleep(100)"])
+def test_a_worker_ends_with_a_parent_that_is_killed(work):
+    """The worker holds the parent's output open, so that ends only when both have."""
+    script = f"""
+import os, signal, time
+from kpde import parallel
+parallel.cores = lambda: 2
+parallel.parallel_map(lambda k: {work} if k else os.kill(os.getpid(), signal.SIGKILL), range(2), seconds=1)
+"""
+    parent = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, start_new_session=True)
+    try:
+        parent.communicate(timeout=30)
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(parent.pid, signal.SIGKILL)
+    assert parent.returncode == -signal.SIGKILL

@@ -138,3 +138,28 @@ def test_a_delay_elsewhere_is_refused(changes, message):
     plain = task(["u_t = f(t - 1)"], "u", forcing="f").as_dict()
     with pytest.raises(kpde.InputError, match=message):
         kpde.parse_problem(plain | changes)
+
+
+@pytest.mark.parametrize(("lag", "constants"), [("90", {}), ("L", {"L": [90, 200]})])
+def test_a_lag_that_outlasts_the_run_is_refused(lag, constants):
+    t, u = hutchinson()
+    problem = task([f"u_t = r*u*(1 - u(t - {lag}))"], "u", constants={"r": None} | constants)
+    with pytest.raises(kpde.InputError, match=r"reaches back 90 or more, and the longest run lasts 79\.8"):
+        fit(problem, t=t, u=u)
+
+
+def test_a_lag_that_leaves_a_few_readings_to_the_equation_is_doubted():
+    t, u = hutchinson()
+    model = fit(
+        task(["u_t = r*u*(1 - u(t - 19.3))"], "u", constants=["r"]), t=t[:100], u=noisy(u, 0.01)[:100]
+    )
+    assert model.verdict.grade != "good" and "97 of them are the readings of the first lag" in str(
+        model.verdict
+    )
+
+
+def test_a_lag_may_be_set_to_zero_and_no_less(dead_time):
+    at_once = dead_time.with_constants(tau=12, g=2, L=0).solve(t=T, f=STEPS, u=1.0)["u"]
+    assert distance(at_once, lagged_response(0)) < 1e-4
+    with pytest.raises(kpde.InputError, match="L is a delay, and cannot be negative"):
+        dead_time.with_constants(L=-1)

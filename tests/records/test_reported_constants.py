@@ -63,14 +63,6 @@ def test_a_stated_noise_gives_plain_least_squares(noise, residuals, known):
     assert figures["aic"] == pytest.approx(2 * (2 if known else 3) - 2 * figures["log_likelihood"])
 
 
-def test_proportional_noise_solves_its_normal_equations():
-    model = fit(ode(["u_t = -k*u"], ["k"], noise={"u": "proportional"}), t=T, u=READINGS)
-    p = [0.3, 5]
-    for _ in range(8):
-        p = least_squares(lambda q, scale=decay(p): (decay(q) - READINGS) / scale, p).x  # noqa: B008
-    assert numbers(model).loc["k", "value"] == pytest.approx(p[0], rel=1e-4)
-
-
 def test_a_stated_noise_keeps_an_outlier_and_doubts_small_error_bars():
     spiked = READINGS + 4 * (np.arange(25) == 12)
     stated, own = (

@@ -1,6 +1,7 @@
 """Constants that differ between runs, and jumps of the state, against closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from test_reported_constants import T, fit, normal, numbers, ode
 
@@ -33,6 +34,21 @@ def test_a_linear_random_effect_has_the_estimates_of_the_analysis_of_variance():
 def test_free_constants_are_each_runs_own_and_their_errors_hold():
     table = fit(decaying(True), t=T, u=RUNS).constants_by_run()
     assert 0.5 < np.std((table["k"] - RATES) / table["k_std"]) < 1.5
+
+
+@pytest.mark.parametrize("run", [0, 2])
+@pytest.mark.parametrize("readings", [0, 1])
+def test_a_run_that_says_nothing_of_its_constant_has_none_and_leaves_the_others_alone(run, readings):
+    u = RUNS[:4].copy()
+    u[run, readings:] = np.nan
+    problem = ode(["u_t = -k*u"], {"k": {"min": 0, "per_run": True}})
+    model, others = fit(problem, t=T, u=u), fit(problem, t=T, u=np.delete(u, run, axis=0))
+    table = model.constants_by_run().to_numpy()
+    assert np.isnan(table[run]).all()
+    assert np.delete(table, run, axis=0) == pytest.approx(others.constants_by_run().to_numpy(), rel=0.01)
+    assert numbers(model).to_numpy() == pytest.approx(numbers(others).to_numpy(), rel=0.01)
+    assert model.verdict.causes == ("open_law",) and f"k in run {run + 1}" in str(model)
+    assert model.held_out_error < 0.05
 
 
 def test_runs_that_differ_are_pointed_out(population):
@@ -83,12 +99,35 @@ def test_doses_are_solved_and_a_reading_at_their_time_comes_first():
     assert "u += d/2" in str(model) and kpde.parse_problem(problem.as_dict()).events == problem.events
 
 
+def test_doses_are_solved_beside_a_forcing_that_is_a_function():
+    problem = ode(["u_t = f"], [], ["u = 0 at t = min"], forcing={"d": ["t"], "f": ["t"]}, events=["u += d"])
+    assert kpde.fit(problem).solve(t=T, d=DOSES, f=np.cos)["u"] == pytest.approx(
+        dosed(0, 1) + np.sin(T), abs=1e-6
+    )
+
+
 def test_doses_are_fitted_beside_an_unknown_function_and_have_their_band():
     problem = ode(["u_t = P(u)"], ["V"], ["u = 0 at t = min"], forcing={"d": ["t"]}, events=["u += d/V"])
     model = fit(problem, t=T, d=DOSES, u=dosed(0.4, 2) + 0.01 * normal(25))
     assert list(model.coefficients()["value"]) == pytest.approx([-0.4, 2], rel=0.01)
     found, (volume, std) = model.solve(t=T[:3] / 1e4, d=[8, 0, 0]), numbers(model).loc["V"]
     assert found["u_std"][1] == pytest.approx(8 * std / volume**2, rel=0.1)
+
+
+@pytest.mark.parametrize("blank", [0, np.nan])
+@pytest.mark.parametrize("in_order", [True, False])
+@pytest.mark.parametrize("shares", [[1], [0.5, 0.5], [0.25, 0.75]])
+def test_doses_on_rows_of_their_own_add_up(shares, in_order, blank):
+    """Each row has the body weight too, which does not add up."""
+    more = {"forcing": {"d": ["t"], "w": ["t"]}, "events": ["u += d*w/V"]}
+    problem, given = ode(["u_t = -k*u"], ["k", "V"], ["u = 0 at t = min"], **more), np.isfinite(DOSES)
+    doses = [pd.DataFrame({"t": T[given], "d": share * DOSES[given], "w": 70}) for share in shares]
+    table = pd.concat([pd.DataFrame({"t": T, "u": dosed(0.4, 2), "d": blank, "w": 70}), *doses])
+    pairs = kpde.load_pairs(table.sort_values("t", kind="stable") if in_order else table, problem)
+    model = kpde.fit(problem, pairs)
+    assert list(numbers(model)["value"]) == pytest.approx([0.4, 140], rel=1e-5)
+    assert model.predict(pairs).values[0]["u"] == pytest.approx(dosed(0.4, 2), abs=1e-4)
+    assert not pairs.doubts
 
 
 def test_a_jump_may_depend_on_the_state_and_may_be_of_a_rate():

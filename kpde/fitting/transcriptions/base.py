@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Self
+from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
 
@@ -75,6 +75,7 @@ class JointObjective(ABC, Generic[States]):
     """The readings and the equations under fixed weights, as a function of the states and of `law`'s θ.
 
     `weights` has 1/σ for each row of the observations, and zero for those that do not count.
+    The states are fitted to the noise model's `responses`, which need not be the readings themselves.
     """
 
     law: Law
@@ -154,6 +155,7 @@ class Transcription(ABC, Generic[States]):
     """How the states are represented, on all of the data or on an excerpt.
 
     Attributes:
+        name: Its key in `choice.BUILDERS`.
         level: The penalty on the equations. At a low level the states follow the readings, whatever the
             law. From `top` on they are its solutions.
         gain: A minimisation ends when a step gains less than this share of the cost.
@@ -161,6 +163,7 @@ class Transcription(ABC, Generic[States]):
         is_global: Whether `explored` has searched all values of the constants.
     """
 
+    name: ClassVar[str]
     level: int
     top: int
     gain: float = 3e-4

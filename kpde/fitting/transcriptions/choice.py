@@ -53,21 +53,21 @@ def builders(training: Training) -> Iterator[Builder]:
     elif _is_window(training):
         yield _shooting
     elif not _can_shoot(training):
-        yield spectral
+        yield _spectral
     elif training.solver.scheme == "stepping" or training.problem.held:
         yield _shooting
     elif _points_per_axis(training)[:, training.problem.start_axis].min() < _FEWEST:
         # So few profiles show no rate, and one basis over time would be free to do anything between them.
-        yield _shooting if training.refine else spectral
+        yield _shooting if training.refine else _spectral
     elif training.smoother != Smoother():
-        yield spectral  # The kernel smoother's settings have no meaning for splines.
+        yield _spectral  # The kernel smoother's settings have no meaning for splines.
     else:
         # One dense system for all of space and time is the cheaper while it can hold what the data shows.
         points = np.maximum(_points_per_axis(training), _least_functions(training)).prod(axis=1).max()
         if clouds := [len(domain.cloud) for domain in training.domains if domain.cloud is not None]:
             points = max(clouds)
         if points <= 2.5 * most_unknowns(len(training.problem.axes), training=True):
-            yield spectral
+            yield _spectral
         yield _shooting
 
 
@@ -141,9 +141,10 @@ def _check_weak(training: Training) -> None:
     from kpde.fitting.transcriptions.shooting.transcription import why_unstepped
 
     problem, clouds = training.problem, any(domain.cloud is not None for domain in training.domains)
-    if problem.delays:
+    if problem.delays or problem.events:
+        feature = "a delay" if problem.delays else "events"
         raise InputError(
-            f"{problem.source} has a delay, which weak rows cannot take. Set smoother.rows=auto."
+            f"{problem.source} has {feature}, which weak rows cannot take. Set smoother.rows=auto."
         )
     if hidden_states(problem) or clouds or _points_per_axis(training).min() < _FEWEST:
         raise InputError(
@@ -160,7 +161,7 @@ def _check_weak(training: Training) -> None:
 # Each imports its own modules, which a fit by another discretisation need not load.
 
 
-def spectral(training: Training) -> tuple[Transcription, NoiseModel]:
+def _spectral(training: Training) -> tuple[Transcription, NoiseModel]:
     from kpde.fitting.transcriptions.spectral.transcription import Spectral
 
     memory.require(memory.for_spectral(training), training)
@@ -203,3 +204,12 @@ def _trajectories(training: Training) -> tuple[Transcription, NoiseModel]:
 
     records, noise = _records(training)
     return Trajectories.of(training, records, noise), noise
+
+
+BUILDERS: dict[str, Builder] = {
+    "elements": _elements,
+    "trajectories": _trajectories,
+    "shooting": _shooting,
+    "volumes": _volumes,
+    "spectral": _spectral,
+}

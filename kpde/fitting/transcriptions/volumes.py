@@ -58,6 +58,7 @@ class VolumesObjective(JointObjective[None]):
     runs: Sequence[_Run]
     levels: Mapping[str, tuple[float, float]]
     law: Law
+    responses: np.ndarray
     weights: np.ndarray
     precision: float
     _last: tuple[np.ndarray, list[SteadyState]] | None = field(default=None, init=False)
@@ -84,7 +85,7 @@ class VolumesObjective(JointObjective[None]):
         return values
 
     def _residuals(self, theta: np.ndarray) -> np.ndarray:
-        return (np.nan_to_num(self.observations.values) - self.predicted(theta)) * self.weights
+        return (np.nan_to_num(self.responses) - self.predicted(theta)) * self.weights
 
     def cost(self, states: None, theta: np.ndarray) -> float:
         return float(np.sum(self._residuals(theta) ** 2))
@@ -138,6 +139,7 @@ class Volumes(Transcription[None]):
     runs: Sequence[_Run]
     precision: float = _FINEST
     independent: float = np.inf
+    name = "volumes"
     level = top = 0
 
     @classmethod
@@ -185,7 +187,9 @@ class Volumes(Transcription[None]):
 
     def objective(self, states: None, law: Law, noise: NoiseModel) -> VolumesObjective:
         observations, weights = self.training.observations, noise.weights(noise.smoothed)
-        return VolumesObjective(observations, self.runs, noise.levels(), law, weights, self.precision)
+        return VolumesObjective(
+            observations, self.runs, noise.levels(), law, noise.responses, weights, self.precision
+        )
 
     def adapted(
         self, objective: JointObjective[None], minimum: Minimum[None], noise: NoiseModel

@@ -46,7 +46,7 @@ class Events:
             fields = {name: pair.fields[name] for name in site.inputs}
             fixed = {name: float(s.values[0]) for name, s in fields.items() if not s.points.columns}
             series = {name: _by_time(s) for name, s in fields.items() if s.points.columns}
-            for time in set().union(*series.values()):
+            for time in {time for by_time in series.values() for time in by_time if any(by_time[time])}:
                 if domain.lower[0] <= time < domain.upper[0]:
                     rows = _rows_at(time, series)
                     found += [Jump(time, k, fixed | inputs) for inputs in rows if any(inputs.values())]

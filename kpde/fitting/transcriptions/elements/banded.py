@@ -30,6 +30,7 @@ class RowWeights:
 
     `sizes` (fields, elements) is each field's noise along the mesh, in which its steps are damped.
     `shares` (elements, equations, fields) of an equation's variance come from each field's noise.
+    `responses` are what the weighted readings of each field are to equal.
     """
 
     readings: Mapping[int, np.ndarray]
@@ -37,6 +38,7 @@ class RowWeights:
     conditions: np.ndarray
     sizes: np.ndarray
     shares: np.ndarray
+    responses: Mapping[int, np.ndarray]
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -63,7 +65,7 @@ class RowResiduals:
             residuals,
             starts,
             {
-                k: weights.readings[k] * (values - grid.readings[k])
+                k: weights.readings[k] * (values - weights.responses[k])
                 for k, values in grid.fitted(states).items()
             },
             weights.points * np.stack([r.value.reshape(-1, POINTS) for r in residuals], axis=1),

@@ -1,6 +1,6 @@
 """Where the readings of some records lie on a mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +22,6 @@ class MeshedRecords:
         self.records, self.mesh, self.law = records, mesh, law
         self.equations = Equations(records.system, mesh, records.signals)
         self.rows = {k: own.every for k, own in records.readings.items()}
-        self.readings = {k: records.observations.values[rows] for k, rows in self.rows.items()}
         self._spans = records.spans()
         self._located = {
             k: list(map(np.concatenate, zip(*(mesh.reading(r, k, t) for r, t in enumerate(own.times)))))
@@ -86,7 +85,11 @@ class MeshedRecords:
 
     def predicted(self, states: np.ndarray) -> np.ndarray:
         """The same for the table of observations."""
-        predicted = np.full(len(self.records.observations.values), np.nan)
-        for k, values in self.fitted(states).items():
-            predicted[self.rows[k]] = values
-        return predicted
+        return self.column(self.fitted(states))
+
+    def column(self, fields: Mapping[int, np.ndarray], elsewhere: float = np.nan) -> np.ndarray:
+        """From a value for each of each field's readings, to one for each row of the observations."""
+        column = np.full(len(self.records.observations.values), elsewhere)
+        for k, values in fields.items():
+            column[self.rows[k]] = values
+        return column

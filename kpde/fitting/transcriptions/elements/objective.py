@@ -68,6 +68,7 @@ def row_weights(
         else np.ones((len(mesh.records), 0)),
         sizes,
         drifts / variances[:, :, None],
+        {k: noise.responses[rows] for k, rows in grid.rows.items()},
     )
 
 
@@ -78,9 +79,7 @@ class ElementObjective(JointObjective[np.ndarray]):
         self, grid: MeshedRecords, law: Law, row_weights: RowWeights, exact: bool, width: int
     ) -> None:
         self.grid, self.law, self.row_weights, self._exact, self._width = grid, law, row_weights, exact, width
-        self.weights = np.zeros(len(grid.records.observations.values))
-        for k, rows in grid.rows.items():
-            self.weights[rows] = row_weights.readings[k]
+        self.weights = grid.column(row_weights.readings, 0.0)
         self._last: tuple[np.ndarray, RowResiduals] | None = None
 
     def with_law(self, law: Law) -> Self:
@@ -163,12 +162,14 @@ class ElementObjective(JointObjective[np.ndarray]):
             unit=mesh.unit[elements],
         )
         grid = MeshedRecords(records.stretches(pieces), cut)
+        responses = self.grid.column(weights.responses)
         own = RowWeights(
             {k: self.weights[rows] for k, rows in grid.rows.items()},
             weights.equations[elements] * np.where(grid.without_past(self.law), 1e-6, 1.0),
             weights.conditions[sources, : len(grid.records.system.known)],
             weights.sizes[:, elements],
             weights.shares[elements],
+            {k: responses[rows] for k, rows in grid.rows.items()},
         )
         kept = np.empty(cut.size)
         kept[cut.index] = states[mesh.index[elements]]

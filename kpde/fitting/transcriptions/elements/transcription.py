@@ -44,6 +44,7 @@ class Elements(Transcription[np.ndarray]):
     grid: MeshedRecords
     level: int = 1
     top: int = _TIGHTEST
+    name = "elements"
 
     @classmethod
     def of(cls, records: Records) -> Self:

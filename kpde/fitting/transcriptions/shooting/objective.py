@@ -42,6 +42,7 @@ class ShootingObjective(JointObjective[Modes]):
     observations: Observations
     shots: Sequence[Shot]
     law: Law
+    responses: np.ndarray
     weights: np.ndarray
     emphasis: Mapping[str, float]
     precision: float
@@ -52,7 +53,7 @@ class ShootingObjective(JointObjective[Modes]):
 
     @cached_property
     def _readings(self) -> np.ndarray:
-        return np.nan_to_num(self.observations.values)
+        return np.nan_to_num(self.responses)
 
     def cost(self, states: Modes, theta: np.ndarray) -> float:
         law, total = self.law.with_theta(theta), 0.0

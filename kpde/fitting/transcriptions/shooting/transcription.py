@@ -51,6 +51,7 @@ class Shooting(Transcription[Modes]):
     shots: Sequence[Shot] = ()
     planned: Law = field(default_factory=Law)
     tolerance: float = _TOLERANCES[1]
+    name = "shooting"
     level = top = 0
     finest = 10 * _TOLERANCES[0]
 
@@ -133,8 +134,10 @@ class Shooting(Transcription[Modes]):
         for seen in (s.rows for shot in self.shots for snapshots in shot.window.snapshots for s in snapshots):
             reached[seen] = noise.smoothed[seen]
         error = max(_TOLERANCES[0], *(min(shot.error, 10 * self.tolerance) for shot in self.shots))
-        emphasis = {}
+        emphasis = dict.fromkeys(noise.stated, 1.0)
         for name, rows in observations.fields.items():
+            if name in noise.stated:
+                continue
             # What is beyond the white noise is model error, of which a window holds few independent values.
             white = NOISE_MARGIN * self.white[name] ** 2 + (error * noise.spreads[name]) ** 2
             excess = max((noise.level(name) * noise.sizes[name]) ** 2 / white, 1.0)
@@ -142,7 +145,8 @@ class Shooting(Transcription[Modes]):
             emphasis[name] = (excess + (excess - 1) * readings / _MODEL_ERRORS) ** 0.5
         # The stepper's error is relative to the spread, and a precision to the size.
         precision = error * min(noise.spreads[name] / noise.sizes[name] for name in noise.fields)
-        return ShootingObjective(observations, self.shots, law, noise.weights(reached), emphasis, precision)
+        weights = noise.weights(reached)
+        return ShootingObjective(observations, self.shots, law, noise.responses, weights, emphasis, precision)
 
     def for_trial(
         self, objective: JointObjective[Modes], states: Modes, law: Law

@@ -9,7 +9,7 @@ s, and what the smoothing makes of a fresh draw of the noise, e:
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -17,6 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kpde.budget import checkpoint
+from kpde.fitting.breakpoints import softened_over
 from kpde.fitting.transcriptions.smoothed.runs import NARROWEST, SmoothedRun
 from kpde.law import Law
 from kpde.law.sites import Call, Residual, Site, sites_of
@@ -94,6 +95,9 @@ class _Patch:
         ]
         grid = Points(tuple(self.lines))
         self._inside = np.broadcast_to(record.inside(grid), grid.shape) if domain.cloud is not None else None
+        # A sum over the points would not feel a switch move between two of them.
+        half_steps = [np.ptp(x) / max(len(x) - 1, 1) / 2 for x in self.lines]
+        site = replace(site, relation=softened_over(problem, site.relation, half_steps))
         # The weight that keeps the test functions inside a cloud would have to be differentiated too.
         self._terms = site.fluxes if self._inside is None else {None: site}
         slots = {

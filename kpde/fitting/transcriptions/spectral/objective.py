@@ -12,11 +12,13 @@ from kpde.fitting.observations import Observations, Portion
 from kpde.fitting.transcriptions.base import JointObjective
 from kpde.fitting.transcriptions.spectral.elimination import Eliminated, States, Whitening, latent, respond
 from kpde.law import Law
+from kpde.law.law import spans
 from kpde.library.base import Projection, finite_columns, without_nuisance
 from kpde.library.table import with_rest
 from kpde.numerics.linalg import orthonormal, project_out, r_factor, rms, spaced
 from kpde.numerics.minimiser import Minimum
 from kpde.numerics.regression import Regression, by_fold
+from kpde.pairs.data import Samples
 from kpde.smoothing.cases import TrainingCase
 from kpde.solvers.collocation import Tangent
 
@@ -35,6 +37,14 @@ class Run:
     case: TrainingCase
     number: int
     rows: np.ndarray
+
+    def with_responses(self, responses: np.ndarray) -> "Run":
+        """With these rows of the observations in place of its readings."""
+        observed = self.case.observed
+        parts = spans([seen.points.size for seen in observed.values()])
+        values = responses[self.rows]
+        seen = {name: Samples(observed[name].points, values[part]) for name, part in zip(observed, parts)}
+        return replace(self, case=replace(self.case, observed=seen))
 
 
 def predicted_by(observations: Observations, runs: Sequence[Run], states: States) -> np.ndarray:
@@ -55,6 +65,7 @@ class SpectralObjective(JointObjective[States]):
     observations: Observations
     runs: Sequence[Run]
     law: Law
+    responses: np.ndarray
     weights: np.ndarray
     tangents: Sequence[Tangent]
     slacks: Sequence[float]
@@ -137,7 +148,7 @@ class SpectralObjective(JointObjective[States]):
         rest = costs.min() - sum(squares.values()) / variance - sum(freedom.values()) * np.log(variance)
         rest += 0.0 if self.loose else self._defects(self._under(minimum.states, minimum.theta))
         predicted = predicted_by(observations, self.runs, minimum.states)
-        predicted = np.where(self.weights > 0, observations.values - left / self.weights, predicted)
+        predicted = np.where(self.weights > 0, self.responses - left / self.weights, predicted)
         return Misfit(predicted, squares, freedom, self.precision, float(rest) / 2, informative)
 
     def regressors(

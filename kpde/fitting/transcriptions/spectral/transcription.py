@@ -59,6 +59,7 @@ class Spectral(Transcription[States]):
     discretisation: Discretisation
     error: float = 0.0
     level: int = 0
+    name = "spectral"
     top = 1
     gain = 1e-3
 
@@ -149,8 +150,18 @@ class Spectral(Transcription[States]):
         informative = self._informative(states, abs(observations.values - predicted) * weights) & (
             weights > 0
         )
+        runs = [run.with_responses(noise.responses) for run in self.runs] if noise.stated else self.runs
         return SpectralObjective(
-            observations, self.runs, law, weights, tangents, slacks, not self.exact, precision, informative
+            observations,
+            runs,
+            law,
+            noise.responses,
+            weights,
+            tangents,
+            slacks,
+            not self.exact,
+            precision,
+            informative,
         )
 
     def _informative(self, states: States, residuals: np.ndarray) -> np.ndarray:

@@ -58,6 +58,7 @@ class TrajectoryObjective(JointObjective[np.ndarray]):
     lanes: Lanes
     places: np.ndarray
     law: Law
+    responses: np.ndarray
     weights: np.ndarray
     tolerance: float
     _last: tuple[np.ndarray, np.ndarray, Solutions] | None = field(default=None, init=False)
@@ -84,7 +85,7 @@ class TrajectoryObjective(JointObjective[np.ndarray]):
     def weighted(self, found: Solutions) -> np.ndarray:
         """[sensitivities, residual] of shape (runs, rows, columns)."""
         weights = np.where(self.places >= 0, self.weights[self.places], 0.0)[..., None]
-        residuals = np.nan_to_num(self.observations.values)[self.places] - found.values
+        residuals = np.nan_to_num(self.responses)[self.places] - found.values
         rows = np.where(
             weights > 0, weights * np.concatenate([found.changes, residuals[..., None]], axis=-1), 0.0
         )
@@ -117,7 +118,7 @@ class TrajectoryObjective(JointObjective[np.ndarray]):
         )
         leverages[self.places[seen]] = np.reshape(hat, seen.shape)[seen]
         residuals, fields = (
-            np.nan_to_num(self.observations.values - predicted) * self.weights,
+            np.nan_to_num(self.responses - predicted) * self.weights,
             self.observations.fields,
         )
         squares = {name: float(np.sum(residuals[rows] ** 2)) for name, rows in fields.items()}

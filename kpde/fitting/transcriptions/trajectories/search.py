@@ -53,7 +53,7 @@ class Search:
         problem, observations = lanes.system.problem, noise.observations
         self._lanes, self._runs, self._law, self._count = lanes, runs, law, len(law.theta)
         places, free = places[runs], np.full(len(runs) * len(lanes.free), np.inf)
-        self._readings = np.nan_to_num(observations.values)[places]
+        self._readings = np.nan_to_num(noise.responses)[places]
         # Before there is a fit, the weights of an unstated noise would be the smoother's guess.
         weights = noise.weights(np.where(noise.usable, observations.values, np.nan))
         for name, rows in observations.fields.items():

@@ -50,6 +50,7 @@ class Trajectories(Transcription[np.ndarray]):
     lanes: Lanes
     places: np.ndarray
     starts: Sequence[np.ndarray] = ()
+    name = "trajectories"
     level = top = 0
     gain = 1e-6
     is_global = True
@@ -124,9 +125,11 @@ class Trajectories(Transcription[np.ndarray]):
         return self, self.starts[draw] if draw < len(self.starts) else self._smoothed_starts(noise, draw)
 
     def objective(self, states: np.ndarray, law: Law, noise: NoiseModel) -> TrajectoryObjective:
-        tolerance = float(np.clip(1e-4 * min(map(noise.level, noise.fields)), *_TOLERANCES))
+        tolerance = float(np.clip(1e-4 * min(map(noise.finest, noise.fields)), *_TOLERANCES))
         observations = self.training.observations
-        found = TrajectoryObjective(observations, self.lanes, self.places, law, 0 * noise.smoothed, tolerance)
+        found = TrajectoryObjective(
+            observations, self.lanes, self.places, law, noise.responses, 0 * noise.smoothed, tolerance
+        )
         predicted = found.predicted(states, law.theta)
         found.weights = noise.weights(np.where(np.isfinite(predicted), predicted, noise.smoothed))
         return found
