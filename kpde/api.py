@@ -191,7 +191,7 @@ class Model:
     def statistics(self) -> dict[str, float]:
         """log_likelihood, aic, bic, parameters and readings.
 
-        It is empty unless named constants were fitted.
+        It is empty unless named constants were fitted, and if the fit was cut short.
         """
         if not (own := self._fitted.likelihood):
             return {}
@@ -334,6 +334,7 @@ def fit(
     The learner is `Auto()` unless given. `refine` is on for that learner and off for the others.
     `protocol="paper"` takes the paper's three steps, with `ARD()` unless given.
     After `budget` seconds, or on Ctrl-C, the best model so far is returned, and its verdict says so.
+    Its standard errors and bands are then unknown, and are given as NaN.
     """
     check_number("budget", budget, *BUDGETS)
     check_choice("protocol", protocol, ("kpde", "paper"))

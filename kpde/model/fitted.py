@@ -42,7 +42,10 @@ class CandidateLaw:
 @dataclass(frozen=True)
 class ByRun:
     """A constant in each training run, and its `spread` between runs with a standard error, which is NaN
-    unless it was pooled. The spread is that of the logarithm if it is `logarithmic`."""
+    unless it was pooled. The spread is that of the logarithm if it is `logarithmic`.
+
+    A run whose readings say nothing of the constant has NaN for its value and its standard error.
+    """
 
     values: list[float]
     stds: list[float]
