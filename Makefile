@@ -34,6 +34,7 @@ $(INSTALLED): pyproject.toml setup.py constraints.txt
 $(READY): $(INSTALLED)
 	$(BIN)/pip install torch==2.13.0 -c constraints.txt
 	$(BIN)/pip install -e ".[formats,slurm,dev]" -c constraints.txt
+	$(BIN)/python -m kpde.simulation
 	touch $@
 
 run: $(INSTALLED)

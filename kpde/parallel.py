@@ -7,9 +7,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import TypeVar
+
+import numpy as np
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -27,6 +30,26 @@ def cores() -> int:
     threaded = not {"jax", "torch", "pyarrow"}.isdisjoint(sys.modules)
     worker = multiprocessing.parent_process() is not None
     return 1 if sys.platform != "linux" or threaded or worker else len(os.sched_getaffinity(0))
+
+
+def threads() -> int:
+    """The cores for compiled work, which needs no fork."""
+    if multiprocessing.parent_process() is not None:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[np.ndarray], None], count: int, worth: bool) -> None:
+    """Calls `work`, which releases the GIL, on shares of range(count) if that is `worth` it.
+
+    No thread outlives the call, so a later fork is safe.
+    """
+    workers = min(threads(), count) if worth else 1
+    if workers == 1:
+        return work(np.arange(count))
+    # There are more shares than threads, since some take far longer than others.
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(work, np.array_split(np.arange(count), min(count, 3 * workers))))
 
 
 def parallel_map(

@@ -95,7 +95,11 @@ def tolerance_for(result: Result) -> float:
 def assessed(result: Result, thorough: bool) -> Assessed:
     """If `thorough`, each quarter of a single run is held out in turn."""
     model, noise, several = model_of(result), result.noise, len(result.training.pairs) > 1
-    if not (validation := Validation.of(noise, memory_of(model.problem, model.law), thorough)):
+    if not (
+        validation := Validation.of(
+            noise, result.training.signals, memory_of(model.problem, model.law), thorough
+        )
+    ):
         return Assessed(result, model)
     laws = result.learned.without_folds if result.learned and several else validation.refitted(result.best)
     tolerance, approximate = tolerance_for(result), is_approximation(result)
@@ -108,7 +112,11 @@ def assessed(result: Result, thorough: bool) -> Assessed:
     opening = None
     if result.fit and (model.problem.is_initial_value or (suspect and model.problem.start_axis is not None)):
         opening = from_start(
-            model, noise, tolerance, HORIZON if approximate or model.problem.forcing else HORIZON // 4
+            model,
+            noise,
+            result.training.signals,
+            tolerance,
+            HORIZON if approximate or model.problem.forcing else HORIZON // 4,
         )
     predicted = () if held_out.predicted is None else noise.observations.by_run(held_out.predicted)
     forecasts = Forecasts(

@@ -8,7 +8,15 @@ import numpy as np
 from kpde.fitting.estimate import Estimate, Fit, constrained, converge, settle, tighten
 from kpde.fitting.first_law import first_laws
 from kpde.fitting.matching import Match, matched_by_run
-from kpde.fitting.multistart import from_guesses, linear_starts, multistart, other_optima, plainest
+from kpde.fitting.multistart import (
+    from_guesses,
+    linear_starts,
+    multistart,
+    other_optima,
+    plainest,
+    start_from,
+    with_flexible_terms,
+)
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.outliers import is_outlier, rescreened, suspect
 from kpde.fitting.population import with_effects
@@ -39,7 +47,18 @@ def identify(
     plain = plainest(problem, data, noise)
     result = Result(training, transcription, data, noise, Match(data, plain), data.tables(plain.law))
     yield result
-    linear = [with_effects(start, len(training.pairs)) for start in linear_starts(plain, data, noise)]
+    if problem.constants.keys() & problem.holes:
+        transcription, optima = transcription.explored(with_flexible_terms(plain, noise), noise)
+        result = replace(result, transcription=transcription, optima=optima)
+        if not optima and transcription.is_global and not problem.events:
+            return
+    if not result.optima:
+        linear = linear_starts(plain, data, noise)
+    elif transcription.is_global:
+        linear = list(result.optima.structures)
+    else:
+        linear = [start_from(optimum, data) for optimum in result.optima.structures]
+    linear = [with_effects(start, len(training.pairs)) for start in linear]
     status.stage("choosing a first law")
     result, starts = first_laws(result, linear)
     yield result
@@ -54,7 +73,6 @@ def identify(
 
     # States and law together, from the best of those.
     status.stage("fitting from the starts")
-    transcription, starts = transcription.explored(starts, noise)
     fits, degree = list[Fit](), learner.degree if isinstance(learner, Auto) else 0
     for fits in multistart(transcription, data, starts, noise, degree):
         yield (result := result.with_fit(fits[0], alternatives=()))

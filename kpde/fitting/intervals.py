@@ -47,8 +47,7 @@ def _fitted_again(fitted: Fitted) -> Fit:
     transcription, noise = BUILDERS[fitted.discretisation](training)
     noise = replace(noise, outliers=training.observations.column(fitted.set_aside)).as_stated()
     start = with_effects(Structure.of(training.problem, fitted.law), len(pairs))
-    transcription, (start, *_) = transcription.explored([start], noise, local=True)
-    first = from_law(start, transcription, noise)
+    first = from_law(start, transcription.near(start, noise), noise)
     fits = [first, *on_all_data(first)] if first else []
     if not (fits and fits[-1].transcription.exact and fits[-1].transcription.is_whole):
         raise InputError("The fit could not be repeated for a profile. Use the standard errors.")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from kpde.errors import InputError
 from kpde.fitting.training import Training
+from kpde.law.ode import orders_of
 from kpde.problem.holes import fixed_arguments
-from kpde.solvers.marching.equations import orders_of
 from kpde.spaces.elements import POINTS
 
 _LIBRARIES = 0.12e9

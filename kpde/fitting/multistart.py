@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, zip_longest
+from itertools import islice
 from math import comb
 
 import numpy as np
 
-from kpde.fitting.draws import draws
+from kpde.fitting.constants.draws import draws
 from kpde.fitting.estimate import Estimate, Fit, converge, settle, tighten
-from kpde.fitting.lags import likely_lags, with_feedback_near, with_held
+from kpde.fitting.lags import with_feedback_near, with_held
 from kpde.fitting.matching import Match, matched
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.population import with_effects
@@ -53,21 +53,28 @@ def plainest(problem: Problem, data: SmoothedData, noise: NoiseModel) -> Structu
     return first if data.lacks_states(problem) else matched(data, first, rough=True)[1]
 
 
+def with_flexible_terms(plain: Structure, noise: NoiseModel) -> Structure:
+    """What an ODE's constants are searched beside: a polynomial at zero for every function."""
+    degree = max(_flexible_degree(plain.problem, noise, 3), 1)
+    return polynomial(Structure(plain.problem, constants=plain.constants), degree)
+
+
+def start_from(optimum: Structure, data: SmoothedData) -> Structure:
+    """The constants that the search found, beside the linear law that then suits the smoothed data best."""
+    problem = optimum.problem
+    values = {name: float(optimum.law.theta[k]) for name, k in optimum.law.constants.items()}
+    if not data.lacks_states(problem):
+        lags = {name: values[name] for name in problem.lag_constants}
+        held = with_held(problem, values if problem.unknowns else lags)
+        optimum = matched(data, polynomial(Structure(held, constants=optimum.constants), 1), rough=True)[1]
+    return replace(optimum, problem=with_feedback_near(problem, values))
+
+
 def linear_starts(plain: Structure, data: SmoothedData, noise: NoiseModel) -> list[Structure]:
-    """Starting values for the constants, the likeliest first, each beside a linear law for every function."""
-    problem = plain.problem
-    if data.lacks_states(problem) or all(
-        problem.constants[name].guess is not None for name in problem.lag_constants
-    ):
-        return _starts(plain, data, noise)
-    found = []
-    for lags in likely_lags(polynomial(plain, _flexible_degree(problem, noise, 3)), data, noise):
-        starts = _starts(plainest(with_held(problem, lags), data, noise), data, noise)
-        found.append([replace(start, problem=with_feedback_near(problem, lags)) for start in starts])
-    return [start for rank in zip_longest(*found) for start in rank if start]
+    """Starting values for the constants, the likeliest first, each beside a linear law for every function.
 
-
-def _starts(plain: Structure, data: SmoothedData, noise: NoiseModel) -> list[Structure]:
+    They come from the smoothed data, where a solve is too dear to search by.
+    """
     problem = plain.problem
     drawn = draws(problem, noise)
     guessed = all(known.guess is not None for known in problem.constants.values())

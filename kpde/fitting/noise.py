@@ -19,6 +19,8 @@ from kpde.numerics.noise import (
 )
 from kpde.numerics.outliers import POOLED
 
+FOLLOWS = 0.3
+"""Solutions that miss by less than this share of the readings' spread, noise aside, have not lost them."""
 _LEAST = 0.1
 """Away from the readings, a stated relative noise stops falling at this share of the smallest one's."""
 _MOST_PATTERNED = 400

@@ -17,6 +17,7 @@ from kpde.fitting.fluxes import Restated, in_conservation_form
 from kpde.fitting.identification import identify
 from kpde.fitting.lags import check_lags, with_lags_bounded
 from kpde.fitting.likelihood import likelihood_of
+from kpde.fitting.noise import FOLLOWS
 from kpde.fitting.population import MAX_EFFECTS, with_run_numbers
 from kpde.fitting.result import Result, model_of
 from kpde.fitting.scale import with_scale_fixed
@@ -43,8 +44,6 @@ _AFTER_INTERRUPT = 3.0
 """Seconds that the verdict may take after Ctrl-C."""
 _STRAYS = 1.3
 """A run from the first readings that misses by this many times the fit's misfit is another solution."""
-_FOLLOWS = 0.3
-"""Solutions within this share of the readings' spread have not lost them."""
 _UNRESOLVED = 2e-3
 """A discretisation's relative error that is worth a second fit by another."""
 
@@ -147,7 +146,7 @@ def _solves(result: Result) -> bool:
 def _is_resolved(result: Result) -> bool:
     """Whether the discretisation's own error is small, and cannot be hiding in a smooth residual."""
     if result.transcription.is_global:  # A run may be too long to shoot through, and then it is lost.
-        return bool(result.fit and max(result.fit.smooth_misfits.values()) < _FOLLOWS)
+        return bool(result.fit and max(result.fit.smooth_misfits.values()) < FOLLOWS)
     precision = result.fit.misfit.precision if result.fit else 0.0
     smooth = result.noise.correlation**0.5 * result.residual
     return _solves(result) and max(precision, smooth) < _UNRESOLVED

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from kpde.pairs.data import Prediction
 from kpde.trust.texts import UNSOLVED, percent
 from kpde.trust.verdict import Finding
 
+if TYPE_CHECKING:
+    from kpde.fitting.constants.search import Optima
+
 _OUT_OF_ROUNDS = "kpde's search ran out of rounds while it was still finding better laws."
 
 Estimated = Fit | Match
@@ -40,6 +43,7 @@ class Result:
         alternatives: Other laws that fit about as well.
         by_size: The likeliest structure of each size, and the fit on which they were `searched` for.
         shortlist: Terms that were likely on other rows, and stay on offer.
+        optima: What the global search for an ODE's constants found.
         refined: Whether the covariance can be carried through a solve.
         unsolved: Whether no law could be solved, so that this one describes only the smoothed data.
         out_of_rounds: Whether the search was still finding better laws when it had to stop.
@@ -57,6 +61,7 @@ class Result:
     by_size: Sequence[Structure] = ()
     searched: Fit | None = None
     shortlist: Sequence[Candidate] = ()
+    optima: "Optima | None" = None
     refined: bool = False
     unsolved: bool = False
     out_of_rounds: bool = False
@@ -92,6 +97,7 @@ class Result:
             "solver": "The misfit may be due to that. Try more solver.points, or another solver.scheme.",
         }
         failures = [Finding("doubtful", cause, reason, advice[cause]) for cause, reason in found]
+        failures += self.optima.failures(self.best.structure) if self.optima else []
         return [*failures, *(runs_differ(fit) if fit else ())]
 
 

@@ -1,6 +1,6 @@
 """What a fit is given."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
+from kpde.smoothing.signals import Signal, forcing_signals
 from kpde.solvers import Solver
 from kpde.solvers.volumes.suitability import discontinuous
 
@@ -29,6 +30,13 @@ class Training:
     @cached_property
     def observations(self) -> Observations:
         return Observations(self.problem, self.pairs, self.domains)
+
+    @cached_property
+    def signals(self) -> Sequence[Mapping[str, Signal]]:
+        """An ODE's inputs in each run. Any other problem has none."""
+        if not self.problem.is_initial_value:
+            return ()
+        return forcing_signals(self.problem, self.pairs, self.domains, self.smoother)
 
     @cached_property
     def unsmoothed(self) -> set[str]:

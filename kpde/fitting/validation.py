@@ -31,19 +31,19 @@ from kpde.pairs.stretches import stretch, within
 from kpde.problem import Problem
 from kpde.problem.expression import variable
 from kpde.problem.structure import DATA
-from kpde.solvers.base import Answer, Question, Setup
-from kpde.solvers.marching.equations import OdeSystem
-from kpde.solvers.marching.start import start_readings
+from kpde.smoothing.signals import Signal
+from kpde.solvers.base import Question, Setup
+from kpde.solvers.ode.readings import given_readings, instants_to_emerge, start_readings
 from kpde.trust.misfit import FreeRun
 
 _SOLVED = (12, 4)
 """The most runs that are solved: on one axis, and on several."""
 _BLOWN_UP = 4.0
 """A relative error that no chaos explains, since the solution has left the range of the data."""
-_CLEAR = 4.0
-"""Standard deviations from zero, beyond which a reading is no longer lost in the noise."""
 HORIZON = 2000
 """The most instants in a single run's forecasts. They fix its error to a few percent."""
+
+Signals = Sequence[Mapping[str, Signal]]
 
 
 class FreeRuns(NamedTuple):
@@ -76,20 +76,24 @@ class Validation:
     folds: Sequence[_Fold]
 
     @classmethod
-    def of(cls, noise: NoiseModel, memory: float = 0.0, every_quarter: bool = False) -> "Validation | None":
+    def of(
+        cls, noise: NoiseModel, signals: Signals, memory: float = 0.0, every_quarter: bool = False
+    ) -> "Validation | None":
         """None if nothing can be held out. `memory` is the past that a delayed field needs."""
         observations = noise.observations
         problem, pairs = observations.problem, observations.without(noise.outliers)
         if len(pairs) == 1:
             quarters = range(FOLDS) if every_quarter and len(problem.axes) == 1 else [FOLDS - 1]
-            folds = [_quarter(noise, pairs[0], k, memory, HORIZON // len(quarters)) for k in quarters]
+            folds = [
+                _quarter(noise, pairs[0], signals, k, memory, HORIZON // len(quarters)) for k in quarters
+            ]
             return cls(_restarted(problem), noise, list(filter(None, folds))) if any(folds) else None
         portions = [Portion(tuple(range(k, len(pairs), FOLDS))) for k in range(min(FOLDS, len(pairs)))]
         rows, by_runs = observations.by_run(np.arange(len(observations.values))), []
         tested = np.unique(observations.runs[noise.usable])[: _SOLVED[len(problem.axes) > 1]]
         for portion in portions:
             runs = [run for run in portion.runs if run in tested]
-            question = Question(pairs[runs], [observations.domains[run] for run in runs])
+            question = Question(pairs, observations.domains, signals=signals).part(runs)
             kept = [other for other in portions if other != portion]
             by_runs.append(_Fold(kept, question, [rows[run] for run in runs]))
         return cls(problem, noise, by_runs)
@@ -138,7 +142,7 @@ class Validation:
                 model, problem=self.problem, law=law, covariance_root=np.zeros((len(law.theta), 0))
             )
             try:
-                answers = self._answers(replace(_setup(bare, tolerance), patient=patient), fold.question)
+                answers = list(solved(replace(_setup(bare, tolerance), patient=patient), fold.question))
             except InputError:  # The readings lack what a `= data` condition needs.
                 return FreeRuns()
             for answer, own in zip(answers, fold.rows):
@@ -152,20 +156,10 @@ class Validation:
                     failed |= not answer.converged or error > _BLOWN_UP
         return FreeRuns(float(np.mean(errors)), failed, predicted) if errors else FreeRuns(failed=failed)
 
-    def _answers(self, setup: Setup, question: Question) -> list[Answer]:
-        """A start that is lost in the noise may have the wrong sign, and no law is to blame for that.
 
-        So a solve that fails from one is given the readings until they leave the noise.
-        """
-        answers = list(solved(setup, question))
-        for k, (pair, domain) in enumerate(zip(question.pairs, question.domains)):
-            if not answers[k].converged and (until := _emergence(self.noise, pair)) is not None:
-                given = _withheld(self.problem, pair, (domain.lower[0], until))
-                answers[k] = next(solved(setup, Question(Pairs((given,), question.pairs.source), [domain])))
-        return answers
-
-
-def from_start(model: Fitted, noise: NoiseModel, tolerance: float, horizon: int) -> FreeRun | None:
+def from_start(
+    model: Fitted, noise: NoiseModel, signals: Signals, tolerance: float, horizon: int
+) -> FreeRun | None:
     """The first run from its own first readings, for so many instants. None if those do not suffice.
 
     A whole run of an ordinary equation without inputs goes on for as long again.
@@ -179,15 +173,18 @@ def from_start(model: Fitted, noise: NoiseModel, tolerance: float, horizon: int)
     span = domain.lower[problem.start_axis], times[:horizon][-1]
     pair, box = stretch(problem, whole, domain, span)
     if ordinary := len(problem.axes) == 1:
-        given = times[min(_given(problem, times, 0, memory_of(problem, model.law)), len(times) - 1) - 1]
-        pair = _withheld(problem, pair, (span[0], max(given, _emergence(noise, whole) or given)))
+        count = _given(problem, times, 0, memory_of(problem, model.law))
+        count = max(count, instants_to_emerge(problem, noise.fields, given_readings(problem, pair, box)))
+        pair = _withheld(problem, pair, (span[0], times[min(count, len(times) - 1) - 1]))
         if len(times) <= horizon and not any(problem.forcing.values()):
             pair, box = _doubled(problem, pair, box)
     else:
         model = replace(model, covariance_root=model.covariance_root[:, :0])
     try:
         setup = replace(_setup(model, tolerance), glance=not ordinary)
-        answer = next(solved(setup, Question(Pairs((pair,), observations.pairs.source), [box])))
+        answer = next(
+            solved(setup, Question(Pairs((pair,), observations.pairs.source), [box], signals=signals[:1]))
+        )
     except InputError:
         return None
     values, deviations, reach = {}, {}, 0.0
@@ -212,22 +209,6 @@ def _given(problem: Problem, times: np.ndarray, first: int, memory: float) -> in
     return start_readings(problem, len(times)) + int(np.searchsorted(times[first:], times[first] + memory))
 
 
-def _emergence(noise: NoiseModel, pair: Pair) -> float | None:
-    """When the fields whose `= data` start is lost in their noise have risen out of it.
-
-    It is None if there is no such field, and one that stays lost for half of the run does not count.
-    """
-    problem, times = noise.observations.problem, []
-    for site in OdeSystem(problem).conditions if problem.is_initial_value else ():
-        for slot in site.variables.values() if site.takes_data else ():
-            if slot.field in noise.fields and not slot.orders[0]:
-                samples = pair.fields[slot.field]
-                clear = abs(samples.values) > _CLEAR * noise.fields[slot.field].deviations(samples.values)
-                if 0 < (first := int(np.argmax(clear))) < len(clear) // 2:
-                    times.append(float(samples.points.columns[0][first + 1]))
-    return max(times, default=None)
-
-
 def _withheld(problem: Problem, pair: Pair, given: tuple[float, float]) -> Pair:
     """Without the solution's values outside this span."""
     fields = dict(pair.fields)
@@ -245,7 +226,9 @@ def _doubled(problem: Problem, pair: Pair, box: Domain) -> tuple[Pair, Domain]:
     return Pair(fields), Domain(box.lower, later[-1:])
 
 
-def _quarter(noise: NoiseModel, pair: Pair, k: int, memory: float, horizon: int) -> _Fold | None:
+def _quarter(
+    noise: NoiseModel, pair: Pair, signals: Signals, k: int, memory: float, horizon: int
+) -> _Fold | None:
     """A quarter of a run, solved from the readings just before it.
 
     The first has only its own to start from.
@@ -272,7 +255,9 @@ def _quarter(noise: NoiseModel, pair: Pair, k: int, memory: float, horizon: int)
     pair, box = stretch(problem, pair, domain, span)
     if len(problem.axes) == 1:  # Elsewhere the solver reads only what its conditions name.
         pair = _withheld(problem, pair, (span[0], times[last]))
-    return _Fold(kept, Question(Pairs((pair,), observations.pairs.source), [box]), [rows])
+    return _Fold(
+        kept, Question(Pairs((pair,), observations.pairs.source), [box], signals=signals[:1]), [rows]
+    )
 
 
 def _rows(observations: Observations, name: str, span: tuple[float, float], after: float) -> np.ndarray:
@@ -283,7 +268,16 @@ def _rows(observations: Observations, name: str, span: tuple[float, float], afte
 
 
 def _restarted(problem: Problem) -> Problem:
-    """With `= data` for what each initial condition sets."""
+    """With `= data` for what each initial condition sets. For an ODE, that is each of its states."""
+    if problem.is_initial_value:
+        (axis,) = problem.axes
+        names = (
+            f"{name}_{axis * k}" if k else name for name, (m,) in problem.orders.items() for k in range(m)
+        )
+        starts = (
+            replace(c, left=variable(n), right=variable(DATA)) for c, n in zip(problem.conditions, names)
+        )
+        return replace(problem, conditions=tuple(starts))
     conditions = []
     for condition in problem.conditions:
         assert condition.place

@@ -8,13 +8,13 @@ from collections.abc import Collection
 
 import numpy as np
 
+from kpde.law.ode import OdeSystem
 from kpde.law.sites import Site, sites_of
 from kpde.pairs.data import Pair, Samples
 from kpde.pairs.geometry import Domain, asked_points
 from kpde.problem import Problem
 from kpde.problem.expression import Expr, evaluate, number
-from kpde.solvers.marching.equations import OdeSystem
-from kpde.solvers.marching.events import Events
+from kpde.simulation.events import jumps_of
 
 
 def fixed_at_zero(problem: Problem, pair: Pair, domain: Domain, name: str) -> np.ndarray:
@@ -53,10 +53,10 @@ def _zero_until(problem: Problem, pair: Pair, domain: Domain) -> dict[str, float
     until = {name: _onset(pair.fields[name], name in problem.held) for name in problem.forcing}
     at_start = {}
     for name, (order,) in problem.orders.items():
-        derivatives = {slot.orders[0] for slot in pinned if slot.field == name}
+        derivatives = {slot.orders[0] for slot in pinned if slot.field == name} - {order}
         at_start[name] = start if 0 in derivatives else -np.inf
         until[name] = np.inf if len(derivatives) == order else at_start[name]
-    for jump in Events(problem).jumps(pair, domain):
+    for jump in jumps_of(problem, pair, domain):
         target = problem.slot(problem.events[jump.number].left.name).field
         until[target] = min(until[target], jump.time)
 

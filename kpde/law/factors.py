@@ -31,8 +31,8 @@ class Factor:
             for j in range(1, count):
                 values[j] = values[j - 1] * z
             return values
-        t = 2 * self._rate**0.5 * z
-        values[0] = (4 * self._rate) ** 0.25 * np.exp((0.25 - self._rate) * z * z)
+        t = 2 * self.rate**0.5 * z
+        values[0] = (4 * self.rate) ** 0.25 * np.exp((0.25 - self.rate) * z * z)
         for j in range(1, count):
             values[j] = (t * values[j - 1] - (j - 1) ** 0.5 * values[j - 2]) / j**0.5
         return values
@@ -46,16 +46,16 @@ class Factor:
         elif self.kind == "power":
             slopes[1:] = k * values[:-1]
         elif self.kind == "gaussian":
-            slopes[1:] = 2 * np.sqrt(self._rate * k) * values[:-1]
-            slopes += (0.5 - 2 * self._rate) * z * values
+            slopes[1:] = 2 * np.sqrt(self.rate * k) * values[:-1]
+            slopes += (0.5 - 2 * self.rate) * z * values
         return slopes / self.scale
 
     @property
-    def _rate(self) -> float:
+    def rate(self) -> float:
         return float(np.sqrt(1 + 4 / self.length**2) / 4)
 
     def deviations(self, count: int) -> np.ndarray:
         """The roots of the Gaussian kernel's first eigenvalues."""
         precision = 0.5 / self.length**2
-        total = 0.25 + precision + self._rate
+        total = 0.25 + precision + self.rate
         return np.sqrt(0.5 / total * (precision / total) ** np.arange(count))

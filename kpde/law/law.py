@@ -70,6 +70,24 @@ class Law:
         block, span = self.effects[name]
         return block.values(self.theta[self.constants[name]], self.theta[span][runs])
 
+    def without_effects(self) -> "Law":
+        return Law(tuple(p for p in self.parts if not isinstance(p.block, Effects))) if self.effects else self
+
+    def in_run(self, run: int | None) -> tuple["Law", np.ndarray]:
+        """Without effects and with this run's own constants, and the Jacobian of its θ in this law's.
+
+        For no run, the constants are the centres.
+        """
+        law = self.without_effects()
+        kept = np.flatnonzero([not isinstance(p.block, Effects) for p in self.parts for _ in p.theta])
+        theta, jacobian = law.theta.copy(), np.zeros((len(kept), len(self.theta)))
+        jacobian[np.arange(len(kept)), kept] = 1
+        for name, (_, span) in self.effects.items() if run is not None else ():
+            row = law.constants[name]
+            theta[row], *slopes = self.in_runs(name, np.array(run))
+            jacobian[row, [self.constants[name], span.start + run]] = slopes
+        return law.with_theta(theta), jacobian
+
     @cached_property
     def outer(self) -> np.ndarray:
         """θ with zeros for the inner constants of formulas, so that ∂P/∂θ times it is P."""

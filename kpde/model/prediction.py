@@ -18,8 +18,9 @@ from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pairs, Prediction
 from kpde.progress import progress
 from kpde.smoothing.cases import Formula, domains_of
+from kpde.smoothing.signals import forcing_signals
 from kpde.solvers.base import Answer, Question, Setup
-from kpde.solvers.choice import choose_solver
+from kpde.solvers.choice import choose_solver, is_simulated
 from kpde.trust.approximation import beyond_range, magnification, off_the_data, truncated_series
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
@@ -42,11 +43,12 @@ Fields = dict[str, np.ndarray]
 def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Prediction:
     question = Question(pairs, domains_of(fitted.problem, pairs, formulas), formulas)
     fitted = replace(fitted, problem=anchored(fitted.problem, question.domains))
+    if is_simulated(fitted.problem, fitted.solver, pairs):
+        signals = forcing_signals(fitted.problem, pairs, question.domains, fitted.smoother, formulas)
+        question = replace(question, signals=signals)
     if not fitted.by_run:
         return _predicted(fitted, question)
-    alone = [
-        replace(question, pairs=pairs[k : k + 1], domains=[box]) for k, box in enumerate(question.domains)
-    ]
+    alone = [question.part([k]) for k in range(len(pairs))]
     each = [_predicted(for_new_run(fitted, one), one, varies=True) for one in alone]
     return Prediction(
         tuple(own.values[0] for own in each),
@@ -186,9 +188,7 @@ def _with_unseen(fitted: Fitted, question: Question, answers: Sequence[Answer]) 
     setup = rough(fitted)
     own = np.pad(setup.directions, ((0, len(unseen.directions) - len(setup.directions)), (0, 0)))
     setup = replace(setup, law=unseen.law, directions=np.hstack([own, unseen.directions]))
-    pairs = question.pairs[list(unseen.shares)]
-    some = replace(question, pairs=pairs, domains=[question.domains[i] for i in unseen.shares])
-    for (i, share), wider in zip(unseen.shares.items(), solved(setup, some)):
+    for (i, share), wider in zip(unseen.shares.items(), solved(setup, question.part(list(unseen.shares)))):
         if wider.converged:
             variances[i] = {n: (1 - share) * v + share * wider.variance[n] for n, v in variances[i].items()}
     return variances

@@ -10,7 +10,7 @@ STEP = "?step "
 """With an axis's name, the variable that holds the step of a central difference along it."""
 
 _ZERO, _ONE = number(0), number(1)
-_SLOPES = {
+SLOPES = {
     "sin": "cos(a)",
     "cos": "-sin(a)",
     "tan": "1/cos(a)^2",
@@ -78,7 +78,7 @@ def _derivative(node: Expr, axis: str, names: dict[str, str]) -> Expr:
         case "call", "max" | "min":
             gap = _times(Expr("call", (_minus(a, b),), "sign"), _minus(da, db))
             return Expr("/", ((_plus if node.name == "max" else _minus)(_plus(da, db), gap), number(2)))
-    return _times(parse(_SLOPES[node.name]).replace({variable("a"): a}), da)
+    return _times(parse(SLOPES[node.name]).replace({variable("a"): a}), da)
 
 
 def conservation_form(residual: Expr, constants: Collection[str]) -> dict[str | None, Expr]:

@@ -22,6 +22,13 @@ def argument_orders(problem: Problem, unknown: str) -> list[int]:
     ]
 
 
+def exponents(problem: Problem) -> list[str]:
+    """The constants that are an exponent by themselves."""
+    nodes = [node for relation in (*problem.relations, *problem.events) for node in relation.residual.walk()]
+    names = {node.args[1].name for node in nodes if node.kind == "**" and node.args[1].kind == "name"}
+    return [name for name in problem.constants if name in names]
+
+
 def inner_constants(problem: Problem) -> set[str]:
     """Those in an exponent, or in the argument of a function that is no power of it."""
     nodes = [node for relation in (*problem.relations, *problem.events) for node in relation.residual.walk()]

@@ -46,12 +46,6 @@ class Range:
     high: float = np.inf
     per_run: str | None = None
 
-    def inside(self, size: float, share: float = 0.5) -> float:
-        """A start: this `share` of the way between two bounds, `size` from a single one, or else `size`."""
-        if np.isfinite(self.low):
-            return self.low + (share * (self.high - self.low) if np.isfinite(self.high) else size)
-        return self.high - size if np.isfinite(self.high) else size
-
     def as_plain(self) -> float | list[float | None] | dict[str, object] | None:
         if self.low == self.high:
             return {"value": self.low}
@@ -172,7 +166,11 @@ class Problem:
         if len(self.axes) > 1 or self.start_axis is None:
             return False
         slots = [self.slots[name] for c in self.conditions for name in c.names if name in self.slots]
-        of_the_state = all(s.orders < self.orders[s.field] for s in slots if s.field in self.solution)
+        of_the_state = all(
+            s.orders[0] < self.orders[s.field][0] + (s.field in self.steady_fields)
+            for s in slots
+            if s.field in self.solution
+        )
         return of_the_state and len(self.conditions) == sum(order for (order,) in self.orders.values())
 
     @cached_property
@@ -215,8 +213,8 @@ class Problem:
         return [name for name in self.constants if name in used]
 
     @cached_property
-    def orders(self) -> dict[str, tuple[int, ...]]:
-        """How many conditions each solution field needs along each axis, by Jacobi's bound."""
+    def highest_derivatives(self) -> np.ndarray:
+        """Along each axis, of each solution field in each equation. It is far below zero if there is none."""
         fields = list(self.solution)
         table = np.full((len(self.axes), len(fields), len(self.equations)), -99)
         for e, equation in enumerate(self.equations):
@@ -224,8 +222,30 @@ class Problem:
                 if slot.field in self.solution and not slot.lag:
                     f = fields.index(slot.field)
                     table[:, f, e] = np.maximum(table[:, f, e], slot.orders)
-        matched = [np.maximum(_best_pairing(axis), 0) for axis in table]
-        return {name: tuple(int(axis[f]) for axis in matched) for f, name in enumerate(fields)}
+        return table
+
+    @cached_property
+    def pairing(self) -> list[np.ndarray]:
+        """Along each axis, each solution field's own equation, so that their orders have the greatest sum."""
+        return [_best_pairing(orders) for orders in self.highest_derivatives]
+
+    @cached_property
+    def orders(self) -> dict[str, tuple[int, ...]]:
+        """How many conditions each solution field needs along each axis, by Jacobi's bound."""
+        tables = list(zip(self.highest_derivatives, self.pairing))
+        return {
+            name: tuple(max(int(orders[f, paired[f]]), 0) for orders, paired in tables)
+            for f, name in enumerate(self.solution)
+        }
+
+    @cached_property
+    def steady_fields(self) -> set[str]:
+        """Those of an ODE whose highest derivative is set to a number, as it is at a steady start."""
+        given = (c.left for c in self.conditions if c.left.kind == "name" and not c.right.names())
+        slots = (self.slots[left.name] for left in given if left.name in self.slots)
+        return {
+            s.field for s in slots if s.orders == self.orders.get(s.field) != (0,) and len(self.axes) == 1
+        }
 
     def axes_of(self, name: str) -> tuple[int, ...]:
         """The positions of a field's axes among the problem's, in the field's own order."""
@@ -297,12 +317,11 @@ class Problem:
 
 
 def _best_pairing(orders: np.ndarray) -> np.ndarray:
-    """Each field's order in its own equation, under the pairing with the greatest sum."""
     if np.trace(orders) == orders.max(axis=1).sum():
-        return np.diagonal(orders)
+        return np.arange(len(orders))
     from scipy.optimize import linear_sum_assignment
 
-    return orders[linear_sum_assignment(orders, maximize=True)]
+    return linear_sum_assignment(orders, maximize=True)[1]
 
 
 def _split(text: str, axes: tuple[str, ...], room: int = 2 * MAX_ORDER) -> list[str] | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from math import factorial
 
 import numpy as np
 import scipy
@@ -21,42 +22,74 @@ _SIGNAL = 0.5
 """A smoother that calls more than this share of a forcing's spread noise has missed the signal."""
 _GAP = 6.0
 """An interval this many times its neighbours is a gap, across which a spline would swing."""
+SAMPLES_A_STEP = 4
+"""The most samples of an input that a solver's step may pass. Its stages then see them all."""
+_DEGREE = 7
+_HALVINGS = 44
+"""Of a piece of a formula. One that is still not smooth is as short as rounding allows, and holds a jump."""
+_MOST_PIECES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """One pair's forcing. `at` takes times and the order of a derivative.
+    """One pair's forcing, as a piecewise polynomial whose first and last pieces are level.
 
     Attributes:
-        breaks: The times at which it jumps.
+        breaks: The times at which it jumps. There it has its new value.
         samples: The times at which it was sampled, if it has detail between its breaks.
         density: For each interval between samples, the variance that its error adds to its integral,
             in unit time.
         doubt: How far two interpolations differ between the samples, relative to its spread.
-        is_formula: Whether the user gave it as a function, which has no derivatives.
     """
 
-    at: Callable[[np.ndarray, int], np.ndarray]
+    pieces: "scipy.interpolate.PPoly"
     breaks: np.ndarray = field(default_factory=lambda: np.empty(0))
     samples: np.ndarray = field(default_factory=lambda: np.empty(0))
     density: np.ndarray = field(default_factory=lambda: np.zeros(1))
     doubt: float = 0.0
-    is_formula: bool = False
+
+    def at(self, times: np.ndarray, order: int) -> np.ndarray:
+        return self.pieces(times, order)
 
     def density_at(self, times: np.ndarray) -> np.ndarray:
         return self.density[np.searchsorted(self.samples[1:-1], times)]
 
+    def from_first_sample(self) -> "Signal":
+        """Before that, it keeps its first value. So it has a kink there."""
+        if not len(self.samples):
+            return self
+        first, edges = self.samples[0], self.pieces.x[1:-1]
+        pieces = _piecewise(self.at, np.r_[first, edges[edges > first]], len(self.pieces.c) - 1)
+        return replace(self, pieces=pieces, breaks=np.union1d(first, self.breaks))
+
     def delayed(self, lag: float) -> "Signal":
-        """Before its first sample it keeps its first value, so it has a kink there."""
         if not lag:
             return self
-        first = self.samples[:1]
+        early = self.from_first_sample()
+        pieces = scipy.interpolate.PPoly.construct_fast(early.pieces.c, early.pieces.x + lag)
+        return replace(self, pieces=pieces, breaks=early.breaks + lag, samples=self.samples + lag)
 
-        def at(times: np.ndarray, order: int) -> np.ndarray:
-            earlier = np.maximum(times - lag, first.max(initial=-np.inf))
-            return self.at(earlier, order) * ((earlier == times - lag) | (order == 0))
 
-        return replace(self, at=at, breaks=np.r_[first, self.breaks] + lag, samples=self.samples + lag)
+def _piecewise(
+    at: Callable[[np.ndarray, int], np.ndarray], edges: np.ndarray, degree: int
+) -> "scipy.interpolate.PPoly":
+    """From a function's derivatives just after each edge. Beyond the first and the last edge it is level."""
+    taylor = np.array([at(edges[:-1], order) / factorial(order) for order in range(degree, -1, -1)])
+    return _levelled(taylor, edges, at(edges[[0, -1]], 0))
+
+
+def _levelled(coefficients: np.ndarray, edges: np.ndarray, ends: np.ndarray) -> "scipy.interpolate.PPoly":
+    """These pieces, with the values at the `ends` before and after them. The highest power comes first."""
+    padded = np.pad(coefficients, ((0, 0), (1, 1)))
+    padded[-1, [0, -1]] = ends
+    margin = np.ptp(edges) or abs(edges[0]) or 1.0
+    return scipy.interpolate.PPoly.construct_fast(padded, np.r_[edges[0] - margin, edges, edges[-1] + margin])
+
+
+def spline_signal(t: np.ndarray, values: np.ndarray, degree: int) -> Signal:
+    """The spline through these values, without samples or noise."""
+    spline = scipy.interpolate.make_interp_spline(t, values, min(degree, len(t) - 1))
+    return Signal(_piecewise(spline, np.unique(spline.t), spline.k))
 
 
 def forcing_signals(
@@ -79,14 +112,43 @@ def forcing_signals(
 
 
 def _written(formula: Formula, domain: Domain) -> Signal:
-    """It counts as sampled at 200 points, so that no step passes over a pulse that they would show."""
+    """Polynomials at Chebyshev's points, on pieces that are halved until they match the formula.
+
+    It counts as sampled at 200 points, so that no step passes over a pulse that they would show.
+    """
     samples = np.linspace(domain.lower[0], domain.upper[0], _KERNEL_SAMPLES)
-    return Signal(
-        lambda t, order: formula.at(Points((t,)), (order,)),
-        samples=samples,
-        density=0 * samples,
-        is_formula=True,
+    nodes = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2
+    probes = np.array([1e-9, 0.3, 0.5, 1 - 1e-9])
+    to_monomials = np.linalg.inv(np.vander(nodes))
+
+    def at(times: np.ndarray) -> np.ndarray:
+        return formula.at(Points((times.ravel(),)), (0,)).reshape(times.shape)
+
+    left, right, size = samples[:-1], samples[1:], 0.0
+    edges, coefficients, breaks = [], [], np.empty(0)
+    for halving in range(_HALVINGS + 1):
+        widths = right - left
+        values, probed = (at(left + np.outer(shares, widths)) for shares in (nodes, probes))
+        size = max(size, abs(values).max())
+        monomials = to_monomials @ (values - values[0])
+        monomials[-1] += values[0]
+        rough = abs(np.vander(probes, _DEGREE + 1) @ monomials - probed).max(axis=0) > 1e-11 * size
+        if 2 * np.count_nonzero(rough) > _MOST_PIECES:
+            rough[:] = False
+        jumps = rough & ((halving == _HALVINGS) | (widths < 1e-14 * abs(right)))
+        monomials[:-1, jumps], monomials[-1, jumps] = 0.0, at(right[jumps])
+        breaks, rough = np.r_[breaks, left[jumps]], rough & ~jumps
+        edges.append(left[~rough])
+        coefficients.append((monomials / widths ** np.arange(_DEGREE, -1, -1)[:, None])[:, ~rough])
+        if not rough.any():
+            break
+        middles = (left + widths / 2)[rough]
+        left, right = np.r_[left[rough], middles], np.r_[middles, right[rough]]
+    order = np.argsort(every := np.concatenate(edges))
+    pieces = _levelled(
+        np.hstack(coefficients)[:, order], np.r_[every[order], samples[-1]], at(samples[[0, -1]])
     )
+    return Signal(pieces, np.sort(breaks), samples, 0 * samples)
 
 
 def _sampled(
@@ -97,7 +159,7 @@ def _sampled(
         t, values = own.points.columns[0], own.values
         jumps = _jumps(values)
         if name in problem.held or moves_in_steps(values):
-            signals[i] = _held(t, values)
+            signals[i] = held_signal(t, values)
         elif jumps.any():
             signals[i] = _with_jumps(t, values, jumps)
     rest = [i for i in range(len(samples)) if i not in signals]
@@ -114,7 +176,7 @@ def _sampled(
                 fine = np.linspace(
                     min(domains[i].lower[0], t[0]), max(domains[i].upper[0], t[-1]), 8 * len(t)
                 )
-                spline = scipy.interpolate.make_interp_spline(fine, smoothed.at(Points((fine,)), (0,)), 7)
+                spline = spline_signal(fine, smoothed.at(Points((fine,)), (0,)), _DEGREE).pieces
                 plain, middles = (
                     scipy.interpolate.make_interp_spline(t, spline(t), min(7, len(t) - 1)),
                     t[:-1] + np.diff(t) / 2,
@@ -151,19 +213,19 @@ def _jumps(values: np.ndarray) -> np.ndarray:
     return np.where(jumps, steps - smooth, 0.0)
 
 
-def _held(t: np.ndarray, values: np.ndarray) -> Signal:
-    changes = np.flatnonzero(np.diff(values)) + 1
-    breaks, levels = t[changes], values[np.r_[0, changes]]
-    return Signal(lambda at, order: levels[np.searchsorted(breaks, at, "right")] * (not order), breaks)
+def held_signal(t: np.ndarray, values: np.ndarray) -> Signal:
+    """Each value lasts until the next."""
+    kept = np.r_[0, np.flatnonzero(np.diff(values)) + 1]
+    return Signal(_levelled(values[None, kept[:-1]], t[kept], values[[0, -1]]), t[kept[1:]])
 
 
 def _with_jumps(t: np.ndarray, values: np.ndarray, jumps: np.ndarray) -> Signal:
     stairs = np.r_[0, np.cumsum(jumps)]
-    held, rest = _held(t, stairs), _interpolated(t, values - stairs)
+    held, rest = held_signal(t, stairs), _interpolated(t, values - stairs)
     doubt = rest.doubt * float(np.std(values - stairs) / np.std(values))
-    return Signal(
-        lambda at, order: held.at(at, order) + rest.at(at, order), held.breaks, t, rest.density, doubt
-    )
+    edges = np.union1d(rest.pieces.x[1:-1], held.breaks)
+    pieces = _piecewise(lambda at, order: held.at(at, order) + rest.at(at, order), edges, _DEGREE)
+    return Signal(pieces, held.breaks, t, rest.density, doubt)
 
 
 def _interpolated(t: np.ndarray, values: np.ndarray) -> Signal:
@@ -186,11 +248,8 @@ def _interpolated(t: np.ndarray, values: np.ndarray) -> Signal:
     middles = (t[:-1] + widths / 2)[~gaps]
     doubt = rms(spline(middles) - lower(middles))
     density = np.where(gaps, spread, max(noise, doubt / 4)) ** 2 * widths
-
-    def at(times: np.ndarray, order: int) -> np.ndarray:
-        return spline(np.clip(times, t[0] - widths[0], t[-1] + widths[-1]), order)
-
-    return Signal(at, samples=t, density=density, doubt=max(doubt**2 - noise**2, 0) ** 0.5 / spread)
+    pieces = _piecewise(spline, np.r_[t[0] - widths[0], np.unique(spline.t), t[-1] + widths[-1]], spline.k)
+    return Signal(pieces, samples=t, density=density, doubt=max(doubt**2 - noise**2, 0) ** 0.5 / spread)
 
 
 def _noise_floor(values: np.ndarray) -> float:

@@ -12,6 +12,7 @@ from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import Formula
+from kpde.smoothing.signals import Signal
 from kpde.solvers.settings import Solver
 
 
@@ -44,11 +45,19 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """Pairs to solve, on their domains. `formulas` holds the fields that were given as functions."""
+    """Pairs to solve, on their domains. `formulas` holds the fields that were given as functions.
+
+    `signals` are an ODE's inputs for each pair, if they have been smoothed already.
+    """
 
     pairs: Pairs
     domains: Sequence[Domain]
     formulas: Mapping[str, Formula] = field(default_factory=dict)
+    signals: Sequence[Mapping[str, Signal]] = ()
+
+    def part(self, numbers: list[int]) -> "Question":
+        signals = [self.signals[k] for k in numbers] if self.signals else ()
+        return Question(self.pairs[numbers], [self.domains[k] for k in numbers], self.formulas, signals)
 
 
 @dataclass(frozen=True, eq=False)

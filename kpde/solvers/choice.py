@@ -4,21 +4,36 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kpde.errors import InputError
+from kpde.pairs.data import Pairs
+from kpde.problem import Problem
 from kpde.problem.calculus import has_diff
 from kpde.solvers.base import Answer, Question, Setup, Solve
-from kpde.solvers.marching.equations import needs_elements
+from kpde.solvers.settings import Solver
 
 _RESOLVED = 1e-5
 """An error of collocation that is not worth a second solve."""
+_LONG = 200
+"""A record with more samples than this is too long for one global basis."""
+
+
+def needs_steps(problem: Problem, pairs: Pairs) -> bool:
+    """Whether one global basis cannot serve an ODE: the records are long, or have delays, events,
+    hidden or held fields."""
+    long = any(samples.values.size > _LONG for pair in pairs for samples in pair.fields.values())
+    return long or bool(problem.hidden or problem.held or problem.delays or problem.events)
+
+
+def is_simulated(problem: Problem, solver: Solver, pairs: Pairs) -> bool:
+    return problem.is_initial_value and (not solver.collocates or needs_steps(problem, pairs))
 
 
 def choose_solver(setup: Setup, question: Question) -> Solve:
     """A model is solved as it was trained, since its law may make up for that solver's error."""
     problem = setup.problem
-    if problem.is_initial_value and (not setup.solver.collocates or needs_elements(problem, question.pairs)):
-        from kpde.solvers.marching.solve import solve_marching
+    if is_simulated(problem, setup.solver, question.pairs):
+        from kpde.solvers.ode.solve import solve_ode
 
-        return solve_marching
+        return solve_ode
     if setup.solver.scheme == "volumes" or any(has_diff(e.residual) for e in problem.equations):
         return _choose_for_fluxes(setup, question)
     return _choose_smooth(setup, question)
@@ -47,7 +62,7 @@ def _solve_inviscid(setup: Setup, question: Question) -> Iterator[Answer]:
     from kpde.solvers.volumes.solve import answers_by_volumes
 
     for k, (answer, smooth) in enumerate(answers_by_volumes(setup, question)):
-        alone = replace(question, pairs=question.pairs[k : k + 1], domains=question.domains[k : k + 1])
+        alone = question.part([k])
         if smooth and answer.error > setup.tolerance:
             hasty = replace(setup, patient=False)
             other = next(_choose_smooth(hasty, alone)(hasty, alone))
@@ -98,7 +113,7 @@ def _solve_either(setup: Setup, question: Question) -> Iterator[Answer]:
         ):
             yield answer
             continue
-        alone = replace(question, pairs=question.pairs[k : k + 1], domains=question.domains[k : k + 1])
+        alone = question.part([k])
         try:
             other = next(solve_stepped(setup, alone))
         except InputError:

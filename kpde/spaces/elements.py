@@ -147,9 +147,12 @@ class TimeMesh:
     def reading(
         self, record: int, field: int, times: np.ndarray, derivative: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The element of each time, and the weights of the field's `columns` there."""
+        """The element of each time, and the weights of the field's `columns` there.
+
+        A field of order 0 may jump at an edge, as its input does, and has its new value there.
+        """
         span, order = self.records[record], self.orders[field]
-        element = span.start + np.searchsorted(self.right[span][:-1], times)
+        element = span.start + np.searchsorted(self.right[span][:-1], times, "left" if order else "right")
         width = self.widths[element]
         weights = shapes(order, (times - self.left[element]) / width, derivative)
         return element, weights * self._stretches[order][element] / width[:, None] ** derivative

@@ -15,7 +15,8 @@ from problems import CROSSED, PROBLEMS, TERMS, fit_on, growth, noisy, terms
 import kpde
 from kpde import parallel, progress
 from kpde.fitting import candidates, estimate, identification, search
-from kpde.fitting.transcriptions.trajectories.search import Search
+from kpde.fitting.constants.search import Optima, Search
+from kpde.fitting.transcriptions import choice
 from kpde.report.scores import score
 from kpde.runner.settings import compose, settings_of
 from kpde.runner.store import run_once
@@ -38,7 +39,7 @@ def test_a_budget_gives_the_best_model_so_far(monkeypatch, tmp_path, name, kind,
     assert str(kpde.load_model(tmp_path / "model.npz")) == str(model)
 
 
-@pytest.mark.parametrize("budget", [1, 300])
+@pytest.mark.parametrize("budget", [1, 60])
 def test_a_fit_that_was_cut_short_has_unknown_errors_and_bands(monkeypatch, tmp_path, budget):
     problem, arrays = growth("u_t = a*u*(1 - u/b)*c", constants={"a": None, "b": None, "c": {"value": 1}})
     pairs = kpde.make_pairs(problem, t=arrays["t"], u=noisy(arrays["u"], 0.003))
@@ -125,8 +126,10 @@ def only_quadratics(libraries):
 def test_a_minimisation_that_fails_is_not_blamed_on_the_equation(monkeypatch):
     minimise = estimate.minimise
     problem, arrays = growth("u_t = a*u*(1 - u/b)", constants={"a": 0.05, "b": 9})
-    monkeypatch.setattr(identification, "linear_starts", lambda plain, *_: [plain.at(np.array([0.05, 9]))])
-    monkeypatch.setattr(Search, "optima", lambda *_: [])
+    monkeypatch.setattr(
+        Search, "optima", lambda self, shoot: Optima([self._first.at(np.array([0.05, 9]))], (), 3, 12, {})
+    )
+    monkeypatch.setattr(choice, "_elements", choice._trajectories)
     monkeypatch.setattr(
         estimate, "minimise", lambda *a, **k: stalled(minimise(*a[:4], np.array([a[2], a[2]]), **k))
     )

@@ -161,7 +161,6 @@ REFUSED = {
 }
 """By every discretisation that is not for ODEs."""
 PASSED_ON = {
-    ("a delay", "trajectories"): "elements",
     ("an event", "elements"): "trajectories",
     ("a switch", "spectral"): "shooting",
     ("a hidden field", "shooting"): "spectral",

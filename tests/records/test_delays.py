@@ -8,8 +8,8 @@ import sympy
 from recorded import distance, first, fit, noisy, task, terms
 
 import kpde
-from kpde.smoothing.signals import _held
-from kpde.solvers.marching.delays import delayed_input
+from kpde.fitting.transcriptions.elements.delays import delayed_input
+from kpde.smoothing.signals import held_signal
 from kpde.spaces.elements import QUADRATURE, RADAU
 
 T = np.arange(200.0)
@@ -67,7 +67,7 @@ def test_a_formula_keeps_its_first_value_too():
 
 
 def test_a_jump_inside_an_element_keeps_its_integral_and_has_a_derivative():
-    signal, edges = _held(np.array([0.0, 1.0]), np.array([1.0, 3.0])), np.array([0.0, 1.0, 2.5, 4.0])
+    signal, edges = held_signal(np.array([0.0, 1.0]), np.array([1.0, 3.0])), np.array([0.0, 1.0, 2.5, 4.0])
     values, rates = delayed_input(signal, 0.6, edges, RADAU, 0, True)
     assert (values @ QUADRATURE) @ np.diff(edges) == pytest.approx(1.6 + 3 * 2.4)
     later, earlier = (delayed_input(signal, 0.6 + h, edges, RADAU, 0, False)[0] for h in (1e-6, -1e-6))

@@ -9,7 +9,6 @@ from scipy.optimize import brentq, least_squares, minimize
 from test_reported_constants import T, fit, normal, numbers, ode
 
 import kpde
-from kpde.fitting.transcriptions import choice
 from kpde.fitting.zeros import fixed_at_zero
 from kpde.pairs.geometry import domains_in
 
@@ -197,9 +196,7 @@ def test_an_interval_keeps_to_the_discretisation_that_followed_a_chaotic_run(mon
         ["x_t = 10*(y - x)", "y_t = x*(r - z) - y", "z_t = x*y - 8/3*z"],
         [f"{n} = data at t = min" for n in "xyz"],
     )
-    with monkeypatch.context() as patch:
-        patch.setattr(choice, "_SHORT", (0, 0))  # Single shooting would take long to lose the run.
-        model = fit(ode(lines, ["r"], starts, "xyz"), t=t, **dict(zip("xyz", y)))
+    model = fit(ode(lines, ["r"], starts, "xyz"), t=t, **dict(zip("xyz", y)))
     assert_about_linear(model, "r")
 
 

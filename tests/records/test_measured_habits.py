@@ -14,7 +14,7 @@ from kpde.law import Law, Part, Term
 from kpde.numerics.choice import is_about_as_good
 from kpde.pairs.data import Points, Samples
 from kpde.problem.expression import parse
-from kpde.smoothing.signals import _held
+from kpde.smoothing.signals import held_signal
 from kpde.smoothing.surface import _plateau
 from kpde.trust.forecasts import _edge_terms
 
@@ -55,7 +55,7 @@ def test_a_law_is_as_good_only_within_the_lesser_standard_error():
 def test_the_linear_survey_finds_poles_zeros_and_a_dead_time():
     f = steps(0, 4)
     u = noisy(response(*RESONANT, f, lag=5), 0.02)
-    found = LinearSurvey([Samples(Points((T,)), u)], [{"f": _held(T, f)}]).best()
+    found = LinearSurvey([Samples(Points((T,)), u)], [{"f": held_signal(T, f)}]).best()
     assert (found.order, found.degree) == (4, 2)
     assert found.denominator[::-1] == pytest.approx(RESONANT[1], rel=0.03)
     assert found.lags[0] == pytest.approx(5, abs=0.2)
@@ -145,7 +145,7 @@ def test_the_linear_survey_takes_no_peak_of_coloured_noise_for_a_resonance(seed)
     f, white = steps(seed, 4), np.random.default_rng(seed + 10).standard_normal(len(T))
     u = response(*RESONANT, f, lag=5)
     u += 0.03 * u.std() * signal.lfilter([1], [1, -0.8], white)
-    assert LinearSurvey([Samples(Points((T,)), u)], [{"f": _held(T, f)}]).best().order == 4
+    assert LinearSurvey([Samples(Points((T,)), u)], [{"f": held_signal(T, f)}]).best().order == 4
 
 
 def test_a_law_with_white_residuals_gives_way_to_a_smaller_one_that_forecasts_far_better():

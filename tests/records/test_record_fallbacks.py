@@ -26,13 +26,13 @@ def test_a_first_proposal_without_a_finite_cost_gives_way_to_the_next(monkeypatc
     assert terms(model) == pytest.approx({"u": 1, "u_t": 3}, rel=0.01)
 
 
-def test_singular_elements_leave_those_before_them_solved():
+def test_an_equation_that_turns_singular_is_solved_until_then():
     """The equation is 0 = 0 from t = 1 on."""
     t, problem = (
         np.linspace(0, 2, 21),
         task(["(abs(1 - t) + 1 - t)*(u_t + u) = 0"], "u", ["u = 1 at t = min"]),
     )
-    with pytest.warns(UserWarning, match="wide band"):
+    with pytest.warns(UserWarning, match="did not converge"):
         result = kpde.fit(problem).solve(t=t)
     assert distance(result["u"].ravel()[:10], np.exp(-t[:10])) < 1e-8
 

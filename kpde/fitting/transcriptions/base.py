@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from kpde.numerics.minimiser import Linearisation, Minimum, States
 from kpde.numerics.regression import Regression
 from kpde.problem import Problem
 from kpde.trust.misfit import FittedPath
+
+if TYPE_CHECKING:
+    from kpde.fitting.constants.search import Optima
 
 MOST_TRIALS = 8
 """The laws that are fitted in one round, where a fit costs next to nothing."""
@@ -197,14 +200,13 @@ class Transcription(ABC, Generic[States]):
     @abstractmethod
     def smoothed(self, noise: NoiseModel) -> SmoothedData: ...
 
-    def explored(
-        self, starts: Sequence[Structure], noise: NoiseModel, local: bool = False
-    ) -> tuple[Self, Sequence[Structure]]:
-        """Better starts, where solves are cheap enough to search by.
+    def explored(self, first: Structure, noise: NoiseModel) -> tuple[Self, "Optima | None"]:
+        """The optima of the constants, beside this structure's terms, where solves are cheap to search by."""
+        return self, None
 
-        A `local` search keeps to their basins.
-        """
-        return self, starts
+    def near(self, structure: Structure, noise: NoiseModel) -> Self:
+        """With what it needs to find this structure's states again."""
+        return self
 
     @abstractmethod
     def initial(self, law: Law, noise: NoiseModel, draw: int = 0) -> tuple[Self, States] | None:

@@ -15,15 +15,13 @@ from kpde.pairs.geometry import embedded, observed
 from kpde.problem.constraints import hidden_states, pressure_of
 from kpde.problem.structure import DATA
 from kpde.smoothing import Smoother
+from kpde.solvers.choice import needs_steps
 from kpde.solvers.collocation.resolution import most_unknowns
-from kpde.solvers.marching.equations import needs_elements
 from kpde.solvers.volumes.suitability import has_sharp_flux, why_no_volumes
 
 if TYPE_CHECKING:
     from kpde.fitting.transcriptions.elements.records import Records
 
-_SHORT = (1000, 120)
-"""The most readings of a field, and samples of an input, in a run whose constants are searched globally."""
 _FEWEST = 4
 """Points along each axis: fewer give no cubic spline, and so no derivative worth integrating."""
 _ACROSS = 14
@@ -37,17 +35,11 @@ def builders(training: Training) -> Iterator[Builder]:
     if training.smoother.rows == "weak":
         _check_weak(training)
         yield _shooting
-    elif training.problem.events or (training.problem.per_run and _can_be_shot(training)):
-        yield _trajectories
     elif _suits_elements(training):
-        if (
-            not training.problem.unknowns
-            and training.refine
-            and _can_be_shot(training)
-            and _is_short(training)
-        ):
+        if _suits_trajectories(training):
             yield _trajectories
-        yield _elements
+        if not training.problem.events:
+            yield _elements
     elif _suits_volumes(training):
         yield _volumes if training.problem.start_axis is None else _shooting
     elif _is_window(training):
@@ -83,21 +75,16 @@ def _suits_elements(training: Training) -> bool:
     if not problem.is_initial_value:
         return False
     chosen = type(training.learner) is not Auto or training.solver.collocates or not training.refine
-    return needs_elements(problem, training.pairs) or bool(problem.constants) or not chosen
+    return needs_steps(problem, training.pairs) or bool(problem.constants) or not chosen
 
 
-def _can_be_shot(training: Training) -> bool:
+def _suits_trajectories(training: Training) -> bool:
+    """Elements are the better at finding terms, and can leave open the past before a start from the data."""
     problem = training.problem
-    plain = all(len(c.left.names()) == 1 for c in problem.conditions if DATA in c.names)
-    return problem.is_initial_value and not problem.delays and plain
-
-
-def _is_short(training: Training) -> bool:
-    """Whether hundreds of solves can be afforded. A sampled input calls for a step every few samples."""
-    most = {name: _SHORT[name in training.problem.forcing] for name in training.problem.fields}
-    return all(
-        pair.fields[name].values.size <= count for pair in training.pairs for name, count in most.items()
-    )
+    from_data = any(DATA in condition.names for condition in problem.conditions)
+    if from_data and any(slot.field in problem.solution for slot in problem.delays.values()):
+        return False
+    return bool(problem.events or problem.per_run) or (training.refine and not problem.unknowns)
 
 
 def _suits_volumes(training: Training) -> bool:
@@ -184,10 +171,8 @@ def _volumes(training: Training) -> tuple[Transcription, NoiseModel]:
 
 def _records(training: Training) -> tuple["Records", NoiseModel]:
     from kpde.fitting.transcriptions.elements.records import Records
-    from kpde.smoothing.signals import forcing_signals
 
-    signals = forcing_signals(training.problem, training.pairs, training.domains, training.smoother)
-    records, noise = Records.of(training.observations, signals)
+    records, noise = Records.of(training.observations, training.signals)
     memory.require(memory.for_elements(training, len(records.first_mesh())), training)
     return records, noise
 
@@ -203,7 +188,7 @@ def _trajectories(training: Training) -> tuple[Transcription, NoiseModel]:
     from kpde.fitting.transcriptions.trajectories.transcription import Trajectories
 
     records, noise = _records(training)
-    return Trajectories.of(training, records, noise), noise
+    return Trajectories.of(records, noise), noise
 
 
 BUILDERS: dict[str, Builder] = {

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from kpde.fitting.transcriptions.elements.equations import Equations, as_felt, with_inputs
 from kpde.fitting.transcriptions.elements.records import Records
 from kpde.law import Law
-from kpde.solvers.marching.equations import Equations, with_inputs
 from kpde.spaces.elements import TimeMesh
 
 
@@ -38,11 +38,14 @@ class MeshedRecords:
             return self
         records, units = [], []
         for r, signals in enumerate(self.records.signals):
-            breaks = [signal.breaks for signal in (system.as_felt(signals, old) if old else signals).values()]
+            breaks = [
+                signal.breaks
+                for signal in (as_felt(system.problem, signals, old) if old else signals).values()
+            ]
             edges = mesh.edges(r)
             kept = ~np.isin(edges, np.concatenate(breaks))
             kept[[0, -1]] = True
-            records.append(with_inputs(edges[kept], system.as_felt(signals, law)))
+            records.append(with_inputs(edges[kept], as_felt(system.problem, signals, law)))
             units.append(np.interp(records[-1][:-1], edges[:-1], mesh.unit[mesh.records[r]]))
         moved = replace(TimeMesh.of(mesh.orders, records), unit=np.concatenate(units))
         return MeshedRecords(self.records, moved, law)

@@ -10,12 +10,13 @@ import scipy
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.observations import Observations
 from kpde.fitting.outliers import screened
+from kpde.fitting.transcriptions.elements.equations import with_inputs
 from kpde.law.law import spans
+from kpde.law.ode import OdeSystem
 from kpde.numerics.noise import Noise
 from kpde.smoothing.series import Series, curved, smooth_series, straightened
 from kpde.smoothing.signals import Signal
-from kpde.solvers.marching.equations import OdeSystem, with_inputs
-from kpde.spaces.elements import TimeMesh
+from kpde.spaces.elements import Path, TimeMesh
 
 _GAP = 15.0
 """An interval this many times its neighbours is a gap. Times drawn at random seldom have one."""
@@ -157,6 +158,9 @@ class Records:
         return TimeMesh.of(self.system.orders, edges)
 
     def first_states(self, mesh: TimeMesh, values: np.ndarray, unseen: Sequence[float]) -> np.ndarray:
+        return mesh.interpolate(self.smoothed_path(values, unseen))
+
+    def smoothed_path(self, values: np.ndarray, unseen: Sequence[float]) -> Path:
         """A spline through each field's rows of `values`. One that has none stays at its `unseen` level."""
 
         def path(record: int, field: int, times: np.ndarray, derivative: int) -> np.ndarray:
@@ -164,14 +168,14 @@ class Records:
             if own is None or not len(t := own.times[record]):
                 return np.full(len(times), 0.0 if derivative else unseen[field])
             # Derivatives are wanted only of fields of higher order, which are interpolated as they are.
-            knee = own.knee if mesh.orders[field] < 2 else np.inf
+            knee = own.knee if self.system.orders[field] < 2 else np.inf
             spline = scipy.interpolate.make_interp_spline(
                 t, straightened(values[own.rows[record]], knee), min(3, len(t) - 1)
             )
             inside = np.clip(times, t[0], t[-1])
             return np.where((inside == times) | (not derivative), curved(spline(inside, derivative), knee), 0)
 
-        return mesh.interpolate(path)
+        return path
 
     def spans(self) -> dict[int, slice]:
         """Where each field lies among the readings of one field after another."""

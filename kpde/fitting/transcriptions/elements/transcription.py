@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from kpde.fitting.constants.search import Optima, Search
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.base import MOST_TRIALS, JointObjective, Report, Transcription
 from kpde.fitting.transcriptions.elements.banded import Banded
@@ -15,6 +16,7 @@ from kpde.fitting.transcriptions.elements.records import Records
 from kpde.fitting.transcriptions.elements.regressor import PRECISION, WORK
 from kpde.fitting.transcriptions.elements.smoothed import SmoothedRecords
 from kpde.law import Law
+from kpde.library.structure import Structure
 from kpde.library.table import Table
 from kpde.numerics.minimiser import Minimum
 from kpde.numerics.noise import FEWEST, Noise
@@ -52,16 +54,6 @@ class Elements(Transcription[np.ndarray]):
         excerpts = list(dict.fromkeys([*smaller, records]))
         return cls(excerpts, 0, _meshed(excerpts[0]))
 
-    @classmethod
-    def as_stated(
-        cls, records: Records, law: Law, noise: NoiseModel, unseen: Sequence[float]
-    ) -> tuple[Self, np.ndarray]:
-        """On the whole records under their conditions, with first states. See `Records.first_states`."""
-        grid = MeshedRecords(records, records.first_mesh()).aligned(law)
-        return cls([records], 0, grid)._on(grid, noise), records.first_states(
-            grid.mesh, noise.smoothed, unseen
-        )
-
     @property
     def levels(self) -> range:
         return range(max(self.top + 1, self.level))
@@ -85,6 +77,9 @@ class Elements(Transcription[np.ndarray]):
 
     def smoothed(self, noise: NoiseModel) -> SmoothedRecords:
         return SmoothedRecords(self.grid, _first_states(self.grid, noise, 0), noise)
+
+    def explored(self, first: Structure, noise: NoiseModel) -> tuple[Self, Optima | None]:
+        return self, Search(self.excerpts[-1], noise, first).optima(shoot=False)
 
     def initial(self, law: Law, noise: NoiseModel, draw: int = 0) -> tuple[Self, np.ndarray]:
         grid = self.grid.aligned(law)

@@ -249,7 +249,7 @@ class Spectral(Transcription[States]):
         """The mean relative error on so many pairs, where a failed solve counts at least one.
 
         Solves set out from rest, as in prediction. An initial-value problem has only one solution, which
-        prediction finds by marching, so here it may set out from the data.
+        prediction finds by the simulator, so here it may set out from the data.
         """
         problem, cases, total, like = self.training.problem, self.cases[:count], 0.0, None
         unique = problem.start_axis is not None and len(problem.axes) == 1

@@ -2,37 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Self
 
 import numpy as np
 
-from kpde.fitting.draws import draws
+from kpde.fitting.constants.search import Optima, Search
 from kpde.fitting.noise import NoiseModel
-from kpde.fitting.training import Training
 from kpde.fitting.transcriptions.base import MOST_TRIALS, JointObjective, Report, SmoothedData, Transcription
 from kpde.fitting.transcriptions.elements.records import Records
 from kpde.fitting.transcriptions.elements.transcription import Elements
-from kpde.fitting.transcriptions.trajectories.lanes import Course, Lanes
-from kpde.fitting.transcriptions.trajectories.objective import (
-    TrajectoryObjective,
-    arguments_of,
-    by_parameter,
-    solved_runs,
-    without_effects,
-)
-from kpde.fitting.transcriptions.trajectories.search import Search
-from kpde.law import Law
+from kpde.fitting.transcriptions.trajectories.objective import Shots, TrajectoryObjective, simulate_runs
+from kpde.fitting.transcriptions.trajectories.runs import runs_of, smoothed_starts
+from kpde.law import Effects, Law
 from kpde.library.structure import Structure
-from kpde.numerics.linalg import rms, spaced
+from kpde.numerics.linalg import rms
 from kpde.numerics.minimiser import Minimum
-from kpde.solvers.marching.events import Events
+from kpde.simulation.runs import Run
+from kpde.simulation.simulate import Accuracy, Solutions
 from kpde.trust.misfit import FittedPath
 
-_DRAWS = 48
-"""For each constant that the search is over, up to five."""
-_SEARCHED_RUNS = 8
-_TOLERANCES = (1e-11, 1e-7)
+_TOLERANCES = (1e-12, 1e-8)
+_STEPS = 50_000
+"""A solve is given up after so many, and a few more for each reading."""
+_FAR = 1e5
+"""And when a measured field is this many times the size of its readings."""
 _DRAWN = 200
 """Times at which a smooth curve is drawn."""
 _MOST_DRAWN = 24
@@ -45,10 +38,9 @@ class Trajectories(Transcription[np.ndarray]):
     `elements` serves the smoothed data.
     """
 
-    training: Training
+    records: Records
     elements: Elements
-    lanes: Lanes
-    places: np.ndarray
+    shots: Shots
     starts: Sequence[np.ndarray] = ()
     name = "trajectories"
     level = top = 0
@@ -56,22 +48,14 @@ class Trajectories(Transcription[np.ndarray]):
     is_global = True
 
     @classmethod
-    def of(cls, training: Training, records: Records, noise: NoiseModel) -> Self:
-        problem, observations, events = training.problem, training.observations, Events(training.problem)
-        courses, found = [], []
-        for k, (pair, domain) in enumerate(zip(training.pairs, training.domains)):
-            rows = {f: own.rows[k] for f, own in records.readings.items()}
-            times = np.unique(observations.times[np.concatenate(list(rows.values()))])
-            found += [(k, np.searchsorted(times, observations.times[own]), f, own) for f, own in rows.items()]
-            span = float(domain.lower[0]), float(domain.upper[0])
-            courses.append(Course(*span, times.clip(*span), records.signals[k], events.jumps(pair, domain)))
-        lanes = Lanes(
-            records.system, courses, np.array([noise.sizes.get(n, np.nan) for n in problem.solution])
-        )
-        places = np.full((*lanes.times.shape, len(problem.solution)), -1)
-        for k, at, f, own in found:
-            places[k, at, f] = own
-        return cls(training, Elements.of(records), lanes, places)
+    def of(cls, records: Records, noise: NoiseModel) -> Self:
+        runs, places = runs_of(records)
+        levels = {
+            name: offset or size for name, (offset, size) in noise.levels().items() if name in noise.sizes
+        }
+        far = {name: _FAR * size for name, size in noise.sizes.items()}
+        accuracy = Accuracy(_TOLERANCES[1], _STEPS + 20 * places.shape[1], levels, far)
+        return cls(records, Elements.of(records), Shots(records.observations, runs, places, accuracy))
 
     @property
     def is_whole(self) -> bool:
@@ -84,52 +68,25 @@ class Trajectories(Transcription[np.ndarray]):
     def smoothed(self, noise: NoiseModel) -> SmoothedData:
         return self.elements.smoothed(noise)
 
-    def _smoothed_starts(self, noise: NoiseModel, draw: int) -> np.ndarray:
-        """A field without readings gets other values for each draw. So does one that the noise takes to
-        the wrong side of zero, since a start far below the noise may still set the course."""
-        records = self.elements.excerpts[-1]
-        mesh, typical = records.first_mesh(), float(np.exp(np.mean(np.log(list(noise.sizes.values())))))
-        unseen = [(typical, 1.0, 10 * typical, typical / 10)[draw % 4]] * len(mesh.orders)
-        states = records.first_states(mesh, noise.smoothed, unseen)
-        starts = states[mesh.index[[span.start for span in mesh.records], : mesh.state]]
-        for name in noise.fields if draw % 2 else ():
-            if mesh.orders[records.system.fields[name]] == 1:
-                own, blur = starts[:, self.lanes.events.place(name)], noise.fields[name].deviations(0.0)
-                side = np.sign(np.nanmean(noise.smoothed[noise.observations.fields[name]]))
-                own[(abs(own) < 2 * blur) & (own != 0)] = side * blur / 10 ** (draw % 4 - 1)
-        return starts[:, self.lanes.free]
+    def explored(self, first: Structure, noise: NoiseModel) -> tuple[Self, Optima | None]:
+        optima = Search(self.records, noise, first).optima(shoot=True)
+        return replace(self, starts=optima.starts if optima else ()), optima
 
-    def explored(
-        self, starts: Sequence[Structure], noise: NoiseModel, local: bool = False
-    ) -> tuple[Self, Sequence[Structure]]:
-        problem, first = self.training.problem, starts[0]
-        if problem.unknowns:
-            return self, starts
-        law, runs = without_effects(first.law), spaced(len(self.places), _SEARCHED_RUNS)
-        tables = [self._smoothed_starts(noise, draw) for draw in range(4)]
-        more = _DRAWS * min(len(problem.holes), 5)
-        laws = [without_effects(start.law) for start in starts]
-        laws = laws * len(tables) if local else [next(draws(problem, noise)).law, *laws]
-        given = len(laws)
-        laws += [start.law for start in islice(draws(problem, noise, scatter=True), 1, 0 if local else more)]
-        points = np.array([np.r_[own.theta, tables[k % 4][runs].ravel()] for k, own in enumerate(laws)])
-        found = Search(self.lanes, self.places, runs, law, noise).optima(*np.split(points, [given]))
-        structures, filled = [], []
-        for x in found:
-            structures.append(first.at(np.r_[x[: len(law.theta)], first.law.theta[len(law.theta) :]]))
-            filled.append(tables[1].copy())
-            filled[-1][runs] = x[len(law.theta) :].reshape(len(runs), -1)
-        return (replace(self, starts=filled), structures) if found else (self, starts)
+    def near(self, structure: Structure, noise: NoiseModel) -> Self:
+        centres = tuple(part for part in structure.constants if not isinstance(part.block, Effects))
+        optima = Search(self.records, noise, replace(structure, constants=centres)).nearest()
+        return replace(self, starts=optima.starts if optima else ())
 
     def initial(self, law: Law, noise: NoiseModel, draw: int = 0) -> tuple[Self, np.ndarray]:
-        return self, self.starts[draw] if draw < len(self.starts) else self._smoothed_starts(noise, draw)
+        if self.starts:
+            return self, self.starts[draw % len(self.starts)]
+        unseen = dict.fromkeys(self.records.system.fields, min(noise.sizes.values()) * 10.0 ** (draw % 3))
+        return self, smoothed_starts(self.records, noise, unseen)[0]
 
     def objective(self, states: np.ndarray, law: Law, noise: NoiseModel) -> TrajectoryObjective:
-        tolerance = float(np.clip(1e-4 * min(map(noise.finest, noise.fields)), *_TOLERANCES))
-        observations = self.training.observations
-        found = TrajectoryObjective(
-            observations, self.lanes, self.places, law, noise.responses, 0 * noise.smoothed, tolerance
-        )
+        tolerance = float(np.clip(1e-5 * min(map(noise.finest, noise.fields)), *_TOLERANCES))
+        shots = replace(self.shots, accuracy=replace(self.shots.accuracy, tolerance=tolerance))
+        found = TrajectoryObjective(shots, law, noise.responses, 0 * noise.smoothed)
         predicted = found.predicted(states, law.theta)
         found.weights = noise.weights(np.where(np.isfinite(predicted), predicted, noise.smoothed))
         return found
@@ -143,28 +100,34 @@ class Trajectories(Transcription[np.ndarray]):
         return None
 
     def solve_error(self, laws: Sequence[Law], noise: NoiseModel, to_beat: float = np.inf) -> float:
-        starts = self._smoothed_starts(noise, 0)
+        _, starts = self.initial(laws[0], noise)
         predicted = self.objective(starts, laws[0], noise).predicted(starts, laws[0].theta)
         error = rms((predicted - noise.smoothed)[noise.usable]) / rms(noise.smoothed[noise.usable])
         return error if np.isfinite(error) else np.inf
 
-    def arguments(self, states: np.ndarray, law: Law) -> dict[str, np.ndarray]:
-        if not self.training.problem.unknowns:
-            return {}
-        return dict(arguments_of(solved_runs(self.lanes, law, states, None, _TOLERANCES[1])))
+    def _read_at(self, times: Sequence[np.ndarray], states: np.ndarray, law: Law) -> Solutions:
+        """All fields, at these times of each run."""
+        runs = self.shots.runs.read_at(
+            [t.clip(run.start, run.end) for run, t in zip(self.shots.runs.items, times)]
+        )
+        return simulate_runs(self.records.system.problem, law, runs, states, self.shots.accuracy)
 
-    def _read_at(self, times: Sequence[np.ndarray]) -> Lanes:
-        courses = [replace(c, times=t.clip(c.start, c.end)) for c, t in zip(self.lanes.courses, times)]
-        return Lanes(self.lanes.system, courses, self.lanes.sizes)
+    def arguments(self, states: np.ndarray, law: Law) -> dict[str, np.ndarray]:
+        if not self.records.system.problem.unknowns:
+            return {}
+        return self._read_at([_drawn_times(run) for run in self.shots.runs.items], states, law).arguments
 
     def hidden_values(self, states: np.ndarray, law: Law) -> list[dict[str, np.ndarray]]:
-        found: list[dict[str, np.ndarray]] = [{} for _ in states]
-        for name in self.training.problem.hidden:
-            times = [pair.fields[name].points.columns[0] for pair in self.training.pairs]
-            values = solved_runs(self._read_at(times), law, states, None, _TOLERANCES[1]).values
-            for own, t, path in zip(found, times, values):
-                own[name] = path[: len(t), self.lanes.system.fields[name]]
-        return found
+        hidden, pairs = self.records.system.problem.hidden, self.records.observations.pairs
+        if not hidden:
+            return [{} for _ in pairs]
+        asked = [{name: pair.fields[name].points.columns[0] for name in hidden} for pair in pairs]
+        times = [np.unique(np.concatenate([*columns.values()])) for columns in asked]
+        paths, fields = self._read_at(times, states, law).values, self.records.system.fields
+        return [
+            {name: path[np.searchsorted(every, t), fields[name]] for name, t in columns.items()}
+            for columns, every, path in zip(asked, times, paths)
+        ]
 
     def paths(
         self, objective: JointObjective[np.ndarray], states: np.ndarray, root: np.ndarray
@@ -172,24 +135,18 @@ class Trajectories(Transcription[np.ndarray]):
         """The starts follow θ as the readings have it, and have a doubt of their own beside that."""
         assert isinstance(objective, TrajectoryObjective)
         law, count = objective.law, states.shape[1]
-        times = [
-            np.union1d(
-                np.linspace(c.start, c.end, _DRAWN),
-                [j.time + d * (c.end - c.start) for j in c.jumps for d in (0, 1e-6)],
-            )
-            for c in self.lanes.courses
-        ]
-        found, paths = solved_runs(self._read_at(times), law, states, law, _TOLERANCES[1]), []
+        times = [_drawn_times(run) for run in self.shots.runs.items]
+        found, paths = self._read_at(times, states, law), []
         fitted = objective.weighted(objective.solutions(states, law.theta))[..., :-1]
         for run, t in enumerate(times[:_MOST_DRAWN]):
             (by_law, by_start), (seen_law, seen_start) = (
-                np.split(own[run], [own.shape[-1] - count], -1) for own in (found.changes, fitted)
+                np.split(own[run], [own.shape[-1] - count], -1) for own in (found.sensitivities, fitted)
             )
             own = by_start @ np.linalg.pinv(seen_start)
-            moved = by_parameter(law, law, run, by_law - own @ seen_law) @ root
+            moved = (by_law - own @ seen_law) @ (law.in_run(run)[1] @ root)
             deviations = np.sqrt(np.sum(moved**2, axis=-1) + np.sum(own**2, axis=-1))
             values, deviations = (
-                {n: a[: len(t), k] for n, k in self.lanes.system.fields.items()}
+                {n: a[: len(t), k] for n, k in self.records.system.fields.items()}
                 for a in (found.values[run], deviations)
             )
             paths.append(FittedPath(t, values, deviations))
@@ -197,3 +154,9 @@ class Trajectories(Transcription[np.ndarray]):
 
     def report(self, states: np.ndarray | None) -> Report:
         return replace(self.elements.report(None), settings={"solver": {"space": "trajectories"}})
+
+
+def _drawn_times(run: Run) -> np.ndarray:
+    """With one just after each event."""
+    events = [jump.time + share * (run.end - run.start) for jump in run.jumps for share in (0, 1e-6)]
+    return np.union1d(np.linspace(run.start, run.end, _DRAWN), events)

@@ -5,11 +5,8 @@ import pytest
 from recorded import distance, integrate, task
 
 import kpde
-from kpde.law import Law
 from kpde.smoothing.cases import domains_of
 from kpde.smoothing.signals import forcing_signals
-from kpde.solvers.marching.equations import OdeSystem
-from kpde.solvers.marching.windows import March
 
 
 def test_stiff_kinetics_over_nine_decades():
@@ -61,17 +58,6 @@ def test_the_loud_part_of_a_swelling_input_is_not_taken_for_jumps():
     true = ((waves - waves[0] * np.exp(-t[:, None])) / lag).real.sum(axis=1)
     model = kpde.fit(task(["u_t = f - u"], "u", ["u = 0 at t = min"], "f"))
     assert distance(model.solve(t=t, f=waves.real.sum(axis=1))["u"].ravel()[:-20], true[:-20]) < 5e-3
-
-
-def test_a_long_record_is_not_taken_for_a_march_that_has_stalled():
-    problem, t = task(["u_tt = -sin(u)"], "u", ["u = 2 at t = min", "u_t = 0 at t = min"]), np.arange(1e6)
-
-    def gets_far(asked):
-        march = March(OdeSystem(problem), Law(), {}, np.ones(1), 1e-5)
-        return any(w.mesh.right[-1] > 2000 for w in march.windows(0.0, t[-1], [np.array([2.0, 0.0])], asked))
-
-    assert gets_far(t)
-    assert not gets_far(t[::10_000])
 
 
 def test_a_turn_at_the_end_of_an_input_is_no_jump():

@@ -1,7 +1,5 @@
 """Delayed values on a mesh: of an input, whose jumps move with the lag, and of the solution's own past."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse import csr_array
@@ -25,8 +23,8 @@ def delayed_input(
     """
     widths, late = np.diff(edges), signal.delayed(lag)
     times = edges[:-1, None] + widths[:, None] * np.array(places)
-    values = np.array(late.at(times.ravel(), order), dtype=float).reshape(times.shape)
-    rates = _rate(late, times.ravel(), order, 1e-4 * widths.min()).reshape(times.shape) if with_rate else None
+    values = late.at(times, order)
+    rates = late.at(times, order + 1) if with_rate else None
 
     element = np.searchsorted(edges, signal.breaks + lag + _ON_EDGE * widths.min(), "right") - 1
     inside = (element >= 0) & (element < len(widths))
@@ -45,13 +43,6 @@ def delayed_input(
     return values, rates
 
 
-def _rate(signal: Signal, times: np.ndarray, order: int, step: float) -> np.ndarray:
-    """Between the jumps. A formula has no derivative, and gets a difference."""
-    if signal.is_formula:
-        return (signal.at(times + step, order) - signal.at(times - step, order)) / (2 * step)
-    return np.array(signal.at(times, order + 1), dtype=float)
-
-
 def past_matrix(mesh: TimeMesh, field: int, order: int, times: np.ndarray, records: np.ndarray) -> csr_array:
     """What takes the coefficients to a derivative of a field at these times, which are sorted by record.
 
@@ -66,25 +57,3 @@ def past_matrix(mesh: TimeMesh, field: int, order: int, times: np.ndarray, recor
     columns = mesh.index[np.concatenate(elements), :1] + mesh.columns[field]
     starts = columns.shape[1] * np.arange(len(times) + 1)
     return csr_array((np.concatenate(entries).ravel(), columns.ravel(), starts), (len(times), mesh.size))
-
-
-@dataclass(frozen=True, eq=False)
-class Past:
-    """One record so far. Each column of `coefficients` is a solution on the mesh, or a change in one."""
-
-    mesh: TimeMesh
-    coefficients: np.ndarray
-
-    def extended(self, mesh: TimeMesh, coefficients: np.ndarray) -> "Past":
-        """With the elements that follow, which share their first edge with it."""
-        return Past(self.mesh.joined(mesh), np.concatenate([self.coefficients, coefficients[mesh.state :]]))
-
-    def recent(self, lag: float) -> "Past":
-        """Without the elements that this lag no longer reaches."""
-        mesh = self.mesh
-        first = min(int(np.searchsorted(mesh.right, mesh.right[-1] - lag)), len(mesh) - 1)
-        return Past(mesh.part(slice(first, None)), self.coefficients[first * mesh.stride :])
-
-
-def continuing(past: Past | None, mesh: TimeMesh, coefficients: np.ndarray) -> Past:
-    return past.extended(mesh, coefficients) if past else Past(mesh, coefficients)

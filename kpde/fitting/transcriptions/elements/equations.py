@@ -2,39 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from kpde.fitting.transcriptions.elements.delays import delayed_input, past_matrix
 from kpde.law import Law
+from kpde.law.ode import OdeSystem
 from kpde.law.sites import Residual, Site
-from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import CLOSE
 from kpde.problem import Problem
-from kpde.smoothing.signals import Signal
-from kpde.solvers.marching.delays import Past, continuing, delayed_input, past_matrix
+from kpde.smoothing.signals import SAMPLES_A_STEP, Signal
 from kpde.spaces.elements import POINTS, RADAU, TimeMesh, shapes
 
-_LONG = 200
-"""A record with more samples than this is too long for one global basis."""
-SAMPLES_AN_ELEMENT = 4
-"""The most samples of an input in one element. Its collocation points then see them all."""
 EDGE = (1e-9,)
 """Where the defect is read. The left edge is the farthest from any collocation point."""
 DEFECT = 0.02
 """The error inside an element, as a share of its width times the defect at that edge."""
-
-
-def needs_elements(problem: Problem, pairs: Pairs) -> bool:
-    """Whether one global basis cannot serve: the records are long, or have delays, events, hidden
-    or held fields."""
-    long = any(samples.values.size > _LONG for pair in pairs for samples in pair.fields.values())
-    return long or bool(problem.hidden or problem.held or problem.delays or problem.events)
-
-
-def orders_of(problem: Problem) -> tuple[int, ...]:
-    return tuple(order for (order,) in problem.orders.values())
 
 
 def with_inputs(edges: np.ndarray, signals: Mapping[str, Signal]) -> np.ndarray:
@@ -49,58 +34,24 @@ def with_inputs(edges: np.ndarray, signals: Mapping[str, Signal]) -> np.ndarray:
     for signal in signals.values():
         if len(signal.samples):
             passed = np.diff(np.interp(edges, signal.samples, np.arange(len(signal.samples))))
-            pieces = np.maximum(pieces, np.ceil(passed / SAMPLES_AN_ELEMENT - 1e-6))
+            pieces = np.maximum(pieces, np.ceil(passed / SAMPLES_A_STEP - 1e-6))
     ends = np.r_[0, np.cumsum(pieces)]
     return np.interp(np.arange(ends[-1] + 1), ends, edges)
 
 
-class OdeSystem:
-    """A problem's equations, and its conditions. The `known` ones do not leave their value to the data."""
-
-    def __init__(self, problem: Problem, free: bool = False) -> None:
-        self.problem, self.orders = problem, orders_of(problem)
-        self.fields = {name: k for k, name in enumerate(problem.solution)}
-        self.equations = [Site(problem, equation) for equation in problem.equations]
-        self.conditions = [Site(problem, condition, ((0, 0.0),)) for condition in problem.conditions]
-        self.known = [site for site in self.conditions if not (free or site.takes_data)]
-        self.feedback = {name: slot for name, slot in problem.delays.items() if slot.field in self.fields}
-
-    def as_felt(self, signals: Mapping[str, Signal], law: Law) -> Mapping[str, Signal]:
-        """The inputs under their slots' names, each delayed as the equations have it."""
-        slots = {name: slot for name, slot in self.problem.slots.items() if slot.field in signals}
-        if not any(slot.lag for slot in slots.values()):
-            return signals
-        return {name: signals[slot.field].delayed(law.lag(slot.lag)) for name, slot in slots.items()}
-
-    @cached_property
-    def owners(self) -> list[int]:
-        """The field that each equation is paired with: the one whose highest derivative it holds."""
-        from scipy.optimize import linear_sum_assignment
-
-        held = np.zeros((len(self.equations),) * 2)
-        for e, site in enumerate(self.equations):
-            for slot in site.variables.values():
-                k = self.fields[slot.field]
-                held[e, k] = max(held[e, k], 1 + 10 * (slot.orders[0] >= self.orders[k]) + 0.1 * (e == k))
-        if np.trace(held) == held.max(axis=1).sum():
-            return list(range(len(held)))
-        return linear_sum_assignment(held, maximize=True)[1].tolist()
+def as_felt(problem: Problem, signals: Mapping[str, Signal], law: Law) -> Mapping[str, Signal]:
+    """The inputs under their slots' names, each delayed as the equations have it."""
+    slots = {name: slot for name, slot in problem.slots.items() if slot.field in signals}
+    if not any(slot.lag for slot in slots.values()):
+        return signals
+    return {name: signals[slot.field].delayed(law.lag(slot.lag)) for name, slot in slots.items()}
 
 
 class Equations:
-    """The system on one mesh.
+    """The system on one mesh. `signals` has the forcing of each of its records."""
 
-    `signals` has the forcing of each of its records, and `past` the solution before it.
-    """
-
-    def __init__(
-        self,
-        system: OdeSystem,
-        mesh: TimeMesh,
-        signals: Sequence[Mapping[str, Signal]],
-        past: Past | None = None,
-    ) -> None:
-        self.system, self.mesh, self.signals, self.past = system, mesh, signals, past
+    def __init__(self, system: OdeSystem, mesh: TimeMesh, signals: Sequence[Mapping[str, Signal]]) -> None:
+        self.system, self.mesh, self.signals = system, mesh, signals
         self._delayed_inputs: dict[tuple, tuple[float, np.ndarray, np.ndarray | None]] = {}
         self.firsts = np.array([span.start for span in mesh.records])
         self._inputs: dict[tuple, np.ndarray] = {}
@@ -140,9 +91,8 @@ class Equations:
         slot, mesh = self.system.problem.slots[name], self.mesh
         lag, (order,), fitted = law.lag(slot.lag), slot.orders, bool(slot.lag and slot.lag.name)
         if name in self.system.feedback:
-            known = continuing(self.past, mesh, states).coefficients
-            rates = self._past_matrix(slot.field, order + 1, lag, places) @ known if fitted else None
-            return self._past_matrix(slot.field, order, lag, places) @ known, rates
+            rates = self._past_matrix(slot.field, order + 1, lag, places) @ states if fitted else None
+            return self._past_matrix(slot.field, order, lag, places) @ states, rates
         if self._delayed_inputs.get((name, places), (None,))[0] != lag:
             records = [
                 delayed_input(own[slot.field], lag, mesh.edges(r), places, order, fitted)
@@ -155,21 +105,17 @@ class Equations:
             self._delayed_inputs[name, places] = lag, values, rates
         return self._delayed_inputs[name, places][1:]
 
-    @cached_property
-    def _with_past(self) -> TimeMesh:
-        return self.past.mesh.joined(self.mesh) if self.past else self.mesh
-
     def _past_matrix(self, field: str, order: int, lag: float, places: tuple[float, ...]) -> csr_array:
         times, records = self.mesh.times(places).ravel() - lag, np.repeat(self.mesh.record, len(places))
-        return past_matrix(self._with_past, self.system.fields[field], order, times, records)
+        return past_matrix(self.mesh, self.system.fields[field], order, times, records)
 
     def feedback_jacobian(self, residuals: Sequence[Residual], law: Law) -> csr_array:
-        """The equations' slopes through delayed fields, in the coefficients of the `past` and of the mesh.
+        """The equations' slopes through delayed fields, in the mesh's coefficients.
 
         Its rows are those of `jacobian`, one element after another.
         """
         rows = np.arange(len(self.mesh) * len(residuals) * POINTS).reshape(len(self.mesh), -1, POINTS)
-        total = csr_array((rows.size, self._with_past.size))
+        total = csr_array((rows.size, self.mesh.size))
         for name, slot in self.system.feedback.items():
             matrix = self._past_matrix(slot.field, slot.orders[0], law.lag(slot.lag), RADAU)
             points = np.arange(matrix.shape[0])

@@ -1,0 +1,9 @@
+"""`python -m kpde.simulation` compiles the simulator now, so that no later fit has to wait for that."""
+
+import numpy as np
+
+import kpde
+
+if __name__ == "__main__":
+    decay = {"axes": {"t": [0, 1]}, "solution": {"u": ["t"]}, "equations": ["u_t = -u"]}
+    kpde.fit(kpde.parse_problem(decay | {"conditions": ["u = 1 at t = 0"]})).solve(t=np.linspace(0, 1, 3))

@@ -1,1 +1,0 @@
-"""Marching through an initial-value problem by Radau collocation, with error control."""

@@ -1,0 +1,1 @@
+"""Initial-value problems on one axis, solved by the simulator."""

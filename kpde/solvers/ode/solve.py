@@ -1,0 +1,110 @@
+"""The simulator, behind the solvers' interface."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from kpde.numerics.linalg import rms, spaced
+from kpde.problem.structure import RUN
+from kpde.simulation.events import jumps_of
+from kpde.simulation.runs import Run, Runs
+from kpde.simulation.simulate import Accuracy, simulate
+from kpde.simulation.system import SOFTNESS
+from kpde.smoothing.signals import Signal, forcing_signals
+from kpde.solvers.base import Answer, Question, Setup
+from kpde.solvers.ode.start import Start, start_of
+from kpde.trust.signals import coarse_inputs
+
+_FAR = 100.0
+"""Times a field's size in training. An impatient solve goes no further."""
+_STEPS = (50_000, 2_000_000)
+"""The most for a glance and for any other solve, beside a few for each time that is asked for."""
+_DRAWS = 32
+"""Of the inputs' noise. They give its share of a standard deviation to within an eighth."""
+_COARSER = 10.0
+"""A second solve has this many times the tolerance, and so about this many times the error."""
+_MOST_SENSITIVITIES = 1e7
+"""Of one solve. With more times than that allows, the variance is interpolated between some."""
+_COURSE = 200
+"""Times at which a solve is also read, to show where it evaluates the unknown functions."""
+
+
+def solve_ode(setup: Setup, question: Question) -> Iterator[Answer]:
+    signals = question.signals or forcing_signals(
+        setup.problem, question.pairs, question.domains, setup.smoother, question.formulas
+    )
+    for number, inputs in enumerate(signals):
+        yield _answer(setup, question, number, inputs)
+
+
+def _answer(setup: Setup, question: Question, number: int, signals: Mapping[str, Signal]) -> Answer:
+    problem, pair, domain = setup.problem, question.pairs[number], question.domains[number]
+    begin, end = float(domain.lower[0]), float(domain.upper[0])
+    asked = {name: pair.fields[name].points.columns[0].clip(begin, end) for name in problem.solution}
+    times = np.unique(np.concatenate([np.linspace(begin, end, _COURSE), *asked.values()]))
+    run = Run(begin, end, times, signals, jumps_of(problem, pair, domain))
+    law, by_theta = setup.law.in_run(round(pair.fields[RUN].values[0]) if RUN in problem.forcing else None)
+    tolerance = _tolerance(setup)
+    accuracy = _accuracy(setup, tolerance, len(times))
+    start = start_of(
+        replace(setup, law=law, directions=by_theta @ setup.directions), question, number, run, accuracy
+    )
+
+    found = simulate(start.program, start.runs, start.parameters, accuracy)
+    path, converged = found.values[0], bool(found.solved[0])
+    variance, errors = np.zeros((2, *path.shape)) if setup.glance else _variances(start, accuracy, path)
+    path = _continued(path)
+    least_error = max(3 * tolerance, SOFTNESS * start.program.kinked)
+    values, variances, error = {}, {}, 0.0
+    for k, name in enumerate(problem.solution):
+        rows = np.searchsorted(times, asked[name])
+        values[name], size = path[rows, k], rms(path[rows, k])
+        variances[name] = variance[rows, k] + errors[rows, k] ** 2 + (least_error * size) ** 2
+        error = max(error, rms(errors[rows, k]) / (size or 1.0))
+    arguments = {name: points[:, spaced(points.shape[1], 2000)] for name, points in found.arguments.items()}
+    return Answer(values, variances, converged, error + least_error, coarse_inputs(signals), arguments)
+
+
+def _tolerance(setup: Setup) -> float:
+    """The relative error to aim for: far less than the noise, or than the model's own error."""
+    sizes = {name: setup.levels[name][1] for name in setup.noise}
+    noise = min(
+        (float(setup.noise[name].deviations(size)) / size for name, size in sizes.items()), default=0.0
+    )
+    return setup.solver.tolerance or max(min(1e-3 * noise, 1e-6), min(setup.tolerance, 1e-5))
+
+
+def _accuracy(setup: Setup, tolerance: float, times: int) -> Accuracy:
+    """Errors add up over the steps, so each step gets a hundredth of the tolerance."""
+    levels = {name: offset or size for name, (offset, size) in setup.levels.items()}
+    far = {} if setup.patient else {name: _FAR * size for name, (_, size) in setup.levels.items()}
+    return Accuracy(tolerance / 100, _STEPS[not setup.glance] + 100 * times, levels, far)
+
+
+def _variances(start: Start, accuracy: Accuracy, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What θ, the start and the inputs' noise add up to, and the solver's error, for each time and field."""
+    (run,), program, uncertain = start.runs.items, start.program, bool(start.changes.any())
+    draws = _DRAWS if any(signal.density.any() for signal in run.signals.values()) else 0
+    some = spaced(
+        len(run.times), int(_MOST_SENSITIVITIES / program.outputs / (1 + program.parameters + draws))
+    )
+    runs: Runs = start.runs.read_at([run.times[some]])
+    coarse = replace(accuracy, tolerance=_COARSER * accuracy.tolerance)
+    found = simulate(program, runs, start.parameters, coarse, sensitivities=uncertain, draws=draws)
+    with np.errstate(all="ignore"):
+        variance = np.sum(found.scatter[0] ** 2, axis=-1)
+        if uncertain:
+            variance += np.sum((found.sensitivities[0] @ start.changes) ** 2, axis=-1)
+    errors = abs(found.values[0] - path[some]) / _COARSER**0.5
+
+    def everywhere(table: np.ndarray) -> np.ndarray:
+        return np.transpose([np.interp(run.times, run.times[some], column) for column in table.T])
+
+    return everywhere(np.nan_to_num(variance, nan=1e200).clip(0, 1e200)), everywhere(_continued(errors))
+
+
+def _continued(path: np.ndarray) -> np.ndarray:
+    """Where a solve has failed, each field keeps its last value."""
+    last = np.maximum.accumulate(np.isfinite(path) * np.arange(len(path))[:, None])
+    return np.nan_to_num(np.take_along_axis(path, last, axis=0)).clip(-1e100, 1e100)

@@ -1,0 +1,226 @@
+"""The values that a run's `= data` conditions take: its first readings, or a least-squares fit to them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpde.errors import InputError
+from kpde.law.sites import memory_of
+from kpde.numerics.linalg import covariance_root, rms
+from kpde.numerics.minimiser import Stateless, Status, minimise
+from kpde.numerics.outliers import isolated
+from kpde.pairs.data import Points
+from kpde.pairs.geometry import CLOSE
+from kpde.problem.expression import evaluate
+from kpde.problem.structure import DATA, Relation, Slot
+from kpde.simulation.runs import Run, Runs
+from kpde.simulation.simulate import Accuracy, simulate
+from kpde.simulation.system import gain_of, target_of
+from kpde.simulation.tape import Program, program_for
+from kpde.smoothing.series import smooth_series
+from kpde.smoothing.signals import Signal, held_signal, spline_signal
+from kpde.solvers.base import Question, Setup
+from kpde.solvers.ode.readings import Readings, given_readings, usable_readings
+
+_VAGUE = 100.0
+"""The prior's deviation, in sizes of the field. It only keeps finite what the readings do not fix."""
+_LINEAR = 0.3
+"""Of a field's size. A forecast that is less certain than this is beyond the reach of its linearisation."""
+_PRECISION = 1e-6
+"""The noise of readings over their size, where no training has shown it."""
+_LOST = 10.0
+"""A fit whose misfit grows by this factor as readings are added has lost them, as it must under chaos."""
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What to simulate. `changes` are in the `parameters`: along each direction of θ, and then by noise."""
+
+    program: Program
+    runs: Runs
+    parameters: np.ndarray
+    changes: np.ndarray
+
+
+def start_of(setup: Setup, question: Question, number: int, run: Run, accuracy: Accuracy) -> Start:
+    """A value at the start is taken as it is, unless more readings are to be used.
+
+    A derivative or a hidden field is fitted, with the equation, to the first readings.
+    """
+    problem, law, pair = setup.problem, setup.law, question.pairs[number]
+    conditions = [condition for condition in problem.conditions if DATA in condition.names]
+    given = given_readings(problem, pair, question.domains[number])
+    stated = [_stated(setup, question, run, given, condition) for condition in conditions]
+    lacking = [condition for condition, value in zip(conditions, stated) if value is None]
+    readings = usable_readings(setup, pair, given, bool(lacking))
+    if lacking and readings.count < len(conditions):
+        raise InputError(
+            f"{question.pairs.source}: pair {number + 1} lacks the values of {', '.join(problem.measured)} "
+            f"that '{lacking[0]}' needs. Give them at the start and, for a derivative or a hidden field, "
+            "at the next few points too."
+        )
+    changes = np.pad(setup.directions, ((0, len(conditions)), (0, 0)))
+    if not lacking and (not conditions or readings.count <= 2 * len(conditions)):
+        return Start(
+            program_for(problem, law), Runs([run]), np.r_[law.theta, np.array(stated, float)], changes
+        )
+
+    nudging = _nudging(setup, run, readings)
+    nudged = [name for name in problem.solution if gain_of(name) in nudging]
+    runs = Runs([replace(run, signals={**run.signals, **nudging})])
+    guesses, sizes = np.transpose([_guess(setup, readings, condition) for condition in conditions])
+    guesses = np.array([guess if value is None else value for guess, value in zip(guesses, stated)])
+    start = Start(program_for(problem, law, nudged=nudged), runs, np.r_[law.theta, guesses], changes)
+    return _fitted(setup, start, readings, _VAGUE * sizes, accuracy)
+
+
+def _stated(setup: Setup, question: Question, run: Run, given: Readings, condition: Relation) -> float | None:
+    """The condition's left side, if the pair has all of its values at the very start."""
+    problem, values = setup.problem, dict.fromkeys(setup.problem.axes, run.start)
+    values |= {name: setup.law.theta[k] for name, k in setup.law.constants.items()}
+    at_start = len(given.times) and given.times[0] - run.start <= CLOSE**2 * (run.end - run.start)
+    for name in condition.left.names():
+        if not (slot := problem.slots.get(name)):
+            continue
+        if formula := question.formulas.get(slot.field):
+            values[name] = formula.at(Points((np.array([run.start]),)), slot.orders)[0]
+        elif at_start and not slot.orders[0]:
+            values[name] = given.values[0, list(problem.solution).index(slot.field)]
+        else:
+            return None
+    value = float(evaluate(condition.left, values))
+    return value if np.isfinite(value) else None
+
+
+def _guess(setup: Setup, readings: Readings, condition: Relation) -> tuple[float, float]:
+    """For the highest derivative in a condition: a first value, and the size that it may have."""
+    problem = setup.problem
+    slot: Slot = max(
+        (problem.slots[n] for n in condition.names if n in problem.slots), key=lambda s: s.orders
+    )
+    _, values = readings.of_field(list(problem.solution).index(slot.field))
+    seen = rms(np.nan_to_num(readings.values)) or 1.0
+    offset, size = setup.levels.get(slot.field, (0.0, rms(values) or seen))
+    spacing = np.median(np.diff(readings.times)) if len(readings.times) > 1 else 1.0
+    value = values[0] if len(values) else offset or size
+    return 0.0 if slot.orders[0] else value, max(size, abs(value)) / spacing ** slot.orders[0]
+
+
+def _nudging(setup: Setup, run: Run, readings: Readings) -> dict[str, Signal]:
+    """The past before a start from the data is unknown. So for one lag each measured field is made to follow
+    its smoothed readings. After that they only draw it, for as long as they last."""
+    lag, signals = memory_of(setup.problem, setup.law), {}
+    for k, (name, (order,)) in enumerate(setup.problem.orders.items()):
+        t, values = readings.of_field(k)
+        if lag and order and len(t) > 1:
+            series = smooth_series([t], [values], np.zeros(len(t), bool))
+            noise = setup.noise.get(name, series.noise).deviations(series.values[1:])
+            target = spline_signal(t, series.values if len(t) > 8 else values, 5)
+            signals[target_of(name)] = replace(target, samples=t, density=noise**2 * np.diff(t))
+            switches = np.array([t[0] - lag, t[0], min(run.start + lag, t[-1]), t[-1]])
+            gains = np.array([0, 1e4 / np.median(np.diff(t)), 3 / lag, 0])
+            lasting = np.append(np.diff(switches) > 0, True)
+            signals[gain_of(name)] = held_signal(switches[lasting], gains[lasting])
+    return signals
+
+
+class _Misfit:
+    """The weighted residuals of the first readings, as a function of the start's distance from its guess."""
+
+    def __init__(self, start: Start, readings: Readings, weights: np.ndarray, accuracy: Accuracy) -> None:
+        self._start, self._accuracy = start, accuracy
+        self._runs = start.runs.read_at([readings.times], ends=readings.times[-1:])
+        self._seen = np.isfinite(readings.values)
+        self._values, self._weights = readings.values[self._seen], weights[: len(readings.times)][self._seen]
+
+    def rows(self, shift: np.ndarray, sensitivities: bool = True) -> np.ndarray:
+        """[sensitivities in all parameters, residual] for each reading. NaN where the solve has failed."""
+        parameters = self._start.parameters.copy()
+        parameters[-len(shift) :] += shift
+        found = simulate(
+            self._start.program, self._runs, parameters, self._accuracy, sensitivities=sensitivities
+        )
+        residuals = self._values - found.values[0][self._seen]
+        return np.column_stack([found.sensitivities[0][self._seen], residuals]) * self._weights[:, None]
+
+    def cost(self, states: None, shift: np.ndarray) -> float:
+        return float(np.sum(self.rows(shift, sensitivities=False) ** 2))
+
+    def linearise(self, states: None, shift: np.ndarray) -> Stateless:
+        return Stateless(self.rows(shift)[:, -1 - len(shift) :])
+
+
+def _fitted(setup: Setup, start: Start, readings: Readings, prior: np.ndarray, accuracy: Accuracy) -> Start:
+    """With the fitted values, which follow θ as the readings have it and have a doubt of their own."""
+    names, count = list(setup.problem.solution), len(prior)
+    sizes = np.array(
+        [setup.levels.get(n, (0, rms(readings.of_field(k)[1]) or 1.0))[1] for k, n in enumerate(names)]
+    )
+    deviations = np.tile(_PRECISION * sizes, (len(readings.times), 1))
+    for k, name in enumerate(names):
+        if name in setup.noise:
+            deviations[:, k] = setup.noise[name].deviations(np.nan_to_num(readings.values[:, k]))
+    weights = 1 / np.maximum(deviations, 100 * accuracy.tolerance * sizes)
+    known_noise = all(name in setup.noise for name in setup.problem.measured)
+
+    def fit(some: Readings) -> tuple[np.ndarray, np.ndarray, Readings]:
+        shift, used = _continued_fit(start, some, weights, weights * sizes, prior, accuracy)
+        return shift, _Misfit(start, used, weights, accuracy).rows(shift), used
+
+    with np.errstate(all="ignore"):
+        shift, rows, used = fit(readings)
+        residuals = np.full(readings.values.shape, np.nan)
+        residuals[np.nonzero(np.isfinite(used.values))] = rows[:, -1]
+        outliers = np.transpose([_outliers(column) for column in residuals.T])
+        if outliers.any():
+            shift, rows, _ = fit(Readings(readings.times, np.where(outliers, np.nan, readings.values)))
+    rows = np.nan_to_num(rows, posinf=0, neginf=0)
+    by_theta, by_start = rows[:, : -1 - count], rows[:, -1 - count : -1]
+    root = covariance_root(by_start, prior)
+    following = -root @ (by_start @ root).T @ by_theta @ setup.directions
+    if not known_noise and len(rows) > count:
+        root = root * np.linalg.norm(rows[:, -1]) / (len(rows) - count) ** 0.5
+    changes = np.block(
+        [[setup.directions, np.zeros((len(setup.directions), root.shape[1]))], [following, root]]
+    )
+    return replace(start, parameters=start.parameters + np.r_[0 * setup.law.theta, shift], changes=changes)
+
+
+def _outliers(residuals: np.ndarray) -> np.ndarray:
+    found, seen = np.zeros(len(residuals), bool), np.isfinite(residuals)
+    if seen.any():
+        found[seen] = isolated([residuals[seen]])[0] & (abs(residuals[seen]) > 3)
+    return found
+
+
+def _continued_fit(
+    start: Start,
+    readings: Readings,
+    weights: np.ndarray,
+    sizes: np.ndarray,
+    prior: np.ndarray,
+    accuracy: Accuracy,
+) -> tuple[np.ndarray, Readings]:
+    """The start's distance from its guess, and the readings that it was fitted to.
+
+    Readings are added as far as the fit so far can forecast them, which keeps it in its basin where the
+    solution grows or oscillates (Pires, Vautard and Talagrand, 1996). `sizes` are in units of the noise.
+    """
+    count, total = len(prior), len(readings.times)
+    shift, used, level = np.zeros(count), readings, np.inf
+    instants = min(2 * count + 1, total)
+    while True:
+        some = readings.first(instants)
+        found = minimise(_Misfit(start, some, weights, accuracy), None, shift, prior, gain=1e-8, slack=1e-4)
+        misfit = (found.cost / max(some.count, 1)) ** 0.5
+        if found.status is Status.NOT_FINITE or not misfit < _LOST * max(level, 1, 0.003 * sizes.max()):
+            return shift, used
+        shift, used, level = found.theta, some, misfit
+        if instants == total:
+            return shift, used
+        ahead = readings.first(min(16 * instants, total))
+        rows = _Misfit(start, ahead, weights, accuracy).rows(shift)[:, -1 - count : -1]
+        times, fields = np.nonzero(np.isfinite(ahead.values))
+        doubt = np.linalg.norm(rows @ found.covariance_root(), axis=1) / sizes[times, fields]
+        reach = times[~(doubt < _LINEAR)].min(initial=len(ahead.times))
+        instants = min(max(reach, instants + 1 + instants // 8), total)
