@@ -134,6 +134,8 @@ def _results(training: Training, protocol: str, status: StatusLine) -> Iterator[
                 yield result
         if best is not None and _is_better(result, best):
             yield result
+        if result.transcription.is_global and not result.fit:
+            continue  # The runs cannot be shot through.
         best = result
         if not training.refine or _is_resolved(best):
             return

@@ -47,7 +47,8 @@ def judged(
     causes = _contradicted(fitted, comparison, domains, misfits)
     warned = [text for text in fitted.warnings if not (causes and text == FREE_STARTS)]
     missed = any(grade != "good" or misfits[name].shapeless for name, grade in grades.items())
-    causes = [*causes, *(failure for failure in failures if missed or failure.cause == "budget")]
+    too_noisy = misfit.against_stated_noise(problem, comparison)
+    causes = [*causes, *(failure for failure in failures if missed or too_noisy or failure.cause == "budget")]
     causes = causes or misfit.few_readings(problem, comparison, [n for n in grades if grades[n] != "good"])
     if missed and not causes and not any(found.shapeless for found in misfits.values()):
         readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
@@ -64,7 +65,7 @@ def judged(
         findings += [*_left_open(fitted, comparison, domains, misfits), *series]
         findings += overfitted(fitted.held_out_error, forecasts.training_error)
     findings += openness.other_optima(problem, fitted.law, [(o.law, o.weight) for o in fitted.alternatives])
-    findings += misfit.against_stated_noise(problem, comparison)
+    findings += too_noisy
     held_out = forecast_errors(problem, comparison)
     exact = not (missed or forecasts.approximate)
     if fitted.refined and not (exact and any(finding.grade != "good" for finding in findings)):

@@ -1,6 +1,6 @@
 """The model's solutions of its training pairs, where the fit's own states will not do."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -16,7 +16,9 @@ from kpde.parallel import parallel_map
 from kpde.problem import Problem
 from kpde.problem.constraints import hidden_states
 from kpde.smoothing.pixels import beside_jumps
+from kpde.smoothing.signals import Signal, forcing_signals
 from kpde.solvers.base import Answer, Question, Setup
+from kpde.solvers.choice import is_simulated
 from kpde.trust.readings import memory
 
 _MOST = 6
@@ -65,12 +67,20 @@ def _values(
         stretch(problem, pairs[i], domains[i], span) if span else (pairs[i], domains[i]) for i, span in pieces
     ]
 
-    def solve(some: Sequence[tuple[Pair, Domain]]) -> list[Answer]:
-        question = Question(Pairs(tuple(pair for pair, _ in some), pairs.source), [box for _, box in some])
-        return list(solved(setup, question))
+    signals: Sequence[Mapping[str, Signal]] = ()
+    if is_simulated(problem, setup.solver, pairs):
+        whole = forcing_signals(problem, pairs[:_MOST], domains[:_MOST], setup.smoother)
+        signals = tuple(whole[i] for i, _ in pieces)
+    question = Question(
+        Pairs(tuple(pair for pair, _ in cut), pairs.source), [box for _, box in cut], signals=signals
+    )
+
+    def solve(some: list[int]) -> list[Answer]:
+        return list(solved(setup, question.part(some)))
 
     # Whole pairs share a solver's matrices. Stretches share nothing, and may go to different cores.
-    batches = [[piece] for piece in cut] if all(span for _, span in pieces) else [cut]
+    numbers = list(range(len(cut)))
+    batches = [[k] for k in numbers] if all(span for _, span in pieces) else [numbers]
     values = [
         {n: np.full(pair.fields[n].points.size, np.nan) for n in problem.measured} for pair in pairs[:_MOST]
     ]

@@ -98,7 +98,7 @@ class System:
         constraints = explicit([equations[unknown] for unknown in algebraic])
         self.unknowns = [*states, *algebraic]
         self.rates = explicit([self._rate(state, nudged) for state in states]) + constraints
-        self.conditions = explicit(conditions) + constraints
+        self.conditions = self._at_start(explicit(conditions) + constraints)
         self.steady = [self._steadied(condition, states) for condition in problem.conditions]
         self.events = [explicit(after) for after in events]
         self.fields = dict(zip(problem.solution, explicit([self.field(name) for name in problem.solution])))
@@ -219,6 +219,14 @@ class System:
             found.append(self._node(condition.residual, {DATA: self.graph.symbol(Parameter(place))}))
             place += DATA in condition.names
         return found
+
+    def _at_start(self, nodes: Sequence[Node]) -> list[Node]:
+        """Before the start, each field keeps its initial value."""
+        swaps = {}
+        for symbol in symbols_in(nodes):
+            if isinstance(key := symbol.key, Field) and key.lag and key.name in self._orders:
+                swaps[symbol] = self.graph.zero if key.order else self.field(key.name)
+        return self.graph.substituted(nodes, swaps)
 
     def _steadied(self, condition: Relation, states: Sequence[Node]) -> int:
         slot = self.problem.slots.get(condition.left.name) if condition.left.kind == "name" else None

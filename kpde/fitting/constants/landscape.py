@@ -140,7 +140,7 @@ class Landscape:
         return Points(x.copy(), np.where(sound, cost, np.inf), r_factors(rows))
 
     def misfit(self, x: np.ndarray) -> float:
-        """The largest of the fields' distances from their smoothed readings at one point, over their spread."""
+        """At one point, the worst field's distance from its smoothed readings, over their spread."""
         errors = (self._simulated(x[None], False).values - self._smoothed) / self._spreads
         used = self._weights > 0
         return max(rms(errors[..., k][used[..., k]]) for k in range(used.shape[-1]))

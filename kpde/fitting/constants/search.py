@@ -40,6 +40,7 @@ _SAME = 10.0
 """Points whose linearised distance is below this, in squared standard errors, lie in one basin."""
 _MOST_OPTIMA = 4
 _EASED = (0.25, 0.06)
+"""Shares of the full nudging, on the way to none."""
 _CHAOTIC = 100.0
 """A run is too sensitive to shoot through, if the noise in its start could move it by so many spreads."""
 _RUN_OFF = 1e4

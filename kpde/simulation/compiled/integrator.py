@@ -18,9 +18,9 @@ from kpde.simulation.compiled.interpreter import evaluate, execute
 from kpde.simulation.compiled.lookups import (
     RIGHT,
     draw_noise,
+    keep_step,
     look_up,
     next_stop,
-    past_is_full,
     store_step,
 )
 from kpde.simulation.compiled.options import jit
@@ -130,8 +130,7 @@ def integrate(
         raise_peaks(tape, control, work)
         stiff, last_length = implicit, until - time if implicit else 0.0
         time, at_stop = until, until == stop
-        work.counters[0] += 1
-        if len(tape.delayed) and past_is_full(tape, work):
+        if len(tape.delayed) and not keep_step(tape, work):
             return HISTORY_FULL, read, steps
         for k in range(tape.unknowns):
             if abs(work.state[k * control.width]) > control.limits[k]:

@@ -111,7 +111,7 @@ def _look_back(tape: Tape, work: Workspace, k: int, width: int, time: float, lef
 
 @jit
 def store_step(work: Workspace, begin: float, end: float) -> None:
-    """The step's polynomial as the newest of the past. Until the step is counted, it may be stored again."""
+    """The step's polynomial as the newest of the past. Until the step is kept, it may be stored again."""
     place = work.counters[0] % len(work.past)
     work.past_spans[place, 0], work.past_spans[place, 1] = begin, end
     for power in range(DEGREE + 1):
@@ -119,12 +119,14 @@ def store_step(work: Workspace, begin: float, end: float) -> None:
 
 
 @jit
-def past_is_full(tape: Tape, work: Workspace) -> bool:
-    """Whether the next step would overwrite one that a lag still reaches."""
+def keep_step(tape: Tape, work: Workspace) -> bool:
+    """Counts the step that was stored last. False if the ring is too small for the lags."""
+    work.counters[0] += 1
+    work.past_spans[work.counters[0] % len(work.past), 0] = math.inf
     oldest = work.counters[0]
     for k in range(len(tape.delayed)):
         oldest = min(oldest, work.cursors[len(tape.inputs) + k])
-    return work.counters[0] - oldest > len(work.past) // 2
+    return work.counters[0] - oldest < len(work.past) // 2
 
 
 @jit

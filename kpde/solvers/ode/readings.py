@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpde.law.sites import memory_of
+from kpde.numerics.noise import Noise
 from kpde.pairs.data import Pair
 from kpde.pairs.geometry import Domain, asked_points
 from kpde.problem import Problem
@@ -77,7 +78,7 @@ def usable_readings(setup: Setup, pair: Pair, given: Readings, needed: bool) -> 
     return given.first(max(count, instants_to_emerge(problem, setup.noise, given)))
 
 
-def instants_to_emerge(problem: Problem, noise: Mapping, given: Readings) -> int:
+def instants_to_emerge(problem: Problem, noise: Mapping[str, Noise], given: Readings) -> int:
     """Until each field whose `= data` start is lost in its noise has risen well out of it, or halfway to
     its peak. Growth from there depends on a value that no one reading shows."""
     count = 0

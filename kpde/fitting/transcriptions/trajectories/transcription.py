@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from kpde.fitting.constants.draws import Draws
 from kpde.fitting.constants.search import Optima, Search
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.base import MOST_TRIALS, JointObjective, Report, SmoothedData, Transcription
@@ -50,9 +51,7 @@ class Trajectories(Transcription[np.ndarray]):
     @classmethod
     def of(cls, records: Records, noise: NoiseModel) -> Self:
         runs, places = runs_of(records)
-        levels = {
-            name: offset or size for name, (offset, size) in noise.levels().items() if name in noise.sizes
-        }
+        levels = Draws(records.system.problem, noise).levels
         far = {name: _FAR * size for name, size in noise.sizes.items()}
         accuracy = Accuracy(_TOLERANCES[1], _STEPS + 20 * places.shape[1], levels, far)
         return cls(records, Elements.of(records), Shots(records.observations, runs, places, accuracy))
@@ -80,8 +79,7 @@ class Trajectories(Transcription[np.ndarray]):
     def initial(self, law: Law, noise: NoiseModel, draw: int = 0) -> tuple[Self, np.ndarray]:
         if self.starts:
             return self, self.starts[draw % len(self.starts)]
-        unseen = dict.fromkeys(self.records.system.fields, min(noise.sizes.values()) * 10.0 ** (draw % 3))
-        return self, smoothed_starts(self.records, noise, unseen)[0]
+        return self, smoothed_starts(self.records, noise, self.shots.accuracy.levels)[0]
 
     def objective(self, states: np.ndarray, law: Law, noise: NoiseModel) -> TrajectoryObjective:
         tolerance = float(np.clip(1e-5 * min(map(noise.finest, noise.fields)), *_TOLERANCES))

@@ -1,0 +1,20 @@
+"""The simulator is compiled once for an installation."""
+
+import os
+import subprocess
+import sys
+
+
+def test_two_processes_may_compile_at_once_and_a_third_need_not(tmp_path):
+    def started():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-m", "kpde.simulation"]
+        return subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True)
+
+    def ended(process):
+        return process.communicate()[1], process.returncode
+
+    both = list(map(ended, [started(), started()]))
+    assert [code for _, code in both] == [0, 0]
+    assert any(text.count("is compiling") == 1 for text, _ in both)
+    assert ended(started()) == ("", 0)
