@@ -50,8 +50,6 @@ def identify(
     if problem.constants.keys() & problem.holes:
         transcription, optima = transcription.explored(with_flexible_terms(plain, noise), noise)
         result = replace(result, transcription=transcription, optima=optima)
-        if not optima and transcription.is_global and not problem.events:
-            return
     if not result.optima:
         linear = linear_starts(plain, data, noise)
     elif transcription.is_global:

@@ -134,8 +134,6 @@ def _results(training: Training, protocol: str, status: StatusLine) -> Iterator[
                 yield result
         if best is not None and _is_better(result, best):
             yield result
-        if result.transcription.is_global and not result.fit:
-            continue  # The runs cannot be shot through.
         best = result
         if not training.refine or _is_resolved(best):
             return
@@ -147,6 +145,8 @@ def _solves(result: Result) -> bool:
 
 def _is_resolved(result: Result) -> bool:
     """Whether the discretisation's own error is small, and cannot be hiding in a smooth residual."""
+    if result.transcription.name == "elements":  # Their mesh adapts, and nothing comes after them.
+        return True
     if result.transcription.is_global:  # A run may be too long to shoot through, and then it is lost.
         return bool(result.fit and max(result.fit.smooth_misfits.values()) < FOLLOWS)
     precision = result.fit.misfit.precision if result.fit else 0.0

@@ -22,6 +22,7 @@ from kpde.data_gen.operators import darcy, navier_stokes
 from kpde.data_gen.settings import read_settings
 from kpde.runner.inputs import pairs_of, problem_of
 from kpde.runner.settings import Settings, compose, settings_of
+from scripts.benchmarks.simulator import simulator_seconds
 
 SIZES = (85, 267)
 """Points on each axis of Darcy's grids. The second has ten times the cells."""
@@ -137,4 +138,5 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         cases = {"flow": flow_seconds, "darcy": darcy_seconds, "constants": constants_seconds}
+        cases["simulator"] = simulator_seconds
         print(json.dumps(cases[sys.argv[1]]()))

@@ -4,7 +4,6 @@ Each solver gets the loosest tolerance at which it is right to a millionth, and 
 CasADi and pydiffsol are no dependencies of kpde, and are timed only if they are installed.
 """
 
-import json
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ from importlib.util import find_spec
 import numpy as np
 import sympy
 from scipy.integrate import solve_ivp
-from threadpoolctl import threadpool_limits
 
 import kpde
 from kpde.law import Law, constant_parts
@@ -171,9 +169,9 @@ def _seconds(solve: Solve, reference: np.ndarray) -> float:
         if accurate:
             times = []
             for _ in range(30):
-                start = time.perf_counter()
+                start = time.process_time()
                 solve(tolerance)
-                times.append(time.perf_counter() - start)
+                times.append(time.process_time() - start)
             return min(times)
     return np.inf
 
@@ -191,8 +189,3 @@ def simulator_seconds() -> dict[str, float]:
                         _seconds(m, reference) for m in methods(case, sensitivities)
                     )
     return seconds
-
-
-if __name__ == "__main__":
-    with threadpool_limits(1):
-        print(json.dumps(simulator_seconds()))

@@ -143,3 +143,13 @@ def test_an_input_is_smoothed_once_for_a_fit_and_once_for_a_solve(monkeypatch):
     assert len(calls) == 1
     model.solve(t=t, u=0.0, f=3 * np.sin(t))
     assert len(calls) == 2
+
+
+def test_the_standard_errors_allow_for_the_noise_of_a_long_input():
+    t, misses = 0.1 * np.arange(400), []
+    u = (0.05 * np.sin(t) - np.cos(t) + np.exp(-0.05 * t)) / 1.0025
+    problem = ode(["u_t = b*f - a*u"], "u", ["u = data"], "f", constants=["a", "b"])
+    for seed in range(4):
+        model = fit(problem, t=t, u=u + 0.005 * normal(400, seed), f=np.sin(t) + 0.1 * normal(400, seed + 9))
+        misses.append((model.coefficients()["value"] - [0.05, 1]) / model.coefficients()["std"])
+    assert np.sqrt(np.mean(np.square(misses))) < 1.6

@@ -32,6 +32,7 @@ _STEPS = 2000
 """A solve is given up after the work of so many, and ten more for each instant."""
 _FAR = 1e5
 """And when a measured field is this many times the size of its readings."""
+_DRAWS = 16
 _CALL = 500
 """The effort of a call, beside that of its steps."""
 _INDEPENDENT = 400
@@ -83,13 +84,19 @@ class Landscape:
         self._floors = 0.01 + np.array([(100 * tolerance / noise.level(name)) ** 2 for name in names])
         self._spreads = np.array([noise.spreads[name] for name in names])
 
-    def _simulated(self, x: np.ndarray, sensitivities: bool) -> Solutions:
+    def _simulated(self, x: np.ndarray, sensitivities: bool, draws: int = 0) -> Solutions:
         runs = len(self._runs)
         starts = x[:, self._count :].reshape(len(x) * runs, -1)
         parameters = np.hstack([np.repeat(x[:, : self._count], runs, axis=0), starts])
         lanes = np.tile(np.arange(runs), len(x))
         found = simulate(
-            self._program, self._runs, parameters, self._accuracy, lanes=lanes, sensitivities=sensitivities
+            self._program,
+            self._runs,
+            parameters,
+            self._accuracy,
+            lanes=lanes,
+            sensitivities=sensitivities,
+            draws=draws,
         )
         self.effort += _CALL + found.steps.sum() * self._step(found.sensitivities.shape[-1])
         return found
@@ -144,6 +151,18 @@ class Landscape:
         errors = (self._simulated(x[None], False).values - self._smoothed) / self._spreads
         used = self._weights > 0
         return max(rms(errors[..., k][used[..., k]]) for k in range(used.shape[-1]))
+
+    def input_variance(self, x: np.ndarray) -> float:
+        """What the inputs' noise adds to the variance of the law's parameters at one point, as a share of
+        what the readings' noise gives them. It is that of the direction where the share is largest."""
+        if not any(signal.density.any() for run in self._runs.items for signal in run.signals.values()):
+            return 0.0
+        found, used = self._simulated(x[None], True, _DRAWS), self._weights > 0
+        jacobian, scatter = (
+            np.nan_to_num(columns[used] * self._weights[used, None])
+            for columns in (found.sensitivities[..., : self._count], found.scatter)
+        )
+        return float(np.linalg.norm(np.linalg.qr(jacobian)[0].T @ scatter, 2) ** 2)
 
     def amplification(self, x: np.ndarray, errors: np.ndarray) -> float:
         """The most that these errors of each run's start move a field at one point, over its spread."""

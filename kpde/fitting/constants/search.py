@@ -56,6 +56,7 @@ class Optima:
         starts: For each, the value of each `= data` condition in each run.
         agreeing: How many of all `descents` reached the best.
         ranges: For each constant that scales a term, the least and the greatest size that was drawn.
+        input_variance: See `Landscape.input_variance`.
     """
 
     structures: Sequence[Structure]
@@ -63,6 +64,7 @@ class Optima:
     agreeing: int
     descents: int
     ranges: dict[str, tuple[float, float]]
+    input_variance: float = 0.0
 
     def failures(self, final: Structure) -> list[Finding]:
         """Signs that the search has missed the best constants, given those that the fit ended with."""
@@ -255,7 +257,9 @@ class Search:
         }
         agreeing = int(np.count_nonzero(found.cost < best + _LEVEL))
         structures = [self._first.at(x[:count]) for x in found.x[leaders]]
-        return Optima(structures, starts, agreeing, descents, ranges)
+        return Optima(
+            structures, starts, agreeing, descents, ranges, self._free.input_variance(found.x[leaders[0]])
+        )
 
 
 def _order(points: Points) -> np.ndarray:

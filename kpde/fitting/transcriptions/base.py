@@ -200,8 +200,11 @@ class Transcription(ABC, Generic[States]):
     @abstractmethod
     def smoothed(self, noise: NoiseModel) -> SmoothedData: ...
 
-    def explored(self, first: Structure, noise: NoiseModel) -> tuple[Self, "Optima | None"]:
-        """The optima of the constants, beside this structure's terms, where solves are cheap to search by."""
+    def explored(self, first: Structure, noise: NoiseModel) -> tuple["Transcription", "Optima | None"]:
+        """What is to fit them, and the optima of the constants beside this structure's terms.
+
+        There are none where solves are too dear to search by.
+        """
         return self, None
 
     def near(self, structure: Structure, noise: NoiseModel) -> Self:

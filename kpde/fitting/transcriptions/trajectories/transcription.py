@@ -27,14 +27,18 @@ _STEPS = 50_000
 """A solve is given up after so many, and a few more for each reading."""
 _FAR = 1e5
 """And when a measured field is this many times the size of its readings."""
+_NOISY_INPUTS = 0.25
+"""At this share of the variance, leaving out the inputs' noise makes a standard error a tenth too small."""
 _DRAWN = 200
 """Times at which a smooth curve is drawn."""
+_DENSE = 1000
+"""With more readings than this in a run, those are enough to draw by."""
 _MOST_DRAWN = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectories(Transcription[np.ndarray]):
-    """`starts` has a table (runs, free starts) for each starting point.
+    """`starts` has a table (runs, free starts) for each optimum of the search.
 
     `elements` serves the smoothed data.
     """
@@ -67,8 +71,15 @@ class Trajectories(Transcription[np.ndarray]):
     def smoothed(self, noise: NoiseModel) -> SmoothedData:
         return self.elements.smoothed(noise)
 
-    def explored(self, first: Structure, noise: NoiseModel) -> tuple[Self, Optima | None]:
-        optima = Search(self.records, noise, first).optima(shoot=True)
+    def explored(self, first: Structure, noise: NoiseModel) -> tuple[Transcription, Optima | None]:
+        """Elements take over if the runs cannot be shot through, or if the inputs' noise matters, which
+        they allow for. They know no events, and are slow with constants by run."""
+        search, problem = Search(self.records, noise, first), first.problem
+        optima = search.optima(shoot=True)
+        if not (optima or problem.events):
+            return self.elements, search.optima(shoot=False)
+        if optima and optima.input_variance > _NOISY_INPUTS and not (problem.events or problem.per_run):
+            return self.elements, optima
         return replace(self, starts=optima.starts if optima else ()), optima
 
     def near(self, structure: Structure, noise: NoiseModel) -> Self:
@@ -132,6 +143,8 @@ class Trajectories(Transcription[np.ndarray]):
     ) -> list[FittedPath]:
         """The starts follow θ as the readings have it, and have a doubt of their own beside that."""
         assert isinstance(objective, TrajectoryObjective)
+        if self.shots.places.shape[1] > _DENSE:
+            return []
         law, count = objective.law, states.shape[1]
         times = [_drawn_times(run) for run in self.shots.runs.items]
         found, paths = self._read_at(times, states, law), []
@@ -155,6 +168,6 @@ class Trajectories(Transcription[np.ndarray]):
 
 
 def _drawn_times(run: Run) -> np.ndarray:
-    """With one just after each event."""
+    """With those of the readings, and one just after each event."""
     events = [jump.time + share * (run.end - run.start) for jump in run.jumps for share in (0, 1e-6)]
-    return np.union1d(np.linspace(run.start, run.end, _DRAWN), events)
+    return np.union1d(np.linspace(run.start, run.end, _DRAWN), np.r_[events, run.times])
