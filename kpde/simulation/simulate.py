@@ -14,7 +14,8 @@ from kpde.simulation.layout import DEGREE, FIRST_SOURCE, HISTORY_FULL, SOLVED, C
 from kpde.simulation.runs import Runs
 from kpde.simulation.tape import Program
 
-_FINEST = 1e-13
+FINEST = 1e-14
+"""Below this tolerance, rounding would stall a solve."""
 _HIGH_ORDER = 1e-5
 """Below this tolerance, Radau's method takes five stages in place of three."""
 _STEPS_A_SAMPLE = 20
@@ -117,7 +118,7 @@ def _arguments(program: Program, outputs: np.ndarray, reached: np.ndarray) -> di
 
 def _control(program: Program, runs: Runs, accuracy: Accuracy, columns: int, width: int) -> Control:
     """A derivative's size is taken as its field's over the length of the longest run."""
-    tolerance, unknowns = max(accuracy.tolerance, _FINEST), program.unknowns
+    tolerance, unknowns = max(accuracy.tolerance, FINEST), program.unknowns
     levels = [accuracy.levels.get(key.name, 0.0) / (runs.longest or 1.0) ** key.order for key in unknowns]
     limits = [np.inf if key.order else accuracy.limits.get(key.name, np.inf) for key in unknowns]
     return Control(

@@ -9,7 +9,7 @@ from kpde.numerics.linalg import rms, spaced
 from kpde.problem.structure import RUN
 from kpde.simulation.events import jumps_of
 from kpde.simulation.runs import Run, Runs
-from kpde.simulation.simulate import Accuracy, simulate
+from kpde.simulation.simulate import FINEST, Accuracy, simulate
 from kpde.simulation.system import SOFTNESS
 from kpde.smoothing.signals import Signal, forcing_signals
 from kpde.solvers.base import Answer, Question, Setup
@@ -24,6 +24,8 @@ _DRAWS = 32
 """Of the inputs' noise. They give its share of a standard deviation to within an eighth."""
 _COARSER = 10.0
 """A second solve has this many times the tolerance, and so about this many times the error."""
+_FINER = 1000.0
+"""A sensitive solution that misses its tolerance is solved again, with steps that much more exact."""
 _MOST_SENSITIVITIES = 1e7
 """Of one solve. With more times than that allows, the variance is interpolated between some."""
 _COURSE = 200
@@ -52,9 +54,15 @@ def _answer(setup: Setup, question: Question, number: int, signals: Mapping[str,
     )
 
     found = simulate(start.program, start.runs, start.parameters, accuracy)
-    path, converged = found.values[0], bool(found.solved[0])
-    variance, errors = np.zeros((2, *path.shape)) if setup.glance else _variances(start, accuracy, path)
-    path = _continued(path)
+    if setup.glance:
+        variance, errors = np.zeros((2, *found.values[0].shape))
+    else:
+        variance, errors = _variances(start, accuracy, found.values[0])
+    if found.solved[0] and rms(errors / (abs(found.values[0]).max(axis=0) + 1e-300)) > tolerance:
+        finer = replace(accuracy, tolerance=accuracy.tolerance / _FINER)
+        if (again := simulate(start.program, start.runs, start.parameters, finer)).solved[0]:
+            found, (variance, errors) = again, _variances(start, finer, again.values[0])
+    path, converged = _continued(found.values[0]), bool(found.solved[0])
     least_error = max(3 * tolerance, SOFTNESS * start.program.kinked)
     values, variances, error = {}, {}, 0.0
     for k, name in enumerate(problem.solution):
@@ -90,7 +98,7 @@ def _variances(start: Start, accuracy: Accuracy, path: np.ndarray) -> tuple[np.n
         len(run.times), int(_MOST_SENSITIVITIES / program.outputs / (1 + program.parameters + draws))
     )
     runs: Runs = start.runs.read_at([run.times[some]])
-    coarse = replace(accuracy, tolerance=_COARSER * accuracy.tolerance)
+    coarse = replace(accuracy, tolerance=_COARSER * max(accuracy.tolerance, FINEST))
     found = simulate(program, runs, start.parameters, coarse, sensitivities=uncertain, draws=draws)
     with np.errstate(all="ignore"):
         variance = np.sum(found.scatter[0] ** 2, axis=-1)
