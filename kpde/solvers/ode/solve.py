@@ -23,7 +23,7 @@ _STEPS = (50_000, 2_000_000)
 _DRAWS = 32
 """Of the inputs' noise. They give its share of a standard deviation to within an eighth."""
 _COARSER = 10.0
-"""A second solve has this many times the tolerance, and so about this many times the error."""
+"""A second solve has this many times the tolerance, and its distance is taken as the error."""
 _FINER = 1000.0
 """A sensitive solution that misses its tolerance is solved again, with steps that much more exact."""
 _MOST_SENSITIVITIES = 1e7
@@ -104,7 +104,7 @@ def _variances(start: Start, accuracy: Accuracy, path: np.ndarray) -> tuple[np.n
         variance = np.sum(found.scatter[0] ** 2, axis=-1)
         if uncertain:
             variance += np.sum((found.sensitivities[0] @ start.changes) ** 2, axis=-1)
-    errors = abs(found.values[0] - path[some]) / _COARSER**0.5
+    errors = abs(found.values[0] - path[some])
 
     def everywhere(table: np.ndarray) -> np.ndarray:
         return np.transpose([np.interp(run.times, run.times[some], column) for column in table.T])
