@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpde.law import Constant, Law
+from kpde.law import Law
 from kpde.problem import Problem
 from kpde.problem.expression import Expr
 from kpde.problem.structure import DATA, Relation
@@ -54,7 +54,7 @@ class Amount:
 
 
 def target_of(field: str) -> str:
-    """The signal that a nudged field is drawn to."""
+    """The signal that a nudged field is drawn to. Any part of the law by this name is added, along time."""
     return f"{field} target"
 
 
@@ -82,10 +82,12 @@ class System:
         self._orders = {name: order for name, (order,) in problem.orders.items()}
         self._calls: dict[tuple[str, tuple[Node, ...]], Node] = {}
         states = [self.field(name, d) for name, order in self._orders.items() for d in range(order)]
-        self.states = len(states)
 
         equations = self._index_reduced([self._node(equation.residual) for equation in problem.equations])
-        conditions = self._conditions()
+        invariants = self._invariants(equations)
+        states += invariants
+        self.states = len(states)
+        conditions = self._conditions() + [equations.pop(state) for state in invariants]
         events = [self._after(event, states) for event in problem.events]
         peaks = [s.key for s in symbols_in([*equations.values(), *conditions]) if isinstance(s.key, Peak)]
         self.kinked = bool(peaks)
@@ -100,6 +102,7 @@ class System:
         self.rates = explicit([self._rate(state, nudged) for state in states]) + constraints
         self.conditions = self._at_start(explicit(conditions) + constraints)
         self.steady = [self._steadied(condition, states) for condition in problem.conditions]
+        self.steady += [-1] * len(invariants)
         self.events = [explicit(after) for after in events]
         self.fields = dict(zip(problem.solution, explicit([self.field(name) for name in problem.solution])))
         self.arguments = [(name, explicit(arguments)) for name, arguments in self._calls]
@@ -139,13 +142,16 @@ class System:
 
     def _learned(self, name: str, arguments: tuple[Node, ...]) -> Node:
         if (name, arguments) not in self._calls:
-            total = self.graph.zero
-            for part, span in zip(self._law.parts, self._law.spans):
-                if part.unknown == name and not isinstance(part.block, Constant):
-                    theta = [self.graph.symbol(Parameter(k)) for k in range(span.start, span.stop)]
-                    total += value_of(part, theta, arguments, self._node)
-            self._calls[name, arguments] = total
+            self._calls[name, arguments] = self._sum_of_parts(name, arguments)
         return self._calls[name, arguments]
+
+    def _sum_of_parts(self, name: str, arguments: tuple[Node, ...]) -> Node:
+        total = self.graph.zero
+        for part, span in zip(self._law.parts, self._law.spans):
+            if part.unknown == name:
+                theta = [self.graph.symbol(Parameter(k)) for k in range(span.start, span.stop)]
+                total += value_of(part, theta, arguments, self._node)
+        return total
 
     def _sign(self, argument: Node) -> Node:
         graph, width = self.graph, self.graph.zero
@@ -189,6 +195,22 @@ class System:
                 residual = equations[self.field(name, order + extra)] = self._derivative(residual)
         return equations
 
+    def _invariants(self, equations: Mapping[Node, Node]) -> list[Node]:
+        """The unknowns of differentiated constraints that become states, and meet them only at the start.
+
+        Solving x² + y² = 1 for y would fail where y = 0, and integrating y does not. A constraint that an
+        input or an event can make jump stays algebraic.
+        """
+        found = []
+        for unknown, residual in equations.items():
+            key = unknown.key
+            assert isinstance(key, Field)
+            fields = (symbol.key.name for symbol in symbols_in([residual]) if isinstance(symbol.key, Field))
+            differentiated = not self._orders[key.name] and self.field(key.name, key.order + 1) in equations
+            if differentiated and not self.problem.events and all(name in self._orders for name in fields):
+                found.append(unknown)
+        return found
+
     def _solved(self, equations: Mapping[Node, Node], kept: set[Node]) -> dict[Node, Node]:
         """The unknowns that one linear equation after another gives, but for those that must be `kept`."""
         graph, solved, count = self.graph, dict[Node, Node](), -1
@@ -211,7 +233,8 @@ class System:
         if name not in nudged:
             return rate
         gain = self.field(gain_of(name)) ** (order + 1) * comb(self._orders[name], order + 1)
-        return rate + gain * (self.field(target_of(name)) - self.field(name))
+        correction = self._sum_of_parts(target_of(name), (self.graph.symbol(TIME),))
+        return rate + gain * (self.field(target_of(name)) + correction - self.field(name))
 
     def _conditions(self) -> list[Node]:
         found, place = [], len(self._law.theta)

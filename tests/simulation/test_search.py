@@ -1,5 +1,7 @@
 """Constants without guesses, in any units, and the starts of fits and solves."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -153,3 +155,18 @@ def test_the_standard_errors_allow_for_the_noise_of_a_long_input():
         model = fit(problem, t=t, u=u + 0.005 * normal(400, seed), f=np.sin(t) + 0.1 * normal(400, seed + 9))
         misses.append((model.coefficients()["value"] - [0.05, 1]) / model.coefficients()["std"])
     assert np.sqrt(np.mean(np.square(misses))) < 1.6
+
+
+def test_a_chaotic_forecast_sets_out_from_all_of_its_first_readings():
+    def rates(_, s):
+        return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 2.5 * s[2]]
+
+    t = np.linspace(0, 10, 340)
+    true = solve_ivp(rates, (0, 10), [-8, 7, 27], "DOP853", t, rtol=1e-11).y
+    given = np.where(t < 9.5, true + 0.2 * normal(true.shape), np.nan)
+    lines = ["x_t = 10*(y - x)", "y_t = x*(28 - z) - y", "z_t = x*y - 2.5*z"]
+    with warnings.catch_warnings(action="ignore"):
+        found = kpde.fit(ode(lines, "xyz", [f"{n} = data" for n in "xyz"])).solve(
+            t=t, **dict(zip("xyz", given))
+        )
+    assert abs(found["x"] - true[0]).max() < 0.5

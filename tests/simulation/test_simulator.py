@@ -246,3 +246,25 @@ def test_laws_that_differ_only_in_their_numbers_share_a_tape():
         for k in (1.0, 2.0)
     )
     assert first is second
+
+
+def test_a_tank_runs_empty_and_stays_so():
+    found = solved(ode(["u_t = -sqrt(u)"], "u", ["u = 1"]), T)
+    assert found.values.ravel() == pytest.approx(np.maximum(1 - T / 2, 0) ** 2, abs=1e-8)
+
+
+def test_an_algebraic_variable_is_found_within_its_functions_domain():
+    found = solved(ode(["u_t = -u", "log(y) + y = -20*u"], "uy", ["u = 1"]), T)
+    y = found.values[0, :, 1]
+    assert np.log(y) + y == pytest.approx(-20 * np.exp(-T), abs=1e-7)
+
+
+def test_a_pendulum_in_cartesian_coordinates_swings_past_the_level():
+    """Its index is 3. The angle is from the top."""
+    problem = ode(["x_tt = -l*x", "y_tt = -l*y - 1", "x^2 + y^2 = 1"], "xyl", ["x = 0.6", "x_t = 0"])
+    angle = solve_ivp(
+        lambda _, a: [a[1], np.sin(a[0])], (0, 6), [np.arcsin(0.6), 0], "DOP853", T, rtol=1e-11
+    ).y[0]
+    assert solved(problem, T).values[0, :, :2].T == pytest.approx(
+        np.array([np.sin(angle), np.cos(angle)]), abs=1e-5
+    )

@@ -7,7 +7,7 @@ from kpde.simulation.compiled.interpreter import add_jacobian, evaluate
 from kpde.simulation.compiled.options import jit
 from kpde.simulation.layout import CONDITIONS, SPAN, Control, Tape, Workspace
 
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 200
 _CONVERGED = 1e-9
 _RELAXATIONS = 400
 _LARGEST = 0.7
@@ -62,13 +62,21 @@ def settle(tape: Tape, control: Control, work: Workspace, function: int, first: 
     """Zeroes the function's results from the `first` on, by moving those unknowns in `work.sources`."""
     if first == tape.unknowns:
         return True
+    last_step = work.error
+    for k in range(first, tape.unknowns):
+        last_step[k] = 0.0
     for _ in range(_NEWTON_STEPS):
         size = _newton_step(tape, control, work, function, first, control.width, 0.0)
-        if size == math.inf:
-            return False
-        _move(tape, control, work, first, control.width)
+        if size < math.inf:
+            _move(tape, control, work, first, control.width)
         if size < _CONVERGED:
             return True
+        for k in range(first, tape.unknowns):
+            if size < math.inf:
+                last_step[k] = work.sides[k, 0]
+            else:  # It has left the function's domain, so half of it is taken back.
+                last_step[k] /= 2
+                work.sources[k * control.width] += last_step[k]
     return False
 
 

@@ -115,6 +115,8 @@ def integrate(
         order = len(control.nodes) + 1 if implicit else explicit.ORDER
         factor = max(min(_SAFETY * error ** (-1 / order), _MOST_FACTOR), _LEAST_FACTOR)
         if not error <= 1:
+            if error == math.inf and _zero_the_spent(tape, control, work):
+                has_rates = False
             length, last_length = length if trial else (until - time) * factor, 0.0
             continue
 
@@ -166,6 +168,20 @@ def _begin(
         registers[tape.first_peak + k] = abs(work.state[k * width]) or FLOOR * control.sizes[k]
     _hold(work)
     return True
+
+
+@jit
+def _zero_the_spent(tape: Tape, control: Control, work: Workspace) -> bool:
+    """A state that runs out, as a tank's level does, would step past zero to where its rate is undefined.
+
+    So after such a step, each state that is within its tolerance of zero becomes zero. True if one does.
+    """
+    changed = False
+    for k in range(tape.states):
+        size, peak = abs(work.state[k * control.width]), work.registers[tape.first_peak + k]
+        if 0 < size < control.tolerance * FLOOR * peak:
+            work.state[k * control.width], changed = 0.0, True
+    return changed
 
 
 @jit

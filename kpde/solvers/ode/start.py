@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpde.errors import InputError
-from kpde.law.sites import memory_of
+from kpde.law import Law
 from kpde.numerics.linalg import covariance_root, rms
 from kpde.numerics.minimiser import Stateless, Status, minimise
 from kpde.numerics.outliers import isolated
@@ -15,11 +15,9 @@ from kpde.problem.expression import evaluate
 from kpde.problem.structure import DATA, Relation, Slot
 from kpde.simulation.runs import Run, Runs
 from kpde.simulation.simulate import Accuracy, simulate
-from kpde.simulation.system import gain_of, target_of
 from kpde.simulation.tape import Program, program_for
-from kpde.smoothing.series import smooth_series
-from kpde.smoothing.signals import Signal, held_signal, spline_signal
 from kpde.solvers.base import Question, Setup
+from kpde.solvers.ode.past import past_of
 from kpde.solvers.ode.readings import Readings, given_readings, usable_readings
 
 _VAGUE = 100.0
@@ -65,13 +63,15 @@ def start_of(setup: Setup, question: Question, number: int, run: Run, accuracy: 
             program_for(problem, law), Runs([run]), np.r_[law.theta, np.array(stated, float)], changes
         )
 
-    nudging = _nudging(setup, run, readings)
-    nudged = [name for name in problem.solution if gain_of(name) in nudging]
-    runs = Runs([replace(run, signals={**run.signals, **nudging})])
+    past = past_of(setup, run.start, readings)
+    law, runs = (
+        Law((*law.parts, *past.corrections)),
+        Runs([replace(run, signals={**run.signals, **past.signals})]),
+    )
     guesses, sizes = np.transpose([_guess(setup, readings, condition) for condition in conditions])
     guesses = np.array([guess if value is None else value for guess, value in zip(guesses, stated)])
-    start = Start(program_for(problem, law, nudged=nudged), runs, np.r_[law.theta, guesses], changes)
-    return _fitted(setup, start, readings, _VAGUE * sizes, accuracy)
+    start = Start(program_for(problem, law, nudged=past.fields), runs, np.r_[law.theta, guesses], changes)
+    return _fitted(setup, start, readings, np.r_[law.prior[len(setup.law.theta) :], _VAGUE * sizes], accuracy)
 
 
 def _stated(setup: Setup, question: Question, run: Run, given: Readings, condition: Relation) -> float | None:
@@ -104,24 +104,6 @@ def _guess(setup: Setup, readings: Readings, condition: Relation) -> tuple[float
     spacing = np.median(np.diff(readings.times)) if len(readings.times) > 1 else 1.0
     value = values[0] if len(values) else offset or size
     return 0.0 if slot.orders[0] else value, max(size, abs(value)) / spacing ** slot.orders[0]
-
-
-def _nudging(setup: Setup, run: Run, readings: Readings) -> dict[str, Signal]:
-    """The past before a start from the data is unknown. So for one lag each measured field is made to follow
-    its smoothed readings. After that they only draw it, for as long as they last."""
-    lag, signals = memory_of(setup.problem, setup.law), {}
-    for k, (name, (order,)) in enumerate(setup.problem.orders.items()):
-        t, values = readings.of_field(k)
-        if lag and order and len(t) > 1:
-            series = smooth_series([t], [values], np.zeros(len(t), bool))
-            noise = setup.noise.get(name, series.noise).deviations(series.values[1:])
-            target = spline_signal(t, series.values if len(t) > 8 else values, 5)
-            signals[target_of(name)] = replace(target, samples=t, density=noise**2 * np.diff(t))
-            switches = np.array([t[0] - lag, t[0], min(run.start + lag, t[-1]), t[-1]])
-            gains = np.array([0, 1e4 / np.median(np.diff(t)), 3 / lag, 0])
-            lasting = np.append(np.diff(switches) > 0, True)
-            signals[gain_of(name)] = held_signal(switches[lasting], gains[lasting])
-    return signals
 
 
 class _Misfit:
@@ -221,6 +203,6 @@ def _continued_fit(
         ahead = readings.first(min(16 * instants, total))
         rows = _Misfit(start, ahead, weights, accuracy).rows(shift)[:, -1 - count : -1]
         times, fields = np.nonzero(np.isfinite(ahead.values))
-        doubt = np.linalg.norm(rows @ found.covariance_root(), axis=1) / sizes[times, fields]
+        doubt = max(misfit, 1) * np.linalg.norm(rows @ found.covariance_root(), axis=1) / sizes[times, fields]
         reach = times[~(doubt < _LINEAR)].min(initial=len(ahead.times))
         instants = min(max(reach, instants + 1 + instants // 8), total)
