@@ -26,6 +26,7 @@ from kpde.fitting.training import Training
 from kpde.fitting.transcriptions.base import Transcription
 from kpde.learners import Auto
 from kpde.library.base import Library
+from kpde.library.structure import Structure
 from kpde.progress import StatusLine
 
 _ASTRAY = 0.5
@@ -47,16 +48,8 @@ def identify(
     plain = plainest(problem, data, noise)
     result = Result(training, transcription, data, noise, Match(data, plain), data.tables(plain.law))
     yield result
-    if problem.constants.keys() & problem.holes:
-        transcription, optima = transcription.explored(with_flexible_terms(plain, noise), noise)
-        result = replace(result, transcription=transcription, optima=optima)
-    if not result.optima:
-        linear = linear_starts(plain, data, noise)
-    elif transcription.is_global:
-        linear = list(result.optima.structures)
-    else:
-        linear = [start_from(optimum, data) for optimum in result.optima.structures]
-    linear = [with_effects(start, len(training.pairs)) for start in linear]
+    result, linear = _starting_values(result, plain)
+    transcription = result.transcription
     status.stage("choosing a first law")
     result, starts = first_laws(result, linear)
     yield result
@@ -107,6 +100,21 @@ def identify(
 
     status.stage("fitting all of the data")
     yield from completed(result)
+
+
+def _starting_values(result: Result, plain: Structure) -> tuple[Result, list[Structure]]:
+    """Of the constants: by the global search for an ODE, and otherwise from the smoothed data."""
+    problem, data, noise = plain.problem, result.data, result.noise
+    if problem.constants.keys() & problem.holes:
+        transcription, optima = result.transcription.explored(with_flexible_terms(plain, noise), noise)
+        result = replace(result, transcription=transcription, optima=optima)
+    if not result.optima:
+        starts = linear_starts(plain, data, noise)
+    elif result.transcription.is_global:
+        starts = list(result.optima.structures)
+    else:
+        starts = [start_from(optimum, data) for optimum in result.optima.structures]
+    return result, [with_effects(start, len(result.training.pairs)) for start in starts]
 
 
 def completed(result: Result) -> Iterator[Result]:

@@ -12,8 +12,8 @@ from kpde.smoothing.signals import SAMPLES_A_STEP, Signal
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    """The `times` at which it is read must ascend, from its start to its end."""
+class Course:
+    """One run. The `times` at which it is read must ascend, from its start to its end."""
 
     start: float
     end: float
@@ -22,10 +22,10 @@ class Run:
     jumps: Sequence[Jump] = ()
 
 
-class Runs:
+class Courses:
     """Some runs, which keep their tables for the next simulation."""
 
-    def __init__(self, runs: Sequence[Run]) -> None:
+    def __init__(self, runs: Sequence[Course]) -> None:
         self.items = runs
         self._spans = np.array([(run.start, run.end) for run in runs], float)
         self._times = np.full((len(runs), max(1, *(len(run.times) for run in runs))), np.inf)
@@ -38,10 +38,10 @@ class Runs:
     def __len__(self) -> int:
         return len(self.items)
 
-    def read_at(self, times: Sequence[np.ndarray], ends: Iterable[float] | None = None) -> "Runs":
+    def read_at(self, times: Sequence[np.ndarray], ends: Iterable[float] | None = None) -> "Courses":
         """At other times, and up to other `ends` if those are given. The inputs' tables are shared."""
         ends = self._spans[:, 1] if ends is None else ends
-        runs = Runs([replace(run, times=t, end=end) for run, t, end in zip(self.items, times, ends)])
+        runs = Courses([replace(run, times=t, end=end) for run, t, end in zip(self.items, times, ends)])
         runs._inputs = self._inputs
         return runs
 
@@ -52,7 +52,7 @@ class Runs:
         return Tables(self._spans, self._times, *self._inputs[key])
 
 
-def _signals(runs: Sequence[Run], names: Sequence[tuple[str, bool]]) -> tuple[np.ndarray, np.ndarray]:
+def _signals(runs: Sequence[Course], names: Sequence[tuple[str, bool]]) -> tuple[np.ndarray, np.ndarray]:
     blocks = [
         _pieces(run.signals[name].from_first_sample() if delayed else run.signals[name])
         for run in runs
@@ -65,7 +65,7 @@ def _signals(runs: Sequence[Run], names: Sequence[tuple[str, bool]]) -> tuple[np
     return pieces, ranges.reshape(len(runs), len(names), 2)
 
 
-def _events(runs: Sequence[Run], amounts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def _events(runs: Sequence[Course], amounts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     events = [
         [jump.time, jump.number, *(jump.inputs.get(name, 0.0) for name in amounts)]
         for run in runs

@@ -11,7 +11,7 @@ from kpde.budget import checkpoint
 from kpde.parallel import in_threads
 from kpde.simulation.compiled.entry import solve_lanes
 from kpde.simulation.layout import DEGREE, FIRST_SOURCE, HISTORY_FULL, SOLVED, Control, Workspace
-from kpde.simulation.runs import Runs
+from kpde.simulation.runs import Courses
 from kpde.simulation.tape import Program
 
 FINEST = 1e-14
@@ -66,7 +66,7 @@ class Solutions:
 
 def simulate(
     program: Program,
-    runs: Runs,
+    runs: Courses,
     parameters: np.ndarray,
     accuracy: Accuracy,
     *,
@@ -116,7 +116,7 @@ def _arguments(program: Program, outputs: np.ndarray, reached: np.ndarray) -> di
     return {name: np.hstack(calls) for name, calls in found.items()}
 
 
-def _control(program: Program, runs: Runs, accuracy: Accuracy, columns: int, width: int) -> Control:
+def _control(program: Program, runs: Courses, accuracy: Accuracy, columns: int, width: int) -> Control:
     """A derivative's size is taken as its field's over the length of the longest run."""
     tolerance, unknowns = max(accuracy.tolerance, FINEST), program.unknowns
     levels = [accuracy.levels.get(key.name, 0.0) / (runs.longest or 1.0) ** key.order for key in unknowns]

@@ -24,7 +24,7 @@ share of what a changes by, when each field changes by its greatest size so far.
 TIME, SPAN = "time", "span"
 
 
-class Field(NamedTuple):
+class Derivative(NamedTuple):
     """The key of a field's or an input's derivative, which may be delayed."""
 
     name: str
@@ -36,7 +36,7 @@ class Field(NamedTuple):
 class Peak:
     """The key of the greatest size that an unknown has had."""
 
-    of: Field
+    of: Derivative
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def gain_of(field: str) -> str:
     return f"{field} gain"
 
 
-class System:
+class SemiExplicitSystem:
     """The law must have no effects: each solve is given its own run's constants.
 
     Attributes:
@@ -108,7 +108,7 @@ class System:
         self.arguments = [(name, explicit(arguments)) for name, arguments in self._calls]
 
     def field(self, name: str, order: int = 0) -> Node:
-        return self.graph.symbol(Field(name, order))
+        return self.graph.symbol(Derivative(name, order))
 
     def lag(self, lag: Expr | None) -> Node:
         return self.graph.call("max", self._node(lag), 0) if lag else self.graph.zero
@@ -138,7 +138,7 @@ class System:
         if name in self.problem.constants:
             return self.graph.symbol(Parameter(self._law.constants[name]))
         slot = self.problem.slots.get(name) or self.problem.slot(name)
-        return self.graph.symbol(Field(slot.field, slot.orders[0], slot.lag))
+        return self.graph.symbol(Derivative(slot.field, slot.orders[0], slot.lag))
 
     def _learned(self, name: str, arguments: tuple[Node, ...]) -> Node:
         if (name, arguments) not in self._calls:
@@ -156,11 +156,11 @@ class System:
     def _sign(self, argument: Node) -> Node:
         graph, width = self.graph, self.graph.zero
         for symbol, slope in graph.gradient(argument).items():
-            if isinstance(symbol.key, Field) and symbol.key.name in self._orders:
+            if isinstance(symbol.key, Derivative) and symbol.key.name in self._orders:
                 # A rate that has been zero so far takes its size from the field.
                 size = graph.zero
                 for order in range(symbol.key.order + 1):
-                    size = size / graph.symbol(SPAN) + graph.symbol(Peak(Field(symbol.key.name, order)))
+                    size = size / graph.symbol(SPAN) + graph.symbol(Peak(Derivative(symbol.key.name, order)))
                 width += graph.call("abs", slope) * size
         if width is graph.zero:
             return graph.call("sign", argument)
@@ -172,7 +172,7 @@ class System:
         for symbol, slope in self.graph.gradient(node).items():
             if symbol.key == TIME:
                 total += slope
-            elif isinstance(symbol.key, Field):
+            elif isinstance(symbol.key, Derivative):
                 total += slope * self.graph.symbol(symbol.key._replace(order=symbol.key.order + 1))
         return total
 
@@ -204,8 +204,10 @@ class System:
         found = []
         for unknown, residual in equations.items():
             key = unknown.key
-            assert isinstance(key, Field)
-            fields = (symbol.key.name for symbol in symbols_in([residual]) if isinstance(symbol.key, Field))
+            assert isinstance(key, Derivative)
+            fields = (
+                symbol.key.name for symbol in symbols_in([residual]) if isinstance(symbol.key, Derivative)
+            )
             differentiated = not self._orders[key.name] and self.field(key.name, key.order + 1) in equations
             if differentiated and not self.problem.events and all(name in self._orders for name in fields):
                 found.append(unknown)
@@ -227,7 +229,7 @@ class System:
 
     def _rate(self, state: Node, nudged: Sequence[str]) -> Node:
         """A nudged field is drawn to its target by an observer with all of its poles at minus the gain."""
-        assert isinstance(state.key, Field)
+        assert isinstance(state.key, Derivative)
         name, order = state.key.name, state.key.order
         rate = self.field(name, order + 1)
         if name not in nudged:
@@ -247,7 +249,7 @@ class System:
         """Before the start, each field keeps its initial value."""
         swaps = {}
         for symbol in symbols_in(nodes):
-            if isinstance(key := symbol.key, Field) and key.lag and key.name in self._orders:
+            if isinstance(key := symbol.key, Derivative) and key.lag and key.name in self._orders:
                 swaps[symbol] = self.graph.zero if key.order else self.field(key.name)
         return self.graph.substituted(nodes, swaps)
 

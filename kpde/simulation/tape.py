@@ -11,7 +11,7 @@ from kpde.problem import Problem
 from kpde.problem.structure import DATA
 from kpde.simulation import layout
 from kpde.simulation.graph import NUMBER, Node, ancestry, symbols_in
-from kpde.simulation.system import SPAN, TIME, Amount, Field, Parameter, Peak, System
+from kpde.simulation.system import SPAN, TIME, Amount, Derivative, Parameter, Peak, SemiExplicitSystem
 from kpde.simulation.terms import form_of
 
 
@@ -30,7 +30,7 @@ class Program:
 
     tape: layout.Tape
     parameters: int
-    unknowns: Sequence[Field]
+    unknowns: Sequence[Derivative]
     signals: Sequence[tuple[str, bool]]
     amounts: Sequence[str]
     fields: Sequence[str]
@@ -68,7 +68,7 @@ def program_for(
 @lru_cache(maxsize=64)
 def _recorded(request: _Request) -> Program:
     problem = request.problem
-    system = System(problem, request.law, request.nudged)
+    system = SemiExplicitSystem(problem, request.law, request.nudged)
     names = request.fields or tuple(problem.solution)
     calls = [] if request.fields else system.arguments
     fields = [system.fields[name] for name in names]
@@ -76,15 +76,15 @@ def _recorded(request: _Request) -> Program:
     parameters = len(request.law.theta) + sum(DATA in condition.names for condition in problem.conditions)
 
     used = symbols_in([*system.rates, *system.conditions, *fields, *arguments])
-    others = [s.key for s in used if isinstance(s.key, Field) and s not in system.unknowns]
+    others = [s.key for s in used if isinstance(s.key, Derivative) and s not in system.unknowns]
     inputs = [key for key in others if key.name not in problem.solution]
     delayed = [key for key in others if key.name in problem.solution]
     signals = list(dict.fromkeys((key.name, bool(key.lag)) for key in inputs))
-    unknowns = [node.key for node in system.unknowns if isinstance(node.key, Field)]
+    unknowns = [node.key for node in system.unknowns if isinstance(node.key, Derivative)]
     amounts = list(problem.forcing) if problem.events else []
     recorder = _Recorder(system, unknowns, [*inputs, *delayed], parameters, amounts)
 
-    def lookup(key: Field, source: int, order: int) -> list[int]:
+    def lookup(key: Derivative, source: int, order: int) -> list[int]:
         place = system.parameter_of(key.lag)
         return [source, order, recorder.constant(system.lag(key.lag)), 0 if place is None else place + 1]
 
@@ -114,9 +114,9 @@ class _Recorder:
 
     def __init__(
         self,
-        system: System,
-        unknowns: Sequence[Field],
-        lookups: Sequence[Field],
+        system: SemiExplicitSystem,
+        unknowns: Sequence[Derivative],
+        lookups: Sequence[Derivative],
         parameters: int,
         amounts: Sequence[str],
     ) -> None:
@@ -160,7 +160,7 @@ class _Recorder:
         by_source, by_parameter = [], []
         for row, result in enumerate(differentiated):
             for symbol, slope in self._graph.gradient(result).items():
-                if isinstance(symbol.key, Field):
+                if isinstance(symbol.key, Derivative):
                     by_source.append((row, self._sources[symbol.key], slope))
                 elif isinstance(symbol.key, Parameter):
                     by_parameter.append((row, symbol.key.place + 1, slope))

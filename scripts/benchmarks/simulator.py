@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 
 import kpde
 from kpde.law import Law, constant_parts
-from kpde.simulation.runs import Run, Runs
+from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import Accuracy, simulate
 from kpde.simulation.tape import program_for
 
@@ -66,7 +66,7 @@ def by_kpde(case: Case, sensitivities: bool) -> Iterator[Solve]:
         }
     )
     law = Law(constant_parts(case.constants))
-    program, runs = program_for(problem, law), Runs([Run(case.times[0], case.times[-1], case.times)])
+    program, runs = program_for(problem, law), Courses([Course(case.times[0], case.times[-1], case.times)])
 
     def solve(tolerance: float) -> np.ndarray:
         found = simulate(program, runs, law.theta, Accuracy(tolerance), sensitivities=sensitivities)

@@ -4,7 +4,7 @@ import numpy as np
 
 import kpde
 from kpde.law import Law, constant_parts
-from kpde.simulation.runs import Run, Runs
+from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import Accuracy, simulate
 from kpde.simulation.tape import program_for
 
@@ -21,7 +21,7 @@ def ode(equations, fields, conditions, forcing="", **more):
 
 def solved(problem, t, constants=None, starts=(), tolerance=1e-10, parts=(), sensitivities=False, **run):
     law = Law((*parts, *constant_parts(constants or {})))
-    runs = Runs([Run(t[0], t[-1], t, **run)])
+    runs = Courses([Course(t[0], t[-1], t, **run)])
     found = simulate(
         program_for(problem, law),
         runs,

@@ -170,3 +170,10 @@ def test_a_chaotic_forecast_sets_out_from_all_of_its_first_readings():
             t=t, **dict(zip("xyz", given))
         )
     assert abs(found["x"] - true[0]).max() < 0.5
+
+
+def test_a_start_that_is_soon_forgotten_takes_no_more_of_a_tests_readings():
+    t = np.linspace(0, 8, 40)
+    seen = 1 - np.exp(-t) + 0.02 * normal(40)
+    model = fit(ode(["u_t = k*(1 - u)"], "u", ["u = data"], constants=["k"]), t=t, u=seen)
+    assert np.array_equal(model.solve(t=t, u=seen)["u"], model.solve(t=t, u=seen[0])["u"])

@@ -1,5 +1,6 @@
 """The simulator against closed forms, SciPy and finite differences."""
 
+from itertools import pairwise
 from math import factorial
 
 import numpy as np
@@ -12,7 +13,7 @@ from kpde.law import Dictionary, Factor, Flux, Law, Part, Product, Term, constan
 from kpde.problem.expression import FUNCTIONS, evaluate, parse
 from kpde.simulation import simulate as simulating
 from kpde.simulation.events import Jump
-from kpde.simulation.runs import Run, Runs
+from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import Accuracy, simulate
 from kpde.simulation.tape import program_for
 from kpde.smoothing.signals import held_signal, spline_signal
@@ -73,7 +74,7 @@ def test_stiff_problems_agree_with_scipys_radau_in_few_steps(name):
 
     # SciPy's own interpolation is not controlled on a stiff component, so it stops at each time.
     reference = [np.array(start, float)]
-    for span in zip(t[:-1], t[1:]):
+    for span in pairwise(t):
         reference.append(solve_ivp(slopes, span, reference[-1], "Radau", rtol=1e-8, atol=1e-14).y[:, -1])
     found = solved(problem, t, tolerance=1e-8)
     assert found.values[0] == pytest.approx(np.array(reference), rel=1e-5, abs=1e-12)
@@ -225,7 +226,7 @@ def test_a_conserved_sum_completes_a_steady_start():
 
 def test_a_lane_does_not_depend_on_the_threads_or_on_the_other_lanes(monkeypatch):
     problem = ode(["u_t = a*u(t - 0.7)^2 - 300*u + 200"], "u", ["u = 1"], constants=["a"])
-    program, runs = program_for(problem, Law(constant_parts({"a": 1}))), Runs([Run(0, 6, T)])
+    program, runs = program_for(problem, Law(constant_parts({"a": 1}))), Courses([Course(0, 6, T)])
     values = np.random.default_rng(0).uniform(0, 400, (30, 1))
     monkeypatch.setattr(simulating, "_WORTH_THREADS", 0)
 
@@ -265,6 +266,5 @@ def test_a_pendulum_in_cartesian_coordinates_swings_past_the_level():
     angle = solve_ivp(
         lambda _, a: [a[1], np.sin(a[0])], (0, 6), [np.arcsin(0.6), 0], "DOP853", T, rtol=1e-11
     ).y[0]
-    assert solved(problem, T).values[0, :, :2].T == pytest.approx(
-        np.array([np.sin(angle), np.cos(angle)]), abs=1e-5
-    )
+    x, y, _ = solved(problem, T).values[0].T
+    assert x == pytest.approx(np.sin(angle), abs=1e-5) and y == pytest.approx(np.cos(angle), abs=1e-5)

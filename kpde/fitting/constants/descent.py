@@ -23,7 +23,7 @@ HOPELESS = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Iterates:
     """A row for each: its parameters, its cost, and the triangular factor of [Jacobian, residuals]."""
 
     x: np.ndarray
@@ -33,11 +33,11 @@ class Points:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, which: np.ndarray | list[int]) -> "Points":
-        return Points(self.x[which], self.cost[which], self.rows[which])
+    def __getitem__(self, which: np.ndarray | list[int]) -> "Iterates":
+        return Iterates(self.x[which], self.cost[which], self.rows[which])
 
-    def joined(self, other: "Points") -> "Points":
-        return Points(
+    def joined(self, other: "Iterates") -> "Iterates":
+        return Iterates(
             *(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self))
         )
 
@@ -52,8 +52,8 @@ class Space:
 
 
 def descended(
-    evaluate: Callable[[np.ndarray], Points], space: Space, x: np.ndarray, to_beat: float
-) -> Points:
+    evaluate: Callable[[np.ndarray], Iterates], space: Space, x: np.ndarray, to_beat: float
+) -> Iterates:
     """Each row of `x` at its local optimum, unless it was given up on its way there."""
     points = evaluate(x)
     knees = np.where((space.low < 0) & (space.high > 0), _KNEE * abs(x), 0.0)
@@ -73,13 +73,13 @@ def descended(
         moving, trial = moving[worth], evaluate(trials[worth])
         better = trial.cost < points.cost[moving]
         damping[moving] *= np.where(better, 0.15, 8)
-        for field in fields(Points):
+        for field in fields(Iterates):
             getattr(points, field.name)[moving[better]] = getattr(trial, field.name)[better]
     return points
 
 
 def _stepped(
-    points: Points, space: Space, knees: np.ndarray, damping: np.ndarray
+    points: Iterates, space: Space, knees: np.ndarray, damping: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next points, and the gains that undamped steps forecast.
 

@@ -21,6 +21,7 @@ from kpde.problem.structure import Range
 _POSITIVE = 0.85
 """The share of draws that are positive, where no bound says."""
 _PEAKS = 5
+_EXPONENTS = np.array([1, 2, 0.5, 3, 1.5, 5])
 
 
 class Draws:
@@ -28,15 +29,9 @@ class Draws:
 
     def __init__(self, problem: Problem, noise: NoiseModel) -> None:
         self._problem, self._noise, self._rng = problem, noise, np.random.default_rng(0)
-        self._choices = {
-            name: _within(values, problem.constants[name])
-            for name, values in _from_the_axes(problem, noise).items()
-        }
+        choices = _from_the_axes(problem, noise) | dict.fromkeys(exponents(problem), _EXPONENTS)
+        self._choices = {name: _within(values, problem.constants[name]) for name, values in choices.items()}
         self._choices |= {name: lag_grid(problem.constants[name], noise) for name in problem.lag_constants}
-        self._choices |= {
-            name: _within(np.array([1, 2, 0.5, 3, 1.5, 5]), problem.constants[name])
-            for name in exponents(problem)
-        }
 
     @cached_property
     def levels(self) -> dict[str, float]:
@@ -79,10 +74,8 @@ class Draws:
     def _bounded(self, known: Range, sizes: np.ndarray, first: np.ndarray) -> np.ndarray:
         count = len(sizes)
         positive = (first | (self._rng.uniform(size=count) < _POSITIVE) | (known.low >= 0)) & (known.high > 0)
-        values, shares = (
-            np.where(positive, sizes, -sizes),
-            np.where(first, 0.5, self._rng.uniform(size=count)),
-        )
+        values = np.where(positive, sizes, -sizes)
+        shares = np.where(first, 0.5, self._rng.uniform(size=count))
         outside = (values <= known.low) | (values >= known.high)
         if np.isinf(known.low) or np.isinf(known.high):
             return np.where(

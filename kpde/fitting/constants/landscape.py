@@ -12,13 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpde.fitting.constants.descent import Points
+from kpde.fitting.constants.descent import Iterates
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.elements.records import Records
 from kpde.fitting.transcriptions.trajectories.runs import runs_of
 from kpde.law import Law
 from kpde.numerics.linalg import r_factors, rms, spaced
-from kpde.simulation.runs import Run, Runs
+from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import Accuracy, Solutions, simulate
 from kpde.simulation.system import gain_of, target_of
 from kpde.simulation.tape import program_for
@@ -66,7 +66,7 @@ class Landscape:
         self._count, self._known = len(law.theta), np.array([noise.is_known(name) for name in names])
         self._runs, places = _excerpt(records, self.searched)
         if nudging:
-            self._runs = Runs(
+            self._runs = Courses(
                 [_nudged(records, noise, r, run, nudging) for r, run in zip(self.searched, self._runs.items)]
             )
 
@@ -116,7 +116,7 @@ class Landscape:
         """The least that one point with its Jacobian takes."""
         return len(self._runs) * (100 + self._runs.most_samples) * self._step(self._program.parameters)
 
-    def at(self, x: np.ndarray, slopes: bool = True) -> Points:
+    def at(self, x: np.ndarray, slopes: bool = True) -> Iterates:
         """Each field whose noise is not known has it at its likeliest."""
         found, count = self._simulated(x, slopes), self._count
         shape, used = (len(x), *self._weights.shape), self._weights > 0
@@ -144,7 +144,7 @@ class Landscape:
         rows = (rows * np.sqrt(share / variances)[:, None, None, :, None]).reshape(len(x), -1, rows.shape[-1])
         sound = found.solved.reshape(len(x), -1).all(axis=1) & (abs(rows).max(axis=(1, 2)) < 1e100)
         rows[~sound] = 0.0
-        return Points(x.copy(), np.where(sound, cost, np.inf), r_factors(rows))
+        return Iterates(x.copy(), np.where(sound, cost, np.inf), r_factors(rows))
 
     def misfit(self, x: np.ndarray) -> float:
         """At one point, the worst field's distance from its smoothed readings, over their spread."""
@@ -171,7 +171,7 @@ class Landscape:
         return float(np.nan_to_num(moved).max())
 
 
-def _excerpt(records: Records, searched: np.ndarray) -> tuple[Runs, np.ndarray]:
+def _excerpt(records: Records, searched: np.ndarray) -> tuple[Courses, np.ndarray]:
     """These runs for as long as their inputs can be afforded, read at evenly spaced ones of their times."""
     whole, places = runs_of(records)
     runs, picks = [], []
@@ -185,10 +185,10 @@ def _excerpt(records: Records, searched: np.ndarray) -> tuple[Runs, np.ndarray]:
     kept = np.full((len(runs), max(map(len, picks)), places.shape[2]), -1)
     for row, r, pick in zip(kept, searched, picks):
         row[: len(pick)] = places[r, pick]
-    return Runs(runs), kept
+    return Courses(runs), kept
 
 
-def _nudged(records: Records, noise: NoiseModel, number: int, run: Run, share: float) -> Run:
+def _nudged(records: Records, noise: NoiseModel, number: int, run: Course, share: float) -> Course:
     """The full gain is about the field's fastest rate of change. More would hide a wrong law's errors too.
 
     There is none where the readings are too far apart to show a path.

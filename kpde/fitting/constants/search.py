@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpde.fitting.constants.descent import HOPELESS, Points, Space, descended
+from kpde.fitting.constants.descent import HOPELESS, Iterates, Space, descended
 from kpde.fitting.constants.draws import Draws
 from kpde.fitting.constants.landscape import Landscape, nudgeable
 from kpde.fitting.lags import feedback_lags, lag_grid
@@ -130,7 +130,7 @@ class Search:
         free = self._released(nudged, np.inf)
         return self._described(free if self._follows(free) else nudged)
 
-    def _rounds(self, final: Landscape) -> Points | None:
+    def _rounds(self, final: Landscape) -> Iterates | None:
         """Where each descent ended on this landscape."""
         count = int(np.clip(_CHEAP / 50 / final.solve_effort, *_DESCENTS))
         guessed = all(self._problem.constants[name].guess is not None for name in self._law.constants)
@@ -203,24 +203,24 @@ class Search:
             cost[0] = -np.inf
         return x[np.argsort(cost, kind="stable")[:count]]
 
-    def _redrawn(self, found: Points, count: int) -> np.ndarray:
+    def _redrawn(self, found: Iterates, count: int) -> np.ndarray:
         """The best point, with about a quarter of its parameters drawn anew each time, and at least one."""
         x = self._drawn(count, with_guesses=False)
         anew = self._rng.uniform(size=x.shape) < 0.25
         anew[np.arange(len(x)), self._rng.choice(self._columns, len(x))] = True
         return np.where(anew, x, found.x[np.argmin(found.cost)])
 
-    def _follows(self, points: Points) -> bool:
+    def _follows(self, points: Iterates) -> bool:
         """Whether the free runs of the best point follow the readings."""
         best = int(np.argmin(points.cost))
         return bool(np.isfinite(points.cost[best]) and self._free.misfit(points.x[best]) < FOLLOWS)
 
-    def _is_chaotic(self, nudged: Points) -> bool:
+    def _is_chaotic(self, nudged: Iterates) -> bool:
         """Only shooting knows events, so with those it must go on."""
         best = nudged.x[np.argmin(nudged.cost)]
         return not self._problem.events and self._free.amplification(best, self._errors) > _CHAOTIC
 
-    def _released(self, nudged: Points, to_beat: float) -> Points:
+    def _released(self, nudged: Iterates, to_beat: float) -> Iterates:
         """The optima of free runs that these lead to. Points in one basin share one descent.
 
         Nudging biases an optimum a little, so it is eased off in stages until a free run keeps in step.
@@ -240,7 +240,7 @@ class Search:
         columns = [self._law.constants[name] for name in names]
         return np.any(x[:, columns] <= self._space.low[columns], axis=1)
 
-    def _described(self, found: Points) -> Optima | None:
+    def _described(self, found: Iterates) -> Optima | None:
         if not np.isfinite(best := found.cost.min()):
             return None
         descents, found = len(found), found[np.flatnonzero(found.cost < best + HOPELESS)]
@@ -262,12 +262,12 @@ class Search:
         )
 
 
-def _order(points: Points) -> np.ndarray:
+def _order(points: Iterates) -> np.ndarray:
     """By cost. The first point, which set out from the user's guesses, goes before any that is as good."""
     return np.argsort(points.cost - _LEVEL * (np.arange(len(points)) == 0), kind="stable")
 
 
-def _basins(points: Points) -> list[int]:
+def _basins(points: Iterates) -> list[int]:
     """For each point, the best one of its basin."""
     leaders, basins = list[int](), list(range(len(points)))
     for k in _order(points).tolist():

@@ -163,7 +163,7 @@ class Transcription(ABC, Generic[States]):
             law. From `top` on they are its solutions.
         gain: A minimisation ends when a step gains less than this share of the cost.
         finest: Where the smoothed data fixes θ to this relative error, the states could not improve on it.
-        is_global: Whether `explored` has searched all values of the constants.
+        is_global: Whether the optima that `explored` gives are those of its own objective.
     """
 
     name: ClassVar[str]

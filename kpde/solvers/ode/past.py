@@ -16,10 +16,10 @@ from kpde.simulation.system import gain_of, target_of
 from kpde.smoothing.series import smooth_series
 from kpde.smoothing.signals import Signal, held_signal, spline_signal
 from kpde.solvers.base import Setup
-from kpde.solvers.ode.readings import Readings
+from kpde.solvers.ode.readings import GivenReadings
 
 _FREE = 8
-"""The most lags of readings that a free run is fitted to. More would add little, and chaos would lose them."""
+"""The most lags of readings that a free run is fitted to. More add little, and chaos would lose them."""
 _BUMPS = 12
 """The most in a correction. There is one to every two readings."""
 _GAIN = 1e4
@@ -35,7 +35,7 @@ class Past:
     corrections: list[Part] = field(default_factory=list)
 
 
-def past_of(setup: Setup, start: float, readings: Readings) -> Past:
+def past_of(setup: Setup, start: float, readings: GivenReadings) -> Past:
     lag, past = memory_of(setup.problem, setup.law), Past()
     for k, (name, (order,)) in enumerate(setup.problem.orders.items()):
         t, values = readings.of_field(k)

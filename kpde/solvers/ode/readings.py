@@ -22,7 +22,7 @@ _RISEN = 25.0
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class GivenReadings:
     """`values` has a row for each of the `times` and a column for each solution field, with NaN for a gap."""
 
     times: np.ndarray
@@ -32,15 +32,15 @@ class Readings:
     def count(self) -> int:
         return int(np.count_nonzero(np.isfinite(self.values)))
 
-    def first(self, instants: int) -> "Readings":
-        return Readings(self.times[:instants], self.values[:instants])
+    def first(self, instants: int) -> "GivenReadings":
+        return GivenReadings(self.times[:instants], self.values[:instants])
 
     def of_field(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         seen = np.isfinite(self.values[:, k])
         return self.times[seen], self.values[seen, k]
 
 
-def given_readings(problem: Problem, pair: Pair, domain: Domain) -> Readings:
+def given_readings(problem: Problem, pair: Pair, domain: Domain) -> GivenReadings:
     columns = {}
     for name in problem.measured:
         samples = pair.fields[name]
@@ -53,7 +53,7 @@ def given_readings(problem: Problem, pair: Pair, domain: Domain) -> Readings:
     values = np.full((len(times), len(problem.solution)), np.nan)
     for name, (t, column) in columns.items():
         values[np.searchsorted(times, t), list(problem.solution).index(name)] = column
-    return Readings(times, values)
+    return GivenReadings(times, values)
 
 
 def start_readings(problem: Problem, instants: int) -> int:
@@ -62,23 +62,21 @@ def start_readings(problem: Problem, instants: int) -> int:
     return min(max(instants // 10, 2 * states + 1), START_READINGS)
 
 
-def usable_readings(setup: Setup, pair: Pair, given: Readings, needed: bool) -> Readings:
+def usable_instants(setup: Setup, pair: Pair, given: GivenReadings, needed: bool) -> int:
     """All that are given ahead of a forecast. Of a whole solution, which is a test's, only the first.
 
-    Those are one instant, or a few if more are `needed` or the record is long. They also span the lag of
-    a delayed field, and last until a start that is lost in the noise has risen out of it.
+    That is one instant, or a few if more are `needed` or the record is long, and the lag of a delayed field.
     """
     problem, times = setup.problem, given.times
     if not len(times) or times[-1] < max(
         pair.fields[name].points.columns[0][-1] for name in problem.solution
     ):
-        return given
+        return len(times)
     count = start_readings(problem, len(times)) if needed or len(times) >= 10 * START_READINGS else 1
-    count += int(np.searchsorted(times, times[0] + memory_of(problem, setup.law)))
-    return given.first(max(count, instants_to_emerge(problem, setup.noise, given)))
+    return count + int(np.searchsorted(times, times[0] + memory_of(problem, setup.law)))
 
 
-def instants_to_emerge(problem: Problem, noise: Mapping[str, Noise], given: Readings) -> int:
+def instants_to_emerge(problem: Problem, noise: Mapping[str, Noise], given: GivenReadings) -> int:
     """Until each field whose `= data` start is lost in its noise has risen well out of it, or halfway to
     its peak. Growth from there depends on a value that no one reading shows."""
     count = 0

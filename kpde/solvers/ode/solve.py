@@ -8,7 +8,7 @@ import numpy as np
 from kpde.numerics.linalg import rms, spaced
 from kpde.problem.structure import RUN
 from kpde.simulation.events import jumps_of
-from kpde.simulation.runs import Run, Runs
+from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import FINEST, Accuracy, simulate
 from kpde.simulation.system import SOFTNESS
 from kpde.smoothing.signals import Signal, forcing_signals
@@ -45,7 +45,7 @@ def _answer(setup: Setup, question: Question, number: int, signals: Mapping[str,
     begin, end = float(domain.lower[0]), float(domain.upper[0])
     asked = {name: pair.fields[name].points.columns[0].clip(begin, end) for name in problem.solution}
     times = np.unique(np.concatenate([np.linspace(begin, end, _COURSE), *asked.values()]))
-    run = Run(begin, end, times, signals, jumps_of(problem, pair, domain))
+    run = Course(begin, end, times, signals, jumps_of(problem, pair, domain))
     law, by_theta = setup.law.in_run(round(pair.fields[RUN].values[0]) if RUN in problem.forcing else None)
     tolerance = _tolerance(setup)
     accuracy = _accuracy(setup, tolerance, len(times))
@@ -97,7 +97,7 @@ def _variances(start: Start, accuracy: Accuracy, path: np.ndarray) -> tuple[np.n
     some = spaced(
         len(run.times), int(_MOST_SENSITIVITIES / program.outputs / (1 + program.parameters + draws))
     )
-    runs: Runs = start.runs.read_at([run.times[some]])
+    runs: Courses = start.runs.read_at([run.times[some]])
     coarse = replace(accuracy, tolerance=_COARSER * max(accuracy.tolerance, FINEST))
     found = simulate(program, runs, start.parameters, coarse, sensitivities=uncertain, draws=draws)
     with np.errstate(all="ignore"):

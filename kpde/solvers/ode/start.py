@@ -12,22 +12,25 @@ from kpde.numerics.outliers import isolated
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import CLOSE
 from kpde.problem.expression import evaluate
-from kpde.problem.structure import DATA, Relation, Slot
-from kpde.simulation.runs import Run, Runs
+from kpde.problem.structure import DATA, Relation
+from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import Accuracy, simulate
 from kpde.simulation.tape import Program, program_for
 from kpde.solvers.base import Question, Setup
 from kpde.solvers.ode.past import past_of
-from kpde.solvers.ode.readings import Readings, given_readings, usable_readings
+from kpde.solvers.ode.readings import GivenReadings, given_readings, instants_to_emerge, usable_instants
 
 _VAGUE = 100.0
 """The prior's deviation, in sizes of the field. It only keeps finite what the readings do not fix."""
+_GROWTH = 5.0
+"""A start that is lost in the noise gets more readings only if its error would grow by this factor."""
 _LINEAR = 0.3
 """Of a field's size. A forecast that is less certain than this is beyond the reach of its linearisation."""
 _PRECISION = 1e-6
 """The noise of readings over their size, where no training has shown it."""
-_LOST = 10.0
-"""A fit whose misfit grows by this factor as readings are added has lost them, as it must under chaos."""
+_LOST, _CLOSE = 10.0, 0.003
+"""A fit has lost its readings, as it must under chaos, if more of them make its misfit grow by this factor
+from above the noise, or from above this share of the fields' size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +38,12 @@ class Start:
     """What to simulate. `changes` are in the `parameters`: along each direction of θ, and then by noise."""
 
     program: Program
-    runs: Runs
+    runs: Courses
     parameters: np.ndarray
     changes: np.ndarray
 
 
-def start_of(setup: Setup, question: Question, number: int, run: Run, accuracy: Accuracy) -> Start:
+def start_of(setup: Setup, question: Question, number: int, run: Course, accuracy: Accuracy) -> Start:
     """A value at the start is taken as it is, unless more readings are to be used.
 
     A derivative or a hidden field is fitted, with the equation, to the first readings.
@@ -50,31 +53,46 @@ def start_of(setup: Setup, question: Question, number: int, run: Run, accuracy: 
     given = given_readings(problem, pair, question.domains[number])
     stated = [_stated(setup, question, run, given, condition) for condition in conditions]
     lacking = [condition for condition, value in zip(conditions, stated) if value is None]
-    readings = usable_readings(setup, pair, given, bool(lacking))
+    guesses, sizes = np.reshape([_guess(setup, given, c) for c in conditions], (-1, 2)).T
+    values = np.array([guess if value is None else value for guess, value in zip(guesses, stated)])
+    changes = np.pad(setup.directions, ((0, len(conditions)), (0, 0)))
+    start = Start(program_for(problem, law), Courses([run]), np.r_[law.theta, values], changes)
+
+    instants = usable_instants(setup, pair, given, bool(lacking))
+    emerged = instants_to_emerge(problem, setup.noise, given)
+    readings = given.first(
+        emerged if emerged > instants and _grows(start, len(values), accuracy) else instants
+    )
     if lacking and readings.count < len(conditions):
         raise InputError(
             f"{question.pairs.source}: pair {number + 1} lacks the values of {', '.join(problem.measured)} "
             f"that '{lacking[0]}' needs. Give them at the start and, for a derivative or a hidden field, "
             "at the next few points too."
         )
-    changes = np.pad(setup.directions, ((0, len(conditions)), (0, 0)))
     if not lacking and (not conditions or readings.count <= 2 * len(conditions)):
-        return Start(
-            program_for(problem, law), Runs([run]), np.r_[law.theta, np.array(stated, float)], changes
-        )
+        return start
 
     past = past_of(setup, run.start, readings)
-    law, runs = (
-        Law((*law.parts, *past.corrections)),
-        Runs([replace(run, signals={**run.signals, **past.signals})]),
+    corrected = Law((*law.parts, *past.corrections))
+    program = program_for(problem, corrected, nudged=past.fields)
+    runs = Courses([replace(run, signals={**run.signals, **past.signals})])
+    prior = np.r_[corrected.prior[len(law.theta) :], _VAGUE * sizes]
+    return _fitted(
+        setup, Start(program, runs, np.r_[corrected.theta, values], changes), readings, prior, accuracy
     )
-    guesses, sizes = np.transpose([_guess(setup, readings, condition) for condition in conditions])
-    guesses = np.array([guess if value is None else value for guess, value in zip(guesses, stated)])
-    start = Start(program_for(problem, law, nudged=past.fields), runs, np.r_[law.theta, guesses], changes)
-    return _fitted(setup, start, readings, np.r_[law.prior[len(setup.law.theta) :], _VAGUE * sizes], accuracy)
 
 
-def _stated(setup: Setup, question: Question, run: Run, given: Readings, condition: Relation) -> float | None:
+def _grows(start: Start, count: int, accuracy: Accuracy) -> bool:
+    """Whether some field's response to the last `count` parameters grows far beyond its first size."""
+    found = simulate(start.program, start.runs, start.parameters, accuracy, sensitivities=True)
+    responses = abs(found.sensitivities[0, ..., -count:])
+    first = responses[0] > 0
+    return not found.solved[0] or bool(np.any(responses.max(axis=0)[first] > _GROWTH * responses[0][first]))
+
+
+def _stated(
+    setup: Setup, question: Question, run: Course, given: GivenReadings, condition: Relation
+) -> float | None:
     """The condition's left side, if the pair has all of its values at the very start."""
     problem, values = setup.problem, dict.fromkeys(setup.problem.axes, run.start)
     values |= {name: setup.law.theta[k] for name, k in setup.law.constants.items()}
@@ -92,14 +110,12 @@ def _stated(setup: Setup, question: Question, run: Run, given: Readings, conditi
     return value if np.isfinite(value) else None
 
 
-def _guess(setup: Setup, readings: Readings, condition: Relation) -> tuple[float, float]:
+def _guess(setup: Setup, readings: GivenReadings, condition: Relation) -> tuple[float, float]:
     """For the highest derivative in a condition: a first value, and the size that it may have."""
     problem = setup.problem
-    slot: Slot = max(
-        (problem.slots[n] for n in condition.names if n in problem.slots), key=lambda s: s.orders
-    )
+    slot = max((problem.slots[n] for n in condition.names if n in problem.slots), key=lambda s: s.orders)
     _, values = readings.of_field(list(problem.solution).index(slot.field))
-    seen = rms(np.nan_to_num(readings.values)) or 1.0
+    seen = rms(readings.values[np.isfinite(readings.values)]) or 1.0
     offset, size = setup.levels.get(slot.field, (0.0, rms(values) or seen))
     spacing = np.median(np.diff(readings.times)) if len(readings.times) > 1 else 1.0
     value = values[0] if len(values) else offset or size
@@ -109,7 +125,9 @@ def _guess(setup: Setup, readings: Readings, condition: Relation) -> tuple[float
 class _Misfit:
     """The weighted residuals of the first readings, as a function of the start's distance from its guess."""
 
-    def __init__(self, start: Start, readings: Readings, weights: np.ndarray, accuracy: Accuracy) -> None:
+    def __init__(
+        self, start: Start, readings: GivenReadings, weights: np.ndarray, accuracy: Accuracy
+    ) -> None:
         self._start, self._accuracy = start, accuracy
         self._runs = start.runs.read_at([readings.times], ends=readings.times[-1:])
         self._seen = np.isfinite(readings.values)
@@ -132,7 +150,9 @@ class _Misfit:
         return Stateless(self.rows(shift)[:, -1 - len(shift) :])
 
 
-def _fitted(setup: Setup, start: Start, readings: Readings, prior: np.ndarray, accuracy: Accuracy) -> Start:
+def _fitted(
+    setup: Setup, start: Start, readings: GivenReadings, prior: np.ndarray, accuracy: Accuracy
+) -> Start:
     """With the fitted values, which follow θ as the readings have it and have a doubt of their own."""
     names, count = list(setup.problem.solution), len(prior)
     sizes = np.array(
@@ -145,7 +165,7 @@ def _fitted(setup: Setup, start: Start, readings: Readings, prior: np.ndarray, a
     weights = 1 / np.maximum(deviations, 100 * accuracy.tolerance * sizes)
     known_noise = all(name in setup.noise for name in setup.problem.measured)
 
-    def fit(some: Readings) -> tuple[np.ndarray, np.ndarray, Readings]:
+    def fit(some: GivenReadings) -> tuple[np.ndarray, np.ndarray, GivenReadings]:
         shift, used = _continued_fit(start, some, weights, weights * sizes, prior, accuracy)
         return shift, _Misfit(start, used, weights, accuracy).rows(shift), used
 
@@ -155,7 +175,7 @@ def _fitted(setup: Setup, start: Start, readings: Readings, prior: np.ndarray, a
         residuals[np.nonzero(np.isfinite(used.values))] = rows[:, -1]
         outliers = np.transpose([_outliers(column) for column in residuals.T])
         if outliers.any():
-            shift, rows, _ = fit(Readings(readings.times, np.where(outliers, np.nan, readings.values)))
+            shift, rows, _ = fit(GivenReadings(readings.times, np.where(outliers, np.nan, readings.values)))
     rows = np.nan_to_num(rows, posinf=0, neginf=0)
     by_theta, by_start = rows[:, : -1 - count], rows[:, -1 - count : -1]
     root = covariance_root(by_start, prior)
@@ -177,12 +197,12 @@ def _outliers(residuals: np.ndarray) -> np.ndarray:
 
 def _continued_fit(
     start: Start,
-    readings: Readings,
+    readings: GivenReadings,
     weights: np.ndarray,
     sizes: np.ndarray,
     prior: np.ndarray,
     accuracy: Accuracy,
-) -> tuple[np.ndarray, Readings]:
+) -> tuple[np.ndarray, GivenReadings]:
     """The start's distance from its guess, and the readings that it was fitted to.
 
     Readings are added as far as the fit so far can forecast them, which keeps it in its basin where the
@@ -195,7 +215,7 @@ def _continued_fit(
         some = readings.first(instants)
         found = minimise(_Misfit(start, some, weights, accuracy), None, shift, prior, gain=1e-8, slack=1e-4)
         misfit = (found.cost / max(some.count, 1)) ** 0.5
-        if found.status is Status.NOT_FINITE or not misfit < _LOST * max(level, 1, 0.003 * sizes.max()):
+        if found.status is Status.NOT_FINITE or not misfit < _LOST * max(level, 1, _CLOSE * sizes.max()):
             return shift, used
         shift, used, level = found.theta, some, misfit
         if instants == total:

@@ -17,7 +17,7 @@ from kpde.law import Law
 from kpde.numerics.linalg import r_factor, r_factors
 from kpde.numerics.minimiser import Minimum
 from kpde.problem import Problem
-from kpde.simulation.runs import Runs
+from kpde.simulation.runs import Courses
 from kpde.simulation.simulate import Accuracy, Solutions, simulate
 from kpde.simulation.tape import program_for
 
@@ -30,7 +30,7 @@ class Shots:
     """The runs of a fit. `places` has the row of the observations for each (run, time, field), or −1."""
 
     observations: Observations
-    runs: Runs
+    runs: Courses
     places: np.ndarray
     accuracy: Accuracy
 
@@ -43,7 +43,7 @@ class Shots:
 def simulate_runs(
     problem: Problem,
     law: Law,
-    runs: Runs,
+    runs: Courses,
     starts: np.ndarray,
     accuracy: Accuracy,
     fields: Sequence[str] | None = None,

@@ -7,23 +7,23 @@ import numpy as np
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.elements.records import Records
 from kpde.simulation.events import jumps_of
-from kpde.simulation.runs import Run, Runs
+from kpde.simulation.runs import Course, Courses
 
 
-def runs_of(records: Records) -> tuple[Runs, np.ndarray]:
+def runs_of(records: Records) -> tuple[Courses, np.ndarray]:
     """With the row of the observations for each (run, time, measured field), or −1."""
     observations, runs = records.observations, []
     for r, (pair, domain) in enumerate(zip(observations.pairs, observations.domains)):
         start, end = records.ends[r].tolist()
         times = np.concatenate([readings.times[r] for readings in records.readings.values()])
         jumps = jumps_of(observations.problem, pair, domain)
-        runs.append(Run(start, end, np.unique(times.clip(start, end)), records.signals[r], jumps))
+        runs.append(Course(start, end, np.unique(times.clip(start, end)), records.signals[r], jumps))
     places = np.full((len(runs), max(1, *(len(run.times) for run in runs)), len(records.readings)), -1)
     for field, readings in enumerate(records.readings.values()):
         for r, run in enumerate(runs):
             at = np.searchsorted(run.times, readings.times[r].clip(run.start, run.end))
             places[r, at, field] = readings.rows[r]
-    return Runs(runs), places
+    return Courses(runs), places
 
 
 def smoothed_starts(

@@ -18,7 +18,7 @@ from kpde.law import Effects, Law
 from kpde.library.structure import Structure
 from kpde.numerics.linalg import rms
 from kpde.numerics.minimiser import Minimum
-from kpde.simulation.runs import Run
+from kpde.simulation.runs import Course
 from kpde.simulation.simulate import Accuracy, Solutions
 from kpde.trust.misfit import FittedPath
 
@@ -167,7 +167,7 @@ class Trajectories(Transcription[np.ndarray]):
         return replace(self.elements.report(None), settings={"solver": {"space": "trajectories"}})
 
 
-def _drawn_times(run: Run) -> np.ndarray:
+def _drawn_times(run: Course) -> np.ndarray:
     """With those of the readings, and one just after each event."""
     events = [jump.time + share * (run.end - run.start) for jump in run.jumps for share in (0, 1e-6)]
     return np.union1d(np.linspace(run.start, run.end, _DRAWN), np.r_[events, run.times])
