@@ -117,6 +117,7 @@ class Workspace(NamedTuple):
 
     Attributes:
         peaks: The greatest relative sensitivity so far, for each column.
+        rounding: The error that rounding alone may give each unknown in a step.
         sources: The rows at which a function of the tape is evaluated.
         state: The unknowns at the start of a step, and `ahead` at its end.
         stages: The explicit method's rates, or the implicit method's values.
@@ -130,6 +131,7 @@ class Workspace(NamedTuple):
 
     registers: np.ndarray
     peaks: np.ndarray
+    rounding: np.ndarray
     sources: np.ndarray
     state: np.ndarray
     ahead: np.ndarray

@@ -155,6 +155,7 @@ def _workspace(program: Program, control: Control, past: int) -> Workspace:
     return Workspace(
         registers=np.empty(len(tape.numbers)),
         peaks=np.empty(width),
+        rounding=np.empty(tape.unknowns),
         sources=np.empty((tape.first_peak - FIRST_SOURCE) * width),
         state=np.empty(entries),
         ahead=np.empty(entries),

@@ -15,7 +15,7 @@ _SENSITIVITIES = 100.0
 def allowed(tape: Tape, control: Control, work: Workspace, k: int) -> float:
     """The error that unknown k may have, in a step from `work.state` to `work.ahead`."""
     size = max(abs(work.state[k * control.width]), abs(work.ahead[k * control.width]))
-    return control.tolerance * (size + FLOOR * work.registers[tape.first_peak + k])
+    return control.tolerance * (size + FLOOR * work.registers[tape.first_peak + k]) + work.rounding[k]
 
 
 @jit

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from kpde.simulation.compiled.algebra import clear, copy, factorise, solve
-from kpde.simulation.compiled.errors import FLOOR, allowed
+from kpde.simulation.compiled.errors import allowed
 from kpde.simulation.compiled.interpreter import add_jacobian, evaluate
 from kpde.simulation.compiled.lookups import LEFT, look_up
 from kpde.simulation.compiled.options import jit
@@ -142,9 +142,9 @@ def _allow_for_rounding(tape: Tape, control: Control, work: Workspace) -> None:
         row, terms = k * count + count - 1, 0.0
         for other in range(tape.unknowns):
             terms += abs(work.matrix[row, other * count + count - 1] * work.state[other * control.width])
-        peak = _ROUNDING * terms / abs(work.matrix[row, row]) / (FLOOR * control.tolerance)
-        if work.registers[tape.first_peak + k] < peak < math.inf:
-            work.registers[tape.first_peak + k] = peak
+        rounding = _ROUNDING * terms / abs(work.matrix[row, row])
+        if work.rounding[k] < rounding < math.inf:
+            work.rounding[k] = rounding
 
 
 @jit

@@ -166,6 +166,7 @@ def _begin(
     copy(work.initial, work.state, len(work.state))
     for k in range(tape.unknowns):
         registers[tape.first_peak + k] = abs(work.state[k * width]) or FLOOR * control.sizes[k]
+        work.rounding[k] = 0.0
     _hold(work)
     return True
 

@@ -58,12 +58,12 @@ def _answer(setup: Setup, question: Question, number: int, signals: Mapping[str,
         variance, errors = np.zeros((2, *found.values[0].shape))
     else:
         variance, errors = _variances(start, accuracy, found.values[0])
-    if found.solved[0] and rms(errors / (abs(found.values[0]).max(axis=0) + 1e-300)) > tolerance:
+    least_error = max(3 * tolerance, SOFTNESS * start.program.kinked)
+    if found.solved[0] and rms(errors / (abs(found.values[0]).max(axis=0) + 1e-300)) > least_error:
         finer = replace(accuracy, tolerance=accuracy.tolerance / _FINER)
         if (again := simulate(start.program, start.runs, start.parameters, finer)).solved[0]:
             found, (variance, errors) = again, _variances(start, finer, again.values[0])
     path, converged = _continued(found.values[0]), bool(found.solved[0])
-    least_error = max(3 * tolerance, SOFTNESS * start.program.kinked)
     values, variances, error = {}, {}, 0.0
     for k, name in enumerate(problem.solution):
         rows = np.searchsorted(times, asked[name])
