@@ -72,3 +72,8 @@ def lag_grid(known: Range, noise: NoiseModel) -> np.ndarray:
     high = known.high if np.isfinite(known.high) else known.low + _LONGEST * span
     unit = min(8 * step, (high - known.low) / 8)
     return known.low + np.geomspace(unit, unit + high - known.low, _POINTS)[1:] - unit
+
+
+def longest_lag(known: Range, noise: NoiseModel) -> float:
+    """That a search tries."""
+    return min(max(float(lag_grid(known, noise)[-1]), 2 * (known.guess or 0.0)), known.high)

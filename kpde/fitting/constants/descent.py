@@ -84,7 +84,7 @@ def _stepped(
     """The next points, and the gains that undamped steps forecast.
 
     Logarithms are damped alike, as suits sloppy models (Transtrum and Sethna, 2012), and each of the others
-    by the norm of its own column.
+    by the norm of its own column. One that hardly matters is damped by its size, or it would be thrown far.
     """
     x, residuals = points.x, points.rows[..., -1]
     logs = space.scales & ((x != 0) | (knees != 0))
@@ -93,7 +93,8 @@ def _stepped(
     stuck = ((x <= space.low) & (downhill <= 0)) | ((x >= space.high) & (downhill >= 0))
     jacobian = np.where(stuck[:, None], 0.0, jacobian)
     norms = np.linalg.norm(jacobian, axis=1)
-    norms = np.where(logs, np.max(norms * logs, axis=1, keepdims=True), norms) + 1e-150
+    least = np.divide(1, abs(x), out=np.zeros(x.shape), where=x != 0)
+    norms = np.where(logs, np.max(norms * logs, axis=1, keepdims=True), np.maximum(norms, least)) + 1e-150
 
     left, singular, rotation = np.linalg.svd(jacobian / norms[:, None], full_matrices=False)
     gains = np.einsum("kij,ki->kj", left, residuals)

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.fitting.constants.descent import Iterates
+from kpde.fitting.lags import longest_lag
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.elements.records import Records
 from kpde.fitting.transcriptions.trajectories.runs import runs_of
@@ -32,6 +33,8 @@ _STEPS = 2000
 """A solve is given up after the work of so many, and ten more for each instant."""
 _FAR = 1e5
 """And when a measured field is this many times the size of its readings."""
+_HOLDING = 20.0
+"""The gain that holds a field to its readings, in units of one over their step."""
 _DRAWS = 16
 _CALL = 500
 """The effort of a call, beside that of its steps."""
@@ -62,13 +65,16 @@ class Landscape:
     ) -> None:
         problem, names = records.system.problem, [readings.name for readings in records.readings.values()]
         self.searched, self.effort = spaced(len(records.ends), _RUNS), 0.0
-        self._program = program_for(problem, law, names, nudgeable(records) if nudging else ())
+        memory = _unknown_past(records, noise) if nudgeable(records) else 0.0
+        self._program = program_for(problem, law, names, nudgeable(records) if nudging or memory else ())
         self._count, self._known = len(law.theta), np.array([noise.is_known(name) for name in names])
         self._runs, places = _excerpt(records, self.searched)
-        if nudging:
-            self._runs = Courses(
-                [_nudged(records, noise, r, run, nudging) for r, run in zip(self.searched, self._runs.items)]
-            )
+        runs = []
+        for number, run, rows in zip(self.searched, self._runs.items, places):
+            release = run.start + min(memory, (run.end - run.start) / 2)
+            rows[: np.searchsorted(run.times, release)] = -1
+            runs.append(_nudged(records, noise, number, run, nudging, release) if nudging or memory else run)
+        self._runs = Courses(runs)
 
         tolerance = float(np.clip(min(map(noise.level, names)) / 100, *_TOLERANCES))
         far = {name: _FAR * noise.sizes[name] for name in names}
@@ -188,10 +194,21 @@ def _excerpt(records: Records, searched: np.ndarray) -> tuple[Courses, np.ndarra
     return Courses(runs), kept
 
 
-def _nudged(records: Records, noise: NoiseModel, number: int, run: Course, share: float) -> Course:
+def _unknown_past(records: Records, noise: NoiseModel) -> float:
+    """The longest lag that may reach back before a start from the data."""
+    system, lags = records.system, [0.0]
+    for lag in (slot.lag for slot in system.feedback.values() if slot.lag and system.free_slots):
+        lags.append(longest_lag(system.problem.constants[lag.name], noise) if lag.name else lag.number)
+    return max(lags)
+
+
+def _nudged(
+    records: Records, noise: NoiseModel, number: int, run: Course, share: float, release: float
+) -> Course:
     """The full gain is about the field's fastest rate of change. More would hide a wrong law's errors too.
 
-    There is none where the readings are too far apart to show a path.
+    There is none where the readings are too far apart to show a path. Until the `release` it is so
+    high that the field keeps to its readings, which are then the past of a delay.
     """
     signals, names = dict(run.signals), nudgeable(records)
     for k, readings in records.readings.items():
@@ -202,6 +219,7 @@ def _nudged(records: Records, noise: NoiseModel, number: int, run: Course, share
             rate = np.max(abs(np.diff(values)) / steps) / noise.spreads[readings.name]
             gain = min(2 * rate, 1 / np.median(steps)) / records.system.orders[k]
             gains = np.where(gain * steps > 4, 0.0, share * gain)
+            gains[t[:-1] < release] = _HOLDING / np.median(steps)
             signals[target_of(readings.name)] = spline_signal(t, values, 3)
             signals[gain_of(readings.name)] = held_signal(np.r_[t[0] - steps[0], t], np.r_[0, gains, 0])
     return replace(run, signals=signals)

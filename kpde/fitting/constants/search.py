@@ -15,7 +15,7 @@ import numpy as np
 from kpde.fitting.constants.descent import HOPELESS, Iterates, Space, descended
 from kpde.fitting.constants.draws import Draws
 from kpde.fitting.constants.landscape import Landscape, nudgeable
-from kpde.fitting.lags import feedback_lags, lag_grid
+from kpde.fitting.lags import feedback_lags, longest_lag
 from kpde.fitting.noise import FOLLOWS, NoiseModel
 from kpde.fitting.transcriptions.elements.records import Records
 from kpde.fitting.transcriptions.trajectories.runs import smoothed_starts
@@ -104,8 +104,7 @@ class Search:
         scales, inner = np.zeros(len(low), bool), inner_constants(self._problem)
         for name, k in self._law.constants.items():
             if name in self._problem.lag_constants:
-                known = self._problem.constants[name]
-                high[k] = min(known.high, 2 * max(lag_grid(known, noise)[-1], known.guess or 0.0))
+                high[k] = longest_lag(self._problem.constants[name], noise)
             else:
                 scales[k] = name not in inner
         self._space = Space(low, high, scales)
