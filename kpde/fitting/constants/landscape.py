@@ -8,6 +8,7 @@ leaves one wide basin (Abarbanel, Creveling and Jeanne, 2008).
 """
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -89,6 +90,14 @@ class Landscape:
         # This keeps one field from being fitted exactly at the others' expense, or to the solver's error.
         self._floors = 0.01 + np.array([(100 * tolerance / noise.level(name)) ** 2 for name in names])
         self._spreads = np.array([noise.spreads[name] for name in names])
+
+    def finer(self) -> "Landscape":
+        """The same, with solves about as exact as a fit's."""
+        finer = copy(self)
+        finer._accuracy = replace(
+            self._accuracy, tolerance=self._accuracy.tolerance * 1e-4, steps=20 * self._accuracy.steps
+        )
+        return finer
 
     def _simulated(self, x: np.ndarray, sensitivities: bool, draws: int = 0) -> Solutions:
         runs = len(self._runs)

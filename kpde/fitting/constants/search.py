@@ -29,6 +29,8 @@ _DESCENTS = (6, 16)
 draws."""
 _AGREEING = 3
 """Descents that must reach the best optimum. One from the user's guesses counts double."""
+_RARE = 0.1
+"""If a smaller share of them does, there are many small basins, and a better one may not have been met."""
 _LEVEL = 0.3
 """Costs this close are as good as each other."""
 _EACH = 8
@@ -41,6 +43,7 @@ _SAME = 10.0
 _MOST_OPTIMA = 4
 _EASED = (0.25, 0.06)
 """Shares of the full nudging, on the way to none."""
+_JITTER = 1e-3
 _CHAOTIC = 100.0
 """A run is too sensitive to shoot through, if the noise in its start could move it by so many spreads."""
 _RUN_OFF = 1e4
@@ -123,7 +126,7 @@ class Search:
         """
         if shoot or not self._nudged:
             found = self._rounds(self._free)
-            return found and self._described(found)
+            return found and self._described(self._sound(found))
         if (nudged := self._rounds(self._nudged)) is None:
             return None
         free = self._released(nudged, np.inf)
@@ -162,7 +165,8 @@ class Search:
                 agreeing,
                 effort,
             )
-            if agreeing >= _AGREEING and (effort > _CHEAP or votes.sum() >= _EACH * len(self._columns)):
+            confirmed = agreeing >= max(_AGREEING, _RARE * votes.sum())
+            if confirmed and (effort > _CHEAP or votes.sum() >= _EACH * len(self._columns)):
                 break
             if effort > _SPENT or number >= improved + _PATIENCE + len(self._columns):
                 break
@@ -232,6 +236,17 @@ class Search:
         free = descended(self._free.at, self._space, points.x, to_beat)
         free.cost[self._without_lag(free.x)] = np.inf
         return free[basins]
+
+    def _sound(self, found: Iterates) -> Iterates:
+        """A rough solve may get past a near blow-up that an exact one runs into, and the fit could not even
+        start from there. The best optimum is then sought again with exact solves, from points around it."""
+        best, fine = found.x[np.argmin(found.cost)], self._free.finer()
+        if np.isinf(found.cost.min()) or np.isfinite(fine.at(best[None], slopes=False).cost[0]):
+            return found
+        around = best * (1 + _JITTER * self._rng.standard_normal((_DESCENTS[1], len(best))))
+        again = descended(fine.at, self._space, around.clip(self._space.low, self._space.high), np.inf)
+        found.cost[np.isinf(fine.at(found.x, slopes=False).cost)] = np.inf
+        return found.joined(again)
 
     def _without_lag(self, x: np.ndarray) -> np.ndarray:
         """As a field's lag L shrinks, u_t = (u − u(t − L)) / L holds for any data. That is no optimum."""
