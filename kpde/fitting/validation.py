@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kpde.budget import checkpoint
 from kpde.errors import InputError
 from kpde.fitting.estimate import Fit
 from kpde.fitting.noise import NoiseModel
@@ -114,6 +115,7 @@ class Validation:
             low[span] = high[span] = law.theta[span]
 
         def change(blocks: Sequence[np.ndarray]) -> np.ndarray:
+            checkpoint()
             stacked = with_prior(np.nan_to_num(np.vstack(blocks)), law.theta, law.prior)
             return step(stacked, low - law.theta, high - law.theta, ties=structure.ties)[0]
 

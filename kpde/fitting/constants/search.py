@@ -126,7 +126,7 @@ class Search:
         """
         if shoot or not self._nudged:
             found = self._rounds(self._free)
-            return found and self._described(self._sound(found))
+            return self._described(self._sound(found)) if found else None
         if (nudged := self._rounds(self._nudged)) is None:
             return None
         free = self._released(nudged, np.inf)
