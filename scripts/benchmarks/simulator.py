@@ -167,8 +167,8 @@ def _seconds(solve: Solve, reference: np.ndarray) -> float:
         except RuntimeError:  # That is how the peers fail.
             continue
         if accurate:
-            times = []
-            for _ in range(30):
+            times: list[float] = []
+            while sum(times) < 0.5:
                 start = time.process_time()
                 solve(tolerance)
                 times.append(time.process_time() - start)
