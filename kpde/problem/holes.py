@@ -1,5 +1,6 @@
 """Where a problem has something to learn."""
 
+from kpde.problem.expression import Expr
 from kpde.problem.relations import Relation
 from kpde.problem.structure import Problem
 
@@ -22,16 +23,20 @@ def argument_orders(problem: Problem, unknown: str) -> list[int]:
     ]
 
 
+def _nodes(problem: Problem) -> list[Expr]:
+    return [node for relation in (*problem.relations, *problem.events) for node in relation.residual.walk()]
+
+
 def exponents(problem: Problem) -> list[str]:
     """The constants that are an exponent by themselves."""
-    nodes = [node for relation in (*problem.relations, *problem.events) for node in relation.residual.walk()]
+    nodes = _nodes(problem)
     names = {node.args[1].name for node in nodes if node.kind == "**" and node.args[1].kind == "name"}
     return [name for name in problem.constants if name in names]
 
 
 def inner_constants(problem: Problem) -> set[str]:
     """Those in an exponent, or in the argument of a function that is no power of it."""
-    nodes = [node for relation in (*problem.relations, *problem.events) for node in relation.residual.walk()]
+    nodes = _nodes(problem)
     inside = [node.args[1] for node in nodes if node.kind == "**"]
     inside += [node for node in nodes if node.kind == "call" and node.name not in ("sqrt", "log")]
     return problem.constants.keys() & {name for node in inside for name in node.names()}

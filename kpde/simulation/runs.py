@@ -54,7 +54,7 @@ class Courses:
 
 def _signals(runs: Sequence[Course], names: Sequence[tuple[str, bool]]) -> tuple[np.ndarray, np.ndarray]:
     blocks = [
-        _pieces(run.signals[name].from_first_sample() if delayed else run.signals[name])
+        _pieces(run.signals[name].from_first_sample if delayed else run.signals[name])
         for run in runs
         for name, delayed in names
     ]

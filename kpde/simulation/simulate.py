@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import polynomial
 
 from kpde.budget import checkpoint
 from kpde.parallel import in_threads
 from kpde.simulation.compiled.entry import solve_lanes
+from kpde.simulation.compiled.explicit import STAGES
 from kpde.simulation.layout import DEGREE, FIRST_SOURCE, HISTORY_FULL, SOLVED, Control, Workspace
 from kpde.simulation.runs import Courses
 from kpde.simulation.tape import Program
+from kpde.spaces.elements import radau_roots
 
 FINEST = 1e-14
 """Below this tolerance, rounding would stall a solve."""
@@ -135,12 +137,12 @@ def _control(program: Program, runs: Courses, accuracy: Accuracy, columns: int, 
 
 @cache
 def _radau(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The last four fields of a `Control`. The nodes are the roots of the Legendre polynomials Pₛ − Pₛ₋₁.
+    """The last four fields of a `Control`.
 
-    The defect is nearly a multiple of the polynomial ω that vanishes at them, so the error inside a step
-    is at most max |∫ω| / |ω(0)| times the defect at its left edge.
+    The defect is nearly a multiple of the polynomial ω that vanishes at the nodes, so the error inside a
+    step is at most max |∫ω| / |ω(0)| times the defect at its left edge.
     """
-    nodes = (np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1])) + 1) / 2
+    nodes = (radau_roots(stages) + 1) / 2
     powers = np.arange(1, stages + 1)
     monomials = np.linalg.inv(nodes[:, None] ** powers)
     differences = (powers * nodes[:, None] ** (powers - 1)) @ monomials
@@ -161,7 +163,7 @@ def _workspace(program: Program, control: Control, past: int) -> Workspace:
         ahead=np.empty(entries),
         initial=np.empty(entries),
         error=np.empty(entries),
-        stages=np.empty((7, entries)),
+        stages=np.empty((STAGES, entries)),
         polynomial=np.empty((DEGREE + 1, entries)),
         result=np.empty(entries),
         matrix=np.empty((size, size)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -54,6 +55,7 @@ class Signal:
     def density_at(self, times: np.ndarray) -> np.ndarray:
         return self.density[np.searchsorted(self.samples[1:-1], times)]
 
+    @cached_property
     def from_first_sample(self) -> "Signal":
         """Before that, it keeps its first value. So it has a kink there."""
         if not len(self.samples):
@@ -65,7 +67,7 @@ class Signal:
     def delayed(self, lag: float) -> "Signal":
         if not lag:
             return self
-        early = self.from_first_sample()
+        early = self.from_first_sample
         pieces = scipy.interpolate.PPoly.construct_fast(early.pieces.c, early.pieces.x + lag)
         return replace(self, pieces=pieces, breaks=early.breaks + lag, samples=self.samples + lag)
 

@@ -12,9 +12,15 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
+
+def radau_roots(count: int) -> np.ndarray:
+    """Radau's points on (−1, 1]: the roots of the difference Pₛ − Pₛ₋₁ of Legendre's polynomials."""
+    return np.sort(legendre.legroots(np.r_[np.zeros(count - 1), -1, 1]))
+
+
 POINTS = 6
 """Collocation points in an element. The error is of order 7 inside it, and of order 11 at its edges."""
-_ROOTS = np.sort(legendre.legroots(np.r_[np.zeros(POINTS - 1), -1, 1]))
+_ROOTS = radau_roots(POINTS)
 RADAU = (*((_ROOTS[:-1] + 1) / 2), 1 - 1e-9)
 """Radau's points, which damp stiff modes. The last stops short of the edge, where an input may jump."""
 QUADRATURE = np.linalg.solve(legendre.legvander(_ROOTS, POINTS - 1).T, np.eye(POINTS)[0])
@@ -175,15 +181,6 @@ class TimeMesh:
                     which = (span, derivatives == d)
                     states[index[which].ravel()] = path(record, field, times[which].ravel(), d)
         return states
-
-    def part(self, elements: slice) -> "TimeMesh":
-        columns = (self.left, self.right, self.record, self.unit)
-        return TimeMesh(self.orders, *(column[elements] for column in columns))
-
-    def joined(self, later: "TimeMesh") -> "TimeMesh":
-        """With the elements that continue its one record."""
-        columns = ("left", "right", "record", "unit")
-        return TimeMesh(self.orders, *(np.r_[getattr(self, name), getattr(later, name)] for name in columns))
 
     def edges(self, record: int) -> np.ndarray:
         span = self.records[record]

@@ -45,8 +45,8 @@ def test_a_run_that_says_nothing_of_its_constant_has_none_and_leaves_the_others_
     model, others = fit(problem, t=T, u=u), fit(problem, t=T, u=np.delete(u, run, axis=0))
     table = model.constants_by_run().to_numpy()
     assert np.isnan(table[run]).all()
-    assert np.delete(table, run, axis=0) == pytest.approx(others.constants_by_run().to_numpy(), rel=0.02)
-    assert numbers(model).to_numpy() == pytest.approx(numbers(others).to_numpy(), rel=0.02)
+    assert np.delete(table, run, axis=0) == pytest.approx(others.constants_by_run().to_numpy(), rel=0.01)
+    assert numbers(model).to_numpy() == pytest.approx(numbers(others).to_numpy(), rel=0.01)
     assert model.verdict.causes == ("open_law",) and f"k in run {run + 1}" in str(model)
     assert model.held_out_error < 0.05
 

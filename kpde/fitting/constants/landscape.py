@@ -17,7 +17,7 @@ from kpde.fitting.constants.descent import Iterates
 from kpde.fitting.lags import longest_lag
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.transcriptions.elements.records import Records
-from kpde.fitting.transcriptions.trajectories.runs import runs_of
+from kpde.fitting.transcriptions.trajectories.runs import limits_of, runs_of
 from kpde.law import Law
 from kpde.numerics.linalg import r_factors, rms, spaced
 from kpde.simulation.runs import Course, Courses
@@ -32,8 +32,6 @@ _TOLERANCES = (1e-5, 2e-4)
 """A solve is accurate to a hundredth of the noise, within these. The optima are refined afterwards."""
 _STEPS = 2000
 """A solve is given up after the work of so many, and ten more for each instant."""
-_FAR = 1e5
-"""And when a measured field is this many times the size of its readings."""
 _HOLDING = 20.0
 """The gain that holds a field to its readings, in units of one over their step."""
 _DRAWS = 16
@@ -78,8 +76,7 @@ class Landscape:
         self._runs = Courses(runs)
 
         tolerance = float(np.clip(min(map(noise.level, names)) / 100, *_TOLERANCES))
-        far = {name: _FAR * noise.sizes[name] for name in names}
-        self._accuracy = Accuracy(tolerance, _STEPS + 10 * places.shape[1], levels, far)
+        self._accuracy = Accuracy(tolerance, _STEPS + 10 * places.shape[1], levels, limits_of(noise))
         # Before there is a fit, the weights of an unstated noise would be the smoother's guess.
         weights = noise.weights(np.where(noise.usable, noise.observations.values, np.nan))
         for name, rows in noise.observations.fields.items():

@@ -9,6 +9,13 @@ from kpde.fitting.transcriptions.elements.records import Records
 from kpde.simulation.events import jumps_of
 from kpde.simulation.runs import Course, Courses
 
+_FAR = 1e5
+
+
+def limits_of(noise: NoiseModel) -> dict[str, float]:
+    """A solve is given up when a measured field grows to this, far beyond the size of its readings."""
+    return {name: _FAR * size for name, size in noise.sizes.items()}
+
 
 def runs_of(records: Records) -> tuple[Courses, np.ndarray]:
     """With the row of the observations for each (run, time, measured field), or −1."""

@@ -13,7 +13,7 @@ from kpde.fitting.transcriptions.base import MOST_TRIALS, JointObjective, Report
 from kpde.fitting.transcriptions.elements.records import Records
 from kpde.fitting.transcriptions.elements.transcription import Elements
 from kpde.fitting.transcriptions.trajectories.objective import Shots, TrajectoryObjective, simulate_runs
-from kpde.fitting.transcriptions.trajectories.runs import runs_of, smoothed_starts
+from kpde.fitting.transcriptions.trajectories.runs import limits_of, runs_of, smoothed_starts
 from kpde.law import Effects, Law
 from kpde.library.structure import Structure
 from kpde.numerics.linalg import rms
@@ -25,8 +25,6 @@ from kpde.trust.misfit import FittedPath
 _TOLERANCES = (1e-12, 1e-8)
 _STEPS = 50_000
 """A solve is given up after so many, and a few more for each reading."""
-_FAR = 1e5
-"""And when a measured field is this many times the size of its readings."""
 _NOISY_INPUTS = 0.25
 """At this share of the variance, leaving out the inputs' noise makes a standard error a tenth too small."""
 _DRAWN = 200
@@ -56,8 +54,7 @@ class Trajectories(Transcription[np.ndarray]):
     def of(cls, records: Records, noise: NoiseModel) -> Self:
         runs, places = runs_of(records)
         levels = Draws(records.system.problem, noise).levels
-        far = {name: _FAR * size for name, size in noise.sizes.items()}
-        accuracy = Accuracy(_TOLERANCES[1], _STEPS + 20 * places.shape[1], levels, far)
+        accuracy = Accuracy(_TOLERANCES[1], _STEPS + 20 * places.shape[1], levels, limits_of(noise))
         return cls(records, Elements.of(records), Shots(records.observations, runs, places, accuracy))
 
     @property
