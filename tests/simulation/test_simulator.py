@@ -268,3 +268,23 @@ def test_a_pendulum_in_cartesian_coordinates_swings_past_the_level():
     ).y[0]
     x, y, _ = solved(problem, T).values[0].T
     assert x == pytest.approx(np.sin(angle), abs=1e-5) and y == pytest.approx(np.cos(angle), abs=1e-5)
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
+@pytest.mark.parametrize("rate", [0.003, 0.05, 2.0])
+def test_a_densely_held_input_is_followed_to_the_tolerance_at_any_rate(rate, tolerance):
+    """The slow rates are solved by Heun's method. The exact solution is a recursion."""
+    t, inputs = np.arange(1000.0), 1 + np.random.default_rng(0).uniform(size=1000)
+    problem = ode(["u_t = k*(f - u)"], "u", ["u = 1"], "f", held=["f"], constants=["k"])
+
+    def exact(k):
+        u = np.ones(1000)
+        for j in range(999):
+            u[j + 1] = inputs[j] + (u[j] - inputs[j]) * np.exp(-k)
+        return u
+
+    signals = {"f": held_signal(t, inputs)}
+    found = solved(problem, t, {"k": rate}, tolerance=tolerance, sensitivities=True, signals=signals)
+    slopes = (exact(rate * 1.0001) - exact(rate * 0.9999)) / (0.0002 * rate)
+    assert abs(found.values[0, :, 0] - exact(rate)).max() < 3 * tolerance
+    assert abs(found.sensitivities[0, :, 0, 0] - slopes).max() < 300 * tolerance * abs(slopes).max()

@@ -1,6 +1,7 @@
-"""One step of the explicit pair of orders 5 and 4 by Dormand and Prince (1980).
+"""Explicit steps: the pair of orders 5 and 4 by Dormand and Prince (1980), and Heun's method.
 
-The coefficients, and those of its continuous extension, are in Hairer, Nørsett and Wanner (1993), II.5-6.
+The pair's coefficients, and those of its continuous extension, are in Hairer, Nørsett and Wanner (1993),
+II.5-6.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ from kpde.simulation.compiled.algebra import copy
 from kpde.simulation.compiled.interpreter import evaluate
 from kpde.simulation.compiled.lookups import LEFT, look_up
 from kpde.simulation.compiled.options import jit
-from kpde.simulation.layout import RATES, Control, Tables, Tape, Workspace
+from kpde.simulation.layout import DEGREE, RATES, Control, Tables, Tape, Workspace
 
 STAGES = 7
 ORDER = 5
@@ -79,3 +80,26 @@ def explicit_polynomial(work: Workspace, length: float) -> None:
         polynomial[3, k] = first + last - 2 * change - 2 * quartic
         polynomial[4, k] = quartic
         polynomial[5, k] = 0.0
+
+
+@jit
+def heun_step(
+    tape: Tape, tables: Tables, control: Control, work: Workspace, run: int, begin: float, end: float
+) -> None:
+    """As `explicit_step` and with its polynomial, by Heun's method. The error is its distance from Euler's.
+
+    That takes one evaluation in place of six, and is enough where stops keep the steps very short.
+    """
+    stages, length, count = work.stages, end - begin, len(work.state)
+    for k in range(count):
+        work.sources[k] = work.state[k] + length * stages[0, k]
+    look_up(tape, tables, work, run, control.width, end, LEFT)
+    evaluate(tape, work, RATES, control.width, control.width, stages[1])
+    for k in range(count):
+        work.error[k] = length * (stages[1, k] - stages[0, k]) / 2
+        work.ahead[k] = work.sources[k] + work.error[k]
+        work.polynomial[0, k] = work.state[k]
+        work.polynomial[1, k] = length * stages[0, k]
+        work.polynomial[2, k] = work.error[k]
+        for power in range(3, DEGREE + 1):
+            work.polynomial[power, k] = 0.0

@@ -1,7 +1,8 @@
 """One solve: steps of adaptive length from stop to stop, with events there and outputs in between.
 
 Two methods take turns. Every so often the other one is tried, at the step that would make it the cheaper,
-and it takes over if that step is accepted. So no solve need be told that it is stiff.
+and it takes over if that step is accepted. So no solve need be told that it is stiff. A step that a stop
+cuts far short, as a held input's samples may, is first tried by a method of low order.
 """
 
 import math
@@ -12,7 +13,7 @@ from kpde.simulation.compiled import explicit
 from kpde.simulation.compiled.algebra import copy
 from kpde.simulation.compiled.consistent import initial_state, settle
 from kpde.simulation.compiled.errors import FLOOR, excess, raise_peaks
-from kpde.simulation.compiled.explicit import explicit_polynomial, explicit_step
+from kpde.simulation.compiled.explicit import explicit_polynomial, explicit_step, heun_step
 from kpde.simulation.compiled.implicit import implicit_step, interpolate
 from kpde.simulation.compiled.interpreter import evaluate, execute
 from kpde.simulation.compiled.lookups import (
@@ -45,6 +46,8 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 8.0
 """The step is multiplied by safety × excess^(−1 / order), within these (Hairer, Nørsett and Wanner, II.4)."""
 _FIRST_TRIAL = 32
 """Explicit steps' worth of work before the other method is tried. Each trial that fails doubles it."""
+_FAR_SHORT = 4.0
+"""The factor by which a stop must shorten a step for Heun's method to be tried."""
 _TIMED_STEPS = 32
 """The fewest in a run whose rates name the time, so that a pulse in them is not stepped over."""
 _BRIEF = 1e-10
@@ -77,6 +80,7 @@ def integrate(
     cost = len(control.nodes) * (9 + tape.unknowns) // 6
     stiff, length, last_length = tape.unknowns > tape.states, 1e-3 * (end - time), 0.0
     steps, trial_at, patience, at_stop, has_rates = 0, _FIRST_TRIAL, _FIRST_TRIAL, True, False
+    heun_at = 0
 
     while time < end:
         if at_stop:
@@ -106,8 +110,14 @@ def integrate(
             if not has_rates:  # At a singular point, as in u_t = u / t. The implicit method keeps off it.
                 implicit, stiff, trial = True, True, False
         growth = (until - time) / last_length if last_length else 0.0
-        error = _attempt(tape, tables, control, work, run, time, until, implicit, growth)
-        has_rates, steps = has_rates and not implicit, steps + (cost if implicit else 1)
+        heun = until == stop and _FAR_SHORT * (until - time) < min(length, room) and steps >= heun_at
+        heun = heun and not (implicit or trial or len(tape.delayed))
+        if heun:
+            heun_step(tape, tables, control, work, run, time, until)
+            if not excess(tape, control, work, control.columns, False) <= 1:
+                heun, heun_at = False, steps + _FIRST_TRIAL
+        error = 1e-9 if heun else _attempt(tape, tables, control, work, run, time, until, implicit, growth)
+        has_rates, steps = has_rates and not (implicit or heun), steps + (cost if implicit else 1)
 
         if trial:
             patience = _FIRST_TRIAL if error <= 1 else 2 * patience
@@ -123,7 +133,7 @@ def integrate(
         # A step that a stop cut short says nothing against the longer one that was wanted.
         length = max((until - time) * factor, length if until == stop and factor > 1 else 0.0)
         if read < len(times) and times[read] <= until:
-            if not implicit:
+            if not (implicit or heun):
                 explicit_polynomial(work, until - time)
             read = _read(tape, tables, control, work, run, time, until, read, out)
         copy(work.state, work.ahead, len(work.state))
