@@ -10,7 +10,7 @@ from kpde.data_gen.cache import cache_folder, cached
 from kpde.data_gen.randomness import noisy, stream
 from kpde.data_gen.reference import Fields
 from kpde.data_gen.settings import Settings, Split
-from kpde.data_gen.systems import system_solver
+from kpde.data_gen.systems import disturbed_path, system_solver
 from kpde.errors import InputError
 from kpde.pairs.data import Pair, Pairs, Points, Samples
 from kpde.parallel import cores
@@ -30,6 +30,10 @@ def records(problem: Problem, benchmark: Mapping, settings: Settings, role: str,
         solver = reference.find(settings.solver, settings.parameters, evolving)
 
     def solve(index: int) -> Fields:
+        if "process_noise" in benchmark:
+            return disturbed_path(
+                problem, benchmark, [*grid.values()][-1], stream(settings.seed, role, index)
+            )
         draws = stream(settings.seed, role, index).uniform(size=(1, DRAWS))
         solutions = reference.converged(solver, draws, grid, _REMEDY, at_once=min(cores(), 2))
         reference.check_fields(settings.solver, solutions, problem.solution, grid)
@@ -40,6 +44,8 @@ def records(problem: Problem, benchmark: Mapping, settings: Settings, role: str,
         "layout": [list(problem.axes.items()), list(problem.solution.items()), split.grid, split.duration],
         "equations": list(map(str, problem.equations)),
     }
+    if "process_noise" in benchmark:
+        key["process_noise"] = benchmark["process_noise"]
     points, pairs = Points(tuple(grid.values())), []
     for index in progress(range(split.count), f"{role} data"):
         place = {"place": [settings.seed, role, index]}

@@ -29,6 +29,7 @@ _BENCHMARK_KEYS = (
     "duration",
     "test_duration",
     "start",
+    "process_noise",
 )
 _OPERATOR_KEYS = ("level", "test_start")
 _DEFAULTS = {"kind": "generated", "n_train": 20, "n_test": 50, "noise": 0.0, "length": 0.2, "beta": 0.0}

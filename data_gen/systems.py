@@ -1,6 +1,6 @@
 """The reference solver of first-order systems of ODEs whose benchmark gives the true right-hand sides."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -11,9 +11,14 @@ from kpde.problem import Problem
 from kpde.problem.expression import evaluate, parse
 from kpde.settings import check_number
 
+_SUBSTEPS = 20
+"""Of a disturbed system, from one reading to the next."""
 
-def system_solver(problem: Problem, benchmark: Mapping) -> Solver:
-    """Dormand and Prince's eighth-order method, from a start drawn evenly in the ranges of `start`."""
+Rates = Callable[[float, np.ndarray], np.ndarray]
+
+
+def _system(problem: Problem, benchmark: Mapping) -> tuple[Rates, np.ndarray, np.ndarray]:
+    """The true rates, and the lower and the upper ends of the start's ranges."""
     names, truth = list(problem.solution), benchmark.get("truth") or {}
     axis, *others = problem.axes
     sides = {str(line.left): line.right for line in problem.equations}
@@ -28,9 +33,17 @@ def system_solver(problem: Problem, benchmark: Mapping) -> Solver:
         raise InputError(f"benchmark.truth: '{name}' is no solution field. Use only {', '.join(names)}.")
     low, high = np.array([_range(benchmark.get("start"), name) for name in names]).T
 
-    def rate(_: float, state: np.ndarray) -> list[object]:
+    def rate(_: float, state: np.ndarray) -> np.ndarray:
         values = dict(zip(names, state))
-        return [evaluate(slope, values) for slope in slopes]
+        return np.array([evaluate(slope, values) for slope in slopes], float)
+
+    return rate, low, high
+
+
+def system_solver(problem: Problem, benchmark: Mapping) -> Solver:
+    """Dormand and Prince's eighth-order method, from a start drawn evenly in the ranges of `start`."""
+    names, (axis, *_) = list(problem.solution), problem.axes
+    rate, low, high = _system(problem, benchmark)
 
     def solve(draws: np.ndarray, grid: Fields, level: int) -> Fields:
         t, rtol, paths = grid[axis], max(1e-8 / level**6, 1e-13), []
@@ -40,6 +53,30 @@ def system_solver(problem: Problem, benchmark: Mapping) -> Solver:
         return dict(zip(names, np.stack(paths, axis=1)))
 
     return solve
+
+
+def disturbed_path(problem: Problem, benchmark: Mapping, t: np.ndarray, rng: np.random.Generator) -> Fields:
+    """One run under the benchmark's `process_noise`, by the stochastic method of Heun (Rümelin, 1982)."""
+    names, sizes = list(problem.solution), benchmark["process_noise"]
+    rate, low, high = _system(problem, benchmark)
+    if not isinstance(sizes, Mapping) or not set(sizes) <= set(names) or None in sizes.values():
+        raise InputError(
+            f"benchmark.process_noise is {sizes!r}. Give sizes for fields, as in {{{names[0]}: 0.1}}."
+        )
+    for name, size in sizes.items():
+        check_number(f"benchmark.process_noise.{name}", size, 0, 1e12)
+    state, deviations = rng.uniform(low, high), np.array([sizes.get(name, 0.0) for name in names])
+    path = [state]
+    with np.errstate(all="ignore"):
+        for step in np.repeat(np.diff(t) / _SUBSTEPS, _SUBSTEPS):
+            kick, first = deviations * step**0.5 * rng.standard_normal(len(names)), rate(0.0, state)
+            state = state + step * (first + rate(0.0, state + step * first + kick)) / 2 + kick
+            path.append(state)
+    if not np.isfinite(state).all():
+        raise InputError(
+            "the disturbed solution blows up. Lower benchmark.process_noise, or raise data.grid."
+        )
+    return dict(zip(names, np.transpose(path[::_SUBSTEPS])))
 
 
 def _range(ranges: object, name: str) -> list[float]:

@@ -1,7 +1,7 @@
 """`fit` joins the three steps, and a `Model` solves, prints and saves."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from textwrap import indent
@@ -21,6 +21,7 @@ from kpde.model.fitted import Fitted
 from kpde.model.inputs import sorted_inputs
 from kpde.model.prediction import predict
 from kpde.model.restated import evaluate_restated, restated_arguments
+from kpde.model.sampling import sample
 from kpde.numerics.linalg import rms
 from kpde.pairs import Pairs, Prediction, make_pairs
 from kpde.pairs.data import Pair, joined
@@ -33,8 +34,9 @@ from kpde.printing.describe import describe, details, learned_lines
 from kpde.printing.latex import latex
 from kpde.printing.printout import Printout
 from kpde.problem import Problem
-from kpde.settings import check_choice, check_flag, check_number
+from kpde.settings import check_choice, check_flag, check_given, check_number
 from kpde.smoothing import Smoother
+from kpde.smoothing.cases import Formula
 from kpde.solvers import Solver
 from kpde.storage import models as storage
 from kpde.trust.misfit import Comparison
@@ -121,23 +123,33 @@ class Model:
         a name like `u_std`, and `converged`. It has an axis of pairs if an input had one.
         What `predict` would list in its `warnings` is issued as a `UserWarning`.
         """
-        problem = self.problem
-        arrays, formulas = sorted_inputs(problem, inputs)
-        sampled = replace(
-            problem, forcing={n: axes for n, axes in problem.forcing.items() if n not in formulas}
-        )
-        pairs = make_pairs(sampled, **arrays)
+        pairs, formulas, stacked = _asked(self.problem, inputs)
         with threadpool_limits(self._fitted.solver.threads, "blas"):
             prediction = predict(self._fitted, pairs, formulas)
         for warning in prediction.warnings:
             warnings.warn(warning, stacklevel=2)
-        result = prediction_arrays(pairs, prediction)
-        result["converged"] = np.array(prediction.converged)
-        dimensions = {
-            name: len(pairs[0].fields[name].points.shape) for name in arrays.keys() & problem.fields.keys()
-        }
-        stacked = len(pairs) > 1 or any(np.ndim(arrays[name]) > count for name, count in dimensions.items())
-        return result if stacked else {name: array[0] for name, array in result.items()}
+        return _arrays(pairs, prediction, stacked)
+
+    def sample(
+        self, /, draws: int, seed: int = 0, **inputs: ArrayLike | Callable[..., Any]
+    ) -> dict[str, np.ndarray]:
+        """As `solve`, with a first dimension of random solutions and without the standard deviations.
+
+        Each has its own draw of the constants, and of any process noise. One that failed keeps its last
+        values, is marked in `converged`, and is counted in a `UserWarning`.
+        """
+        check_given("sample", draws=draws, seed=seed)
+        check_number("draws", draws, 1, 1_000_000, whole=True)
+        check_number("seed", seed, 0, 2**63, whole=True)
+        pairs, formulas, stacked = _asked(self.problem, inputs)
+        with threadpool_limits(self._fitted.solver.threads, "blas"):
+            each = [
+                _arrays(pairs, one, stacked) for one in sample(self._fitted, pairs, formulas, draws, seed)
+            ]
+        result = {name: np.array([one[name] for one in each]) for name in each[0]}
+        if failed := np.count_nonzero(~result["converged"]):
+            warnings.warn(f"{failed} of {result['converged'].size} random solves failed.", stacklevel=2)
+        return result
 
     def evaluate(self, name: str, arguments: ArrayLike) -> np.ndarray:
         """The learned function `name` at each row of `arguments`, of shape (points, its arguments)."""
@@ -349,6 +361,8 @@ def fit(
     _check_kind("solver", solver, Solver, "Solver(...)")
     refine = learner.refines if refine is None else refine
     check_flag("refine", refine)
+    if protocol == "paper" and problem.process_noise:
+        raise InputError(f"{problem.source} has process noise, which the paper lacks. Set protocol=kpde.")
     problem = learner.prepare(problem)
     if not problem.holes:
         law = Law(constant_parts({name: known.low for name, known in problem.constants.items()}))
@@ -366,6 +380,23 @@ def fit(
 def load_model(path: StrPath) -> Model:
     """Read a model that `Model.save` wrote. No code in the file is run."""
     return Model(storage.load(path))
+
+
+def _asked(problem: Problem, inputs: Mapping[str, Any]) -> tuple[Pairs, dict[str, Formula], bool]:
+    """The arrays as pairs, the fields that are numbers or functions, and whether any has an axis of pairs."""
+    arrays, formulas = sorted_inputs(problem, inputs)
+    sampled = replace(problem, forcing={n: axes for n, axes in problem.forcing.items() if n not in formulas})
+    pairs = make_pairs(sampled, **arrays)
+    dimensions = {
+        name: len(pairs[0].fields[name].points.shape) for name in arrays.keys() & problem.fields.keys()
+    }
+    stacked = len(pairs) > 1 or any(np.ndim(arrays[name]) > count for name, count in dimensions.items())
+    return pairs, formulas, stacked
+
+
+def _arrays(pairs: Pairs, prediction: Prediction, stacked: bool) -> dict[str, np.ndarray]:
+    result = prediction_arrays(pairs, prediction) | {"converged": np.array(prediction.converged)}
+    return result if stacked else {name: array[0] for name, array in result.items()}
 
 
 def _one_line(fitted: Fitted) -> str:

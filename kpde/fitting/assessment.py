@@ -10,10 +10,11 @@ from kpde.fitting.result import Result, model_of
 from kpde.fitting.validation import HORIZON, FreeRuns, Validation, from_start
 from kpde.law.sites import memory_of
 from kpde.model.fitted import Fitted
-from kpde.numerics.choice import NO_SKILL, READINGS_EACH, segment_means
+from kpde.numerics.choice import NO_SKILL, PLAUSIBLE, READINGS_EACH, segment_means
 from kpde.numerics.linalg import rms
 from kpde.numerics.noise import effective_count, neighbour_correlation
 from kpde.trust.forecasts import flaws
+from kpde.trust.innovations import InnovationTest
 from kpde.trust.misfit import POOR, Comparison, Forecasts
 from kpde.trust.verdict import Finding
 
@@ -38,6 +39,17 @@ class Assessed:
         values = model.states.values if model.states else ()
         comparison = Comparison(self.result.training.pairs, values, model.set_aside, self.forecasts)
         return flaws(model.problem, model.law, model.arguments, comparison)
+
+    @property
+    def is_inexact(self) -> bool:
+        """By its residuals. Where those are too few to show a pattern, by forecasts that miss by far more."""
+        fit, predicted = self.result.fit, self.held_out.predicted
+        if is_approximation(self.result):
+            return True
+        if not fit or predicted is None or fit.count >= READINGS_EACH * len(self.model.law.theta):
+            return False
+        errors = np.mean(segment_squares(fit.noise, predicted)) ** 0.5
+        return bool(errors > max(PLAUSIBLE * rms(np.array([*fit.misfits.values()])), VISIBLE))
 
     @property
     def looks_chaotic(self) -> bool:
@@ -95,22 +107,25 @@ def tolerance_for(result: Result) -> float:
 def assessed(result: Result, thorough: bool) -> Assessed:
     """If `thorough`, each quarter of a single run is held out in turn."""
     model, noise, several = model_of(result), result.noise, len(result.training.pairs) > 1
+    innovations = _innovations(result)
     if not (
         validation := Validation.of(
             noise, result.training.signals, memory_of(model.problem, model.law), thorough
         )
     ):
-        return Assessed(result, model)
+        return Assessed(result, model, forecasts=Forecasts(innovations=innovations))
     laws = result.learned.without_folds if result.learned and several else validation.refitted(result.best)
     tolerance, approximate = tolerance_for(result), is_approximation(result)
     held_out, training = validation.free_runs(model, laws, tolerance), FreeRuns()
-    if held_out.error is not None and held_out.error > POOR:
+    # A disturbed system need not follow any free run, and one that a controller holds may be unstable.
+    if held_out.error is not None and held_out.error > POOR and not innovations:
         training = validation.free_runs(model, [model.law] * len(validation.folds), tolerance)
 
     # A law may be unstable where a run begins, and nowhere else. On several axes that is dear to look for.
     suspect = not (several or training.failed) and (training.error is not None or noise.correlation)
     opening = None
-    if result.fit and (model.problem.is_initial_value or (suspect and model.problem.start_axis is not None)):
+    evolves = model.problem.is_initial_value or (suspect and model.problem.start_axis is not None)
+    if result.fit and evolves and not innovations:
         opening = from_start(
             model,
             noise,
@@ -120,13 +135,27 @@ def assessed(result: Result, thorough: bool) -> Assessed:
         )
     predicted = () if held_out.predicted is None else noise.observations.by_run(held_out.predicted)
     forecasts = Forecasts(
-        predicted, opening, training.error, training.failed, approximate, is_flexible(result)
+        predicted,
+        opening,
+        training.error,
+        training.failed,
+        approximate,
+        is_flexible(result),
+        innovations=innovations,
     )
     model = replace(model, held_out_error=held_out.error)
     if several and not result.refined:
         # Step (ii)'s covariance ignores the errors in derivatives, which whole runs show.
         model = replace(model, discrepancy=held_out.error or 0.0, accuracy=held_out.error)
     return Assessed(result, model, validation, held_out, forecasts)
+
+
+def _innovations(result: Result) -> dict[str, InnovationTest]:
+    if not (result.fit and result.is_filtered):
+        return {}
+    from kpde.fitting.transcriptions.filtering.whiteness import tested
+
+    return tested(result.fit)
 
 
 def segment_squares(noise: NoiseModel, predicted: np.ndarray) -> np.ndarray:

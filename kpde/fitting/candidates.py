@@ -26,6 +26,7 @@ def validated(result: Result) -> Iterator[Assessed]:
     searched = result.by_size and result.searched and not finds_no_law(result.searched)
     searched = searched and isinstance(result.training.learner, Auto)
     rankable = searched and own.validation and own.validation.can_choose and not own.looks_chaotic
+    rankable = rankable and (doubted or not result.is_filtered)
     by_forecasts = rankable and (doubted or own.flaws)
     others = [] if by_forecasts else _other_sizes(own, seconds)
     if by_forecasts or (rankable and _is_outdone(own, others)):

@@ -91,6 +91,11 @@ class Fit:
     def failed(self) -> bool:
         return not np.isfinite(self.neg_log_evidence)
 
+    @property
+    def is_filtered(self) -> bool:
+        """Whether the law has process noise, so that its residuals are a filter's innovations."""
+        return self.transcription.name == "filter"
+
     def with_structure(self, structure: Structure, steps: int = 12) -> "Fit":
         """Another structure's minimum under the same weights, from these states."""
         transcription, objective = self.transcription.for_trial(

@@ -1,6 +1,6 @@
 """The one loop, from smoothed data to the best law. It yields a better result each time that it has one."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -53,7 +53,8 @@ def identify(
     status.stage("choosing a first law")
     result, starts = first_laws(result, linear)
     yield result
-    if not (training.refine or data.lacks_states(problem) or problem.noise or problem.per_run):
+    stated = problem.noise or problem.process_noise or problem.per_run
+    if not (training.refine or data.lacks_states(problem) or stated):
         return
     if not transcription.has_states and problem.per_run:
         result = replace(result, best=matched_by_run(result.data, result.best.structure), learned=None)
@@ -70,7 +71,17 @@ def identify(
     if not result.fit:
         yield replace(result, unsolved=True)
         return
-    result = result.with_fit(fit := constrained(result.fit))
+    yield from improved(result.with_fit(constrained(result.fit)), fits, transcription, noise, status)
+
+
+def improved(
+    result: Result, fits: Sequence[Fit], transcription: Transcription, noise: NoiseModel, status: StatusLine
+) -> Iterator[Result]:
+    """From the best of the first `fits` to the last word: its terms, its penalty, and all of the data.
+
+    The `transcription` and the `noise` are those that the fits set out from.
+    """
+    problem, fit = result.training.problem, _fit_of(result)
     libraries = {} if finds_no_law(fit) else libraries_of(result, fit)
 
     # The terms, on each excerpt that is small enough to search.
@@ -114,7 +125,8 @@ def _starting_values(result: Result, plain: Structure) -> tuple[Result, list[Str
         starts = list(result.optima.structures)
     else:
         starts = [start_from(optimum, data) for optimum in result.optima.structures]
-    return result, [with_effects(start, len(result.training.pairs)) for start in starts]
+    runs = len(result.training.pairs)
+    return result, [result.transcription.with_variances(with_effects(start, runs)) for start in starts]
 
 
 def completed(result: Result) -> Iterator[Result]:

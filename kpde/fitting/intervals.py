@@ -46,7 +46,8 @@ def _fitted_again(fitted: Fitted) -> Fit:
     )[0]
     transcription, noise = BUILDERS[fitted.discretisation](training)
     noise = replace(noise, outliers=training.observations.column(fitted.set_aside)).as_stated()
-    start = with_effects(Structure.of(training.problem, fitted.law), len(pairs))
+    law = fitted.law if fitted.discretisation == "filter" else fitted.law.without_variances()
+    start = with_effects(Structure.of(training.problem, law), len(pairs))
     first = from_law(start, transcription.near(start, noise), noise)
     fits = [first, *on_all_data(first)] if first else []
     if not (fits and fits[-1].transcription.exact and fits[-1].transcription.is_whole):

@@ -10,7 +10,7 @@ from kpde.problem.structure import DATA
 
 
 def log_likelihood(fit: Fit) -> float:
-    """Of independent normal errors, with each unknown noise at its likeliest.
+    """Of independent normal errors, with each unknown noise at its likeliest. A filter's are its innovations.
 
     Pooled effects η with the prior N(0, τ²) are integrated out by Laplace's method, which adds
     −½ Σ (η/τ)² − ½ log det(I + τ JᵀJ τ) for the weighted Jacobian J in η.
@@ -20,6 +20,9 @@ def log_likelihood(fit: Fit) -> float:
     counts = {name: len(errors) for name, (errors, _) in standardised.items()}
     squares = {name: float(errors @ errors) for name, (errors, _) in standardised.items()}
     total = -sum(np.log(np.sqrt(2 * np.pi) * deviations).sum() for _, deviations in standardised.values())
+    if fit.is_filtered:
+        squares = dict(fit.misfit.squares)
+        total = -fit.neg_log_evidence + (sum(squares.values()) - fit.count * np.log(2 * np.pi)) / 2
     places = [k for span in pooled(law).values() for k in range(span.start, span.stop)]
     if not places:
         return float(total + sum(_at_best_scale(squares[n], counts[n], noise.is_known(n)) for n in counts))
@@ -55,10 +58,9 @@ def likelihood_of(fit: Fit) -> Likelihood:
     noise, law = fit.noise, fit.structure.law
     of_the_law = fit.parameters - fit.effects + len(pooled(law))
     starts = fit.count - sum(fit.misfit.freedom.values())
-    sizes = sum(
-        1 + (n not in noise.stated and bool(f.relative))
-        for n, f in noise.fields.items()
-        if not noise.is_known(n)
+    sizes = sum(readings.parameters for readings in noise.stated.values())
+    sizes += sum(
+        1 + bool(f.relative) for n, f in noise.fields.items() if not (n in noise.stated or noise.is_known(n))
     )
     readings = noise.readings_in(fit.objective.weights > 0)
     return Likelihood(log_likelihood(fit), round(of_the_law + starts + sizes), readings, _method(fit))
@@ -67,10 +69,12 @@ def likelihood_of(fit: Fit) -> Likelihood:
 def _method(fit: Fit) -> str:
     noise, problem, law = fit.noise, fit.structure.problem, fit.structure.law
     sentences = [f"The readings of {name} were fitted {_weighting(noise, name)}." for name in noise.fields]
+    if fit.is_filtered:
+        sentences = [_of_the_filter(fit)]
     shares = {
         n: round(own.constant / noise.spreads[n], 12)
         for n, own in noise.fields.items()
-        if n not in noise.stated
+        if n not in noise.stated and not fit.is_filtered
     }
     if alike := [name for name, share in shares.items() if list(shares.values()).count(share) > 1]:
         sentences.append(
@@ -87,11 +91,23 @@ def _method(fit: Fit) -> str:
             f"were multiplied by {share**-0.5:.2g}, as for a first-order autoregression."
         )
     if any(DATA in condition.names for condition in problem.conditions) and problem.start_axis is not None:
-        sentences.append("Each run's initial values were fitted too.")
+        vague = ", as the means of vague priors" if fit.is_filtered else ""
+        sentences.append(f"Each run's initial values were fitted too{vague}.")
     for name in pooled(law):
         kind = "log-normal" if law.effects[name][0].logarithmic else "normal"
         sentences.append(f"{name} is a {kind} random effect, fitted under Laplace's approximation.")
     return " ".join(sentences)
+
+
+def _of_the_filter(fit: Fit) -> str:
+    problem, law = fit.structure.problem, fit.structure.law
+    driven = ", ".join(dict.fromkeys([*law.disturbed, *(problem.process_noise or {})]))
+    fitted = "the sizes of the noise" if law.variances else "the stated noise"
+    chosen = "" if problem.process_noise else ", which kpde chose by the BIC"
+    return (
+        f"The law was fitted with {fitted}, by maximum likelihood from the innovations of a "
+        f"continuous-discrete extended Kalman filter. White noise drives {driven}, in Ito's sense{chosen}."
+    )
 
 
 def _weighting(noise: NoiseModel, name: str) -> str:
@@ -104,6 +120,15 @@ def _weighting(noise: NoiseModel, name: str) -> str:
         return f"by least squares on their logarithms, with an estimated deviation of {own.relative:.3g}"
     if kind == "proportional":
         return f"by maximum likelihood, with a deviation of {own.relative:.3g} times the fitted value"
+    if kind == "poisson":
+        return "by maximum likelihood, as Poisson counts"
+    if kind == "negative_binomial":
+        variance = f"{name} + {own.relative**2:.3g}*{name}^2"
+        return f"by maximum likelihood, as negative binomial counts of the variance {variance}"
+    if kind == "combined":
+        return (
+            f"by maximum likelihood, with the variance {own.constant:.3g}^2 + ({own.relative:.3g}*{name})^2"
+        )
     if name in noise.by_run:
         return "by least squares, with a deviation in proportion to each run's size, which kpde chose"
     if own.relative:

@@ -193,7 +193,8 @@ def other_optima(fits: Sequence[Fit]) -> list[AlternativeLaw]:
     One that differs only in signs, as a cosine's frequency may, is the same law.
     """
     kept, scores = list(fits[:1]), [fits[0].score(fits[0].standard)]
-    for fit in (fit for fit in fits[1:] if fit.transcription.exact and fits[0].transcription.exact):
+    comparable = (fit for fit in fits[1:] if fit.transcription.exact and fit.count == fits[0].count)
+    for fit in comparable if fits[0].transcription.exact else ():
         places, apart = list(fit.structure.law.constants.values()), True
         for other in kept:
             gaps = abs(abs(fit.structure.law.theta) - abs(other.structure.law.theta))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,8 +22,6 @@ from kpde.numerics.outliers import POOLED
 
 FOLLOWS = 0.3
 """Solutions that miss by less than this share of the readings' spread, noise aside, have not lost them."""
-_LEAST = 0.1
-"""Away from the readings, a stated relative noise stops falling at this share of the smallest one's."""
 _MOST_PATTERNED = 400
 """The effective sample size of a field whose residuals have a pattern, however long the record. A term must
 then explain a few percent of it, or enough data on any real system would support every term."""
@@ -72,6 +71,7 @@ class NoiseModel:
     counts: Mapping[str, int] = field(default_factory=dict)
     stated: Mapping[str, StatedReadings] = field(default_factory=dict)
     fitted: np.ndarray | None = None
+    of_innovations: ClassVar[bool] = False
 
     def as_stated(self) -> "NoiseModel":
         """With the problem's own statements in place of what the smoothing found."""
@@ -79,11 +79,9 @@ class NoiseModel:
         stated = {name: StatedReadings.of(self.observations, name) for name in names}
         fields = dict(self.fields)
         for name, readings in stated.items():
-            if readings.is_known:
-                fields[name] = Noise(float(np.median(readings.bars)))
-            else:
-                unit = 1.0 if readings.is_relative else self.sizes[name]
-                fields[name] = _at_level(readings, self.level(name) * unit)
+            fields[name] = readings.noise_at(
+                self.level(name) * (1.0 if readings.is_relative else self.sizes[name])
+            )
         return replace(self, fields=fields, stated=stated) if stated else self
 
     def is_known(self, name: str) -> bool:
@@ -92,9 +90,7 @@ class NoiseModel:
 
     def stated_level(self, name: str) -> float:
         """The standard deviation of a stated field's `errors`."""
-        if self.is_known(name):
-            return 1.0
-        return self.fields[name].relative if self.stated[name].is_relative else self.fields[name].constant
+        return self.stated[name].level_of(self.fields[name])
 
     @cached_property
     def _working(self) -> tuple[np.ndarray, np.ndarray]:
@@ -118,6 +114,16 @@ class NoiseModel:
     def responses(self) -> np.ndarray:
         """What the states are fitted to under the `weights`: the readings, unless a noise is stated."""
         return self._working[0] if self.stated else self.observations.values
+
+    def pooled_readings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean, and its precision: Σ 1/bar² where a noise is stated, and otherwise 1."""
+        means, precisions = self.observations.values.copy(), np.ones(len(self.outliers))
+        for name, readings in self.stated.items():
+            rows = self.observations.fields[name]
+            totals = np.bincount(readings.rows, readings.bars**-2, len(means))[rows]
+            sums = np.bincount(readings.rows, readings.values * readings.bars**-2, len(means))[rows]
+            means[rows], precisions[rows] = sums / np.where(totals, totals, np.nan), totals
+        return means, precisions
 
     def readings_in(self, mask: np.ndarray) -> int:
         """Their number in these rows, with each replicate of a stated field."""
@@ -246,7 +252,7 @@ class NoiseModel:
         observations, used = self.observations, (weights > 0) & misfit.informative
         residuals = np.where(used, observations.values - misfit.predicted, np.nan)
         left_to_noise = max(1 - parameters / max(self.readings_in(used), 1), 0.25)
-        fields, by_run, counts = dict(self.fields), set(), {}
+        fields, stated, by_run, counts = dict(self.fields), dict(self.stated), set(), {}
         for name, rows in observations.fields.items():
             if not (kept := np.flatnonzero(used[rows]) + rows.start).size:
                 continue
@@ -254,11 +260,12 @@ class NoiseModel:
             squares, floor = misfit.squares[name], self.floor(name, misfit, weights)
             counts[name] = len(kept)
             if readings := self.stated.get(name):
-                if not readings.is_known:
-                    errors = readings.within(used).errors(misfit.predicted)
-                    level = (errors @ errors / (misfit.freedom[name] * left_to_noise)) ** 0.5
-                    lowest = misfit.precision if readings.is_relative else least
-                    fields[name] = _at_level(readings, max(level, lowest))
+                stated[name] = readings = readings.reshaped(misfit.predicted, used)
+                errors = readings.within(used).errors(misfit.predicted)
+                level = (errors @ errors / (misfit.freedom[name] * left_to_noise)) ** 0.5
+                fields[name] = readings.noise_at(
+                    max(level, misfit.precision if readings.is_relative else least)
+                )
                 continue
             smooth = neighbour_correlation(observations.grids(name, residuals * weights))
             smooth *= min(squares / floor, 1.0)
@@ -277,7 +284,14 @@ class NoiseModel:
             if k < POOLED and not (n in by_run or n in self.stated or fields[n].relative)
         ]
         fields |= self._shared({name: fields[name] for name in few}, misfit.freedom)
-        return replace(self, fields=fields, by_run=frozenset(by_run), counts=counts, fitted=misfit.predicted)
+        return replace(
+            self,
+            fields=fields,
+            stated=stated,
+            by_run=frozenset(by_run),
+            counts=counts,
+            fitted=misfit.predicted,
+        )
 
     def _shared(self, fields: Mapping[str, Noise], freedom: Mapping[str, float]) -> dict[str, Noise]:
         """One noise for these fields, relative to their spreads, unless Bartlett's test tells them apart.
@@ -299,12 +313,6 @@ class NoiseModel:
             return misfit.freedom[name] * (misfit.precision / self.stated_level(name)) ** 2
         own = weights[self.observations.fields[name]]
         return misfit.freedom[name] * (misfit.precision * self.sizes[name] * (rms(own[own > 0]) or 1.0)) ** 2
-
-
-def _at_level(readings: StatedReadings, level: float) -> Noise:
-    if readings.is_relative:
-        return Noise(_LEAST * level * readings.smallest, level)
-    return Noise(level)
 
 
 def level_of(values: np.ndarray) -> tuple[float, float]:

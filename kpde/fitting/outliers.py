@@ -57,11 +57,26 @@ def rescreened(noise: NoiseModel, predicted: np.ndarray) -> NoiseModel:
     """The noise model with its outliers chosen anew against the states, or itself if they stay the same."""
     values = noise.observations.values
     scaled = abs(values - predicted) / noise.deviations(predicted)
-    # Where the smoother follows a reading, its residual is the law's or the solver's.
-    rough = abs(values - noise.smoothed) > 0.3 * abs(values - predicted)
-    found = _outlying(noise, predicted, _HARMLESS) & rough & (scaled > 4)
-    found |= noise.outliers & ~(scaled <= 6)
+    found = noise.outliers & ~(scaled <= 6)
+    if noise.of_innovations:
+        found &= _not_followed(noise, values - predicted)
+    else:
+        # Where the smoother follows a reading, its residual is the law's or the solver's.
+        rough = abs(values - noise.smoothed) > 0.3 * abs(values - predicted)
+        found |= _outlying(noise, predicted, _HARMLESS) & rough & (scaled > 4)
     return noise if np.array_equal(found, noise.outliers) else replace(noise, outliers=found)
+
+
+def _not_followed(noise: NoiseModel, innovations: np.ndarray) -> np.ndarray:
+    """The outliers that are the sensor's. After a kick to the state, the next reading is off too.
+
+    These are the two kinds of Fox (1972).
+    """
+    found, used = noise.outliers.copy(), np.flatnonzero(noise.usable)
+    for row in np.flatnonzero(found & np.isfinite(innovations)):
+        following = used[min(int(np.searchsorted(used, row)), len(used) - 1)]
+        found[row] = not innovations[following] / innovations[row] > 0.5
+    return found
 
 
 def suspect(noise: NoiseModel, predicted: np.ndarray) -> int | None:

@@ -198,6 +198,16 @@ def _finished(
 
 
 def _validations(result: Result, status: StatusLine) -> Iterator[Assessed]:
+    """Ever better ones. Last, an ODE that leaves a pattern is tried with process noise."""
+    for done in _from_either_start(result, status):
+        yield done
+    if result.training.problem.is_initial_value and done.is_inexact:
+        from kpde.fitting.disturbances import with_process_noise  # A PDE's fit need not load the simulator.
+
+        yield from with_process_noise(done, result, status)
+
+
+def _from_either_start(result: Result, status: StatusLine) -> Iterator[Assessed]:
     """Fitted initial states may keep clear of an instability that a solve from the first readings runs into.
 
     The law is then identified again, from the initial states that a solve takes.

@@ -70,6 +70,10 @@ class Result:
     def fit(self) -> Fit | None:
         return self.best if isinstance(self.best, Fit) else None
 
+    @property
+    def is_filtered(self) -> bool:
+        return self.fit is not None and self.fit.is_filtered
+
     def with_fit(self, fit: Fit, **changes: Any) -> "Result":
         changes |= {"transcription": fit.transcription, "noise": fit.noise}
         return replace(self, best=fit, refined=True, learned=None, **changes)
@@ -135,14 +139,14 @@ def model_of(result: Result) -> Fitted:
         law=law,
         covariance_root=result.learned.covariance_root if result.learned else result.best.covariance_root,
         refined=result.refined,
-        discrepancy=_discrepancy(fit) if fit else 0.0,
+        discrepancy=_discrepancy(fit) if fit and not result.is_filtered else 0.0,
         arguments={name: _sample(own) for name, own in arguments.items()},
         levels=levels,
         resolution=report.resolution,
         hyperparameters=_hyperparameters(result) | report.settings,
         warnings=(*report.warnings, *doubts, *([UNSOLVED] if unsolved else [])),
         alternatives=tuple(result.alternatives),
-        noise=dict(noise.fields),
+        noise=result.transcription.sensor_noise(law, noise),
         states=states,
         set_aside=tuple(observations.by_run(noise.outliers)),
         notes=(*report.notes, *remarks, *notes),

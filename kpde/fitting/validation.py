@@ -50,12 +50,14 @@ Signals = Sequence[Mapping[str, Signal]]
 class FreeRuns(NamedTuple):
     """The mean relative error of some solves, whether any `failed` or blew up, and what they `predicted`.
 
-    That has a value for each row of the observations, or NaN. All is None if they cannot be set up.
+    That has a value for each row of the observations, or NaN, and so has the answers' `scatter`. All is None
+    if they cannot be set up.
     """
 
     error: float | None = None
     failed: bool = False
     predicted: np.ndarray | None = None
+    scatter: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,14 @@ class Validation:
             len(observations.pairs) > 1 or len(np.unique(observations.times[self.noise.usable])) >= 2 * FOLDS
         )
 
+    def fold_numbers(self) -> np.ndarray:
+        """For each row of the observations, the fold that holds it out, or −1."""
+        numbers = np.full(len(self.noise.observations.values), -1)
+        for number, fold in enumerate(self.folds):
+            rows = np.concatenate([np.empty(0, int), *(r for pair in fold.rows for r in pair.values())])
+            numbers[rows[rows >= 0]] = number
+        return numbers
+
     def refitted(self, estimated: Estimated) -> list[Law]:
         """For each fold, the law without it."""
         structure, rows = estimated.structure, cache(estimated.rows)
@@ -131,20 +141,23 @@ class Validation:
         return [law.with_theta(np.clip(law.theta + own, low, high)) for own in changes]
 
     def free_runs(
-        self, model: Fitted, laws: Sequence[Law], tolerance: float, patient: bool = True
+        self, model: Fitted, laws: Sequence[Law], tolerance: float, patient: bool = True, glance: bool = True
     ) -> FreeRuns:
         """Each fold is solved with its law.
 
         The error is `Model.score`'s, and at least one for a failed solve.
         """
         readings = np.where(self.noise.usable, self.noise.observations.values, np.nan)
-        errors, failed, predicted = [], False, np.full(len(readings), np.nan)
+        errors, failed = [], False
+        predicted, scatter = np.full((2, len(readings)), np.nan)
         for fold, law in zip(self.folds, laws):
             bare = replace(
                 model, problem=self.problem, law=law, covariance_root=np.zeros((len(law.theta), 0))
             )
             try:
-                answers = list(solved(replace(_setup(bare, tolerance), patient=patient), fold.question))
+                answers = list(
+                    solved(replace(_setup(bare, tolerance), patient=patient, glance=glance), fold.question)
+                )
             except InputError:  # The readings lack what a `= data` condition needs.
                 return FreeRuns()
             for answer, own in zip(answers, fold.rows):
@@ -152,11 +165,17 @@ class Validation:
                 values = np.concatenate([answer.values[name] for name in own])
                 seen = (rows >= 0) & np.isfinite(readings[rows])
                 predicted[rows[seen]], true = values[seen], readings[rows[seen]]
+                if answer.scatter:
+                    scatter[rows[seen]] = np.concatenate([answer.scatter[name] for name in own])[seen]
                 if rms(true):
                     error = rms(values[seen] - true) / rms(true)
                     errors.append(error if answer.converged else max(error, 1.0))
                     failed |= not answer.converged or error > _BLOWN_UP
-        return FreeRuns(float(np.mean(errors)), failed, predicted) if errors else FreeRuns(failed=failed)
+        return (
+            FreeRuns(float(np.mean(errors)), failed, predicted, scatter)
+            if errors
+            else FreeRuns(failed=failed)
+        )
 
 
 def from_start(

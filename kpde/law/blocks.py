@@ -207,5 +207,20 @@ class Constant:
         return self
 
 
+@dataclass(frozen=True)
+class Variance(Constant):
+    """The one parameter σ² of a field's noise, which a filter fits with the law. It is at least `least`.
+
+    Noise of the `process` drives the field's equation, and any other is its sensor's. If it is
+    `proportional`, its standard deviation is σ times the field. One that is `calibrated` was not fitted with
+    the law: it stands for an approximate law's error, and is sized by its forecasts of held-out data.
+    """
+
+    process: bool
+    proportional: bool = False
+    least: float = 0.0
+    calibrated: bool = False
+
+
 Block = Product | Dictionary | Flux
 """The blocks that are linear in their parameters."""

@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.law.blocks import Arguments, Block, Constant, Evaluator, Term
+from kpde.law.blocks import Arguments, Block, Constant, Evaluator, Term, Variance
 from kpde.law.effects import Effects
 from kpde.problem.expression import Expr, Value
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A summand of the function `unknown`, or the constant of that name, or its effects.
+    """A summand of the function `unknown`, or the constant of that name, or its effects, or a variance of
+    the field of that name.
 
     `prior` is θ's standard deviation before the data, and may be infinite.
     """
@@ -49,7 +50,25 @@ class Law:
     @cached_property
     def constants(self) -> dict[str, int]:
         """Where each named constant lies in `theta`."""
-        return {p.unknown: s.start for p, s in zip(self.parts, self.spans) if isinstance(p.block, Constant)}
+        return {p.unknown: s.start for p, s in zip(self.parts, self.spans) if type(p.block) is Constant}
+
+    @cached_property
+    def variances(self) -> dict[int, tuple[str, Variance]]:
+        """The field and the kind of each variance, by its place in `theta`."""
+        found = zip(self.parts, self.spans)
+        return {s.start: (p.unknown, p.block) for p, s in found if isinstance(p.block, Variance)}
+
+    @property
+    def disturbed(self) -> list[str]:
+        """The fields whose process noise has its size in `theta`."""
+        return list(dict.fromkeys(name for name, block in self.variances.values() if block.process))
+
+    @property
+    def is_calibrated(self) -> bool:
+        return any(block.calibrated for _, block in self.variances.values())
+
+    def without_variances(self) -> "Law":
+        return Law(tuple(part for part in self.parts if not isinstance(part.block, Variance)))
 
     @cached_property
     def effects(self) -> dict[str, tuple[Effects, slice]]:
@@ -60,7 +79,7 @@ class Law:
 
     @cached_property
     def named(self) -> list[int]:
-        """Where all named constants and their effects lie."""
+        """Where all named constants, their effects and the variances lie."""
         spans = (s for p, s in zip(self.parts, self.spans) if isinstance(p.block, Constant | Effects))
         return [k for span in spans for k in range(span.start, span.stop)]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpde.law import Block, Dictionary, Effects, Factor, Law, Part, Product, Term
+from kpde.law import Block, Dictionary, Effects, Factor, Law, Part, Product, Term, Variance
 from kpde.library.prior import REPEATED, bic_penalty, group_penalty
 from kpde.library.terms import Candidate
 from kpde.numerics.search import Point
@@ -53,6 +53,7 @@ class FittedGroup:
 @dataclass(frozen=True, eq=False)
 class Structure:
     """θ is each term's coefficient and inner constants, then the groups' parameters, then the `constants`.
+    Those include any effects of runs, and a filter's variances.
 
     Terms of a `shared` form are one rate, as a reaction's is in each of its species.
     """
@@ -72,8 +73,7 @@ class Structure:
             for name in problem.unknowns
             for k, part in enumerate(part for part in law.parts if part.unknown == name)
         ]
-        constants = tuple(part for part in law.parts if part.unknown in problem.constants)
-        return cls(problem, groups=tuple(groups), constants=constants)
+        return cls(problem, groups=tuple(groups), constants=law.only_constants().parts)
 
     @cached_property
     def law(self) -> Law:
@@ -94,6 +94,9 @@ class Structure:
         bounds = [bound for term in self.terms for bound in (free, *term.bounds)]
         bounds += [free] * sum(group.part.block.size for group in self.groups)
         for part in self.constants:
+            if isinstance(part.block, Variance):
+                bounds.append((part.block.least, np.inf))
+                continue
             known = self.problem.constants[part.unknown]
             if not isinstance(part.block, Effects):
                 bounds.append((known.low, known.high))

@@ -9,14 +9,15 @@ from kpde.model.fitted import Fitted
 from kpde.model.prediction import ROUGH
 from kpde.model.replay import replay_tolerance, replayed
 from kpde.model.runs import summarised
-from kpde.numerics.choice import NO_SKILL, PLAUSIBLE, READINGS_EACH
+from kpde.numerics.choice import NO_SKILL
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.trust import misfit, openness
 from kpde.trust.approximation import series_findings, truncated_series
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
-from kpde.trust.forecasts import flaws, forecast_errors, outlook, overfitted, worst_stretch
+from kpde.trust.forecasts import disturbed_outlook, flaws, forecast_errors, outlook, overfitted, worst_stretch
+from kpde.trust.innovations import are_nearly_white, innovation_findings
 from kpde.trust.misfit import Comparison, FieldMisfit, Forecasts
 from kpde.trust.recurrence import missing_state
 from kpde.trust.texts import FREE_STARTS, UNSOLVED, set_aside_notes
@@ -41,21 +42,19 @@ def judged(
     forecasts = forecasts or Forecasts()
     comparison = Comparison(pairs, solutions or replayed(fitted, pairs, domains), fitted.set_aside, forecasts)
     misfits = {name: misfit.measure(comparison, name, fitted.noise.get(name)) for name in problem.measured}
-    forcing_noise, coarse = misfit.forcing_roughness(problem, pairs)
-    grades = {name: misfit.grade_of(found, forcing_noise, fitted.refined) for name, found in misfits.items()}
+    roughness = misfit.forcing_roughness(problem, pairs)
 
     causes = _contradicted(fitted, comparison, domains, misfits)
     warned = [text for text in fitted.warnings if not (causes and text == FREE_STARTS)]
-    missed = any(grade != "good" or misfits[name].shapeless for name, grade in grades.items())
-    too_noisy = misfit.against_stated_noise(problem, comparison)
-    causes = [*causes, *(failure for failure in failures if missed or too_noisy or failure.cause == "budget")]
-    causes = causes or misfit.few_readings(problem, comparison, [n for n in grades if grades[n] != "good"])
-    if missed and not causes and not any(found.shapeless for found in misfits.values()):
-        readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
-        causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)
-    findings = [*misfit.misfit_findings(misfits, grades, "" if causes else _advice(fitted)), *causes]
-    if not comparison.values:
-        findings = [Finding("good", "misfit", _NOT_SOLVED), *causes]
+    if forecasts.innovations:
+        findings, too_noisy = innovation_findings(forecasts.innovations), []
+        missed = any(finding.grade != "good" for finding in findings)
+        findings += [*causes, *(failure for failure in failures if missed or failure.cause == "budget")]
+    else:
+        too_noisy = misfit.against_stated_noise(problem, comparison)
+        findings, missed = _of_residuals(
+            fitted, comparison, misfits, roughness, causes, failures, bool(too_noisy)
+        )
     findings += [_of_fit(text) for text in (*uncovered(problem, pairs, domains), *warned)]
     findings += flaws(problem, fitted.law, fitted.arguments, comparison)
     findings += misfit.too_many_outliers(comparison, problem.measured)
@@ -68,12 +67,14 @@ def judged(
     findings += too_noisy
     held_out = forecast_errors(problem, comparison)
     exact = not (missed or forecasts.approximate)
-    if fitted.refined and not (exact and any(finding.grade != "good" for finding in findings)):
+    if forecasts.innovations:
+        findings += disturbed_outlook(held_out, are_nearly_white(forecasts.innovations))
+    elif fitted.refined and not (exact and any(finding.grade != "good" for finding in findings)):
         findings += outlook(held_out, exact, forecasts.flexible or bool(series))
 
     # A replay is solved roughly, so a misfit of that order may be the solver's.
-    excused = max(forcing_noise, 0.0 if solutions else 10 * replay_tolerance(fitted))
-    errors = _model_errors(comparison, misfits, held_out, _is_short(fitted, pairs))
+    excused = max(roughness[0], 0.0 if solutions else 10 * replay_tolerance(fitted))
+    errors = _model_errors(comparison, misfits, held_out)
     verdict = Verdict.of(
         findings,
         misfit={name: found.total for name, found in misfits.items()},
@@ -88,29 +89,42 @@ def judged(
     return replace(fitted, verdict=verdict, warnings=verdict.warnings, notes=notes, comparison=comparison)
 
 
+def _of_residuals(
+    fitted: Fitted,
+    comparison: Comparison,
+    misfits: Mapping[str, FieldMisfit],
+    roughness: tuple[float, list[str]],
+    causes: Sequence[Finding],
+    failures: Sequence[Finding],
+    too_noisy: bool,
+) -> tuple[list[Finding], bool]:
+    """The misfit of a solution and what it is blamed on, and whether the law has missed the data."""
+    problem, (forcing_noise, coarse) = fitted.problem, roughness
+    grades = {name: misfit.grade_of(found, forcing_noise, fitted.refined) for name, found in misfits.items()}
+    missed = any(grade != "good" or misfits[name].shapeless for name, grade in grades.items())
+    causes = [*causes, *(failure for failure in failures if missed or too_noisy or failure.cause == "budget")]
+    causes = causes or misfit.few_readings(problem, comparison, [n for n in grades if grades[n] != "good"])
+    if missed and not causes and not any(found.shapeless for found in misfits.values()):
+        readings = {name: comparison.readings(name) for name in problem.fields if name not in problem.hidden}
+        causes = misfit.coarse_forcing(coarse) or missing_state(problem, readings)
+    if not comparison.values:
+        return [Finding("good", "misfit", _NOT_SOLVED), *causes], missed
+    return [*misfit.misfit_findings(misfits, grades, "" if causes else _advice(fitted)), *causes], missed
+
+
 def _readings(pairs: Pairs, name: str) -> int:
     return sum(int(np.isfinite(pair.fields[name].values).sum()) for pair in pairs)
-
-
-def _is_short(fitted: Fitted, pairs: Pairs) -> bool:
-    """Whether an ordinary equation was fitted to too few readings for its residuals to show a pattern."""
-    count = sum(_readings(pairs, name) for name in fitted.problem.measured)
-    return (
-        fitted.refined and fitted.problem.is_initial_value and count < READINGS_EACH * len(fitted.law.theta)
-    )
 
 
 def _model_errors(
     comparison: Comparison,
     misfits: Mapping[str, FieldMisfit],
     held_out: Mapping[str, FieldMisfit],
-    short: bool,
 ) -> dict[str, float]:
     """The unexplained misfits, or what an approximation's forecasts miss if that is more.
 
     A fit's own states may put the law's error down to noise in the forcing, which a free run shows. A run
     that is off by over ten times as much has been lost to chaos, which the solver's variance covers.
-    A `short` record's misfit passes for noise, so there forecasts count if they miss by clearly more.
     """
     errors, forecasts = {name: found.unexplained for name, found in misfits.items()}, comparison.forecasts
     runs = []
@@ -124,9 +138,6 @@ def _model_errors(
     for name, error, factor in runs:
         if error < 10 * misfits[name].total or (factor > 1 and error < NO_SKILL):
             errors[name] = max(errors[name], min(factor * error, 1.0))
-    for name, found in held_out.items():
-        if short and found.total > PLAUSIBLE * misfits[name].total:
-            errors[name] = max(errors[name], min((found.total**2 - misfits[name].total ** 2) ** 0.5, 1.0))
     return errors
 
 

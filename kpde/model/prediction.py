@@ -2,6 +2,8 @@
 
 variance = max(that of the mixture of the law and its alternatives, that with terms too small to have shown)
            + an approximation's outside its data + model error
+
+With process noise, the model error is the variance that it gives, and the sensor's.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +16,7 @@ from kpde.law.sites import anchored
 from kpde.model.fitted import Fitted
 from kpde.model.mixture import mixed_variance
 from kpde.model.runs import for_new_run
+from kpde.model.signs import nonnegative_fields
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pairs, Prediction
 from kpde.progress import progress
@@ -40,12 +43,18 @@ _LONG = 5000
 Fields = dict[str, np.ndarray]
 
 
-def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Prediction:
+def posed(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> tuple[Fitted, Question]:
+    """The model on these pairs' domains, and what its solver is asked."""
     question = Question(pairs, domains_of(fitted.problem, pairs, formulas), formulas)
     fitted = replace(fitted, problem=anchored(fitted.problem, question.domains))
     if is_simulated(fitted.problem, fitted.solver, pairs):
         signals = forcing_signals(fitted.problem, pairs, question.domains, fitted.smoother, formulas)
         question = replace(question, signals=signals)
+    return fitted, question
+
+
+def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Prediction:
+    fitted, question = posed(fitted, pairs, formulas)
     if not fitted.by_run:
         return _predicted(fitted, question)
     alone = [question.part([k]) for k in range(len(pairs))]
@@ -55,6 +64,7 @@ def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Pr
         tuple(own.converged[0] for own in each),
         tuple(band for own in each for band in own.std or ()),
         tuple(dict.fromkeys(text for own in each for text in own.warnings)),
+        tuple(name for name in each[0].nonnegative if all(name in own.nonnegative for own in each)),
     )
 
 
@@ -83,7 +93,7 @@ def _predicted(fitted: Fitted, question: Question, varies: bool = False) -> Pred
         *wide_bands([] if varies else widths, len(answers)),
         *_against_given(fitted, question, prediction),
     )
-    return replace(prediction, warnings=warnings)
+    return replace(prediction, warnings=warnings, nonnegative=nonnegative_fields(fitted, prediction))
 
 
 def _without_bands(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> Prediction:
@@ -211,7 +221,11 @@ def _band(
     for name, values in answer.values.items():
         scale = _scale(fitted, name, values)
         share = verdict.model_error.get(name, max(verdict.model_error.values(), default=0.0))
-        error = max(fitted.discrepancy * rms(values), share * max(scale, verdict.spread.get(name, 0.0)))
+        error: float | np.ndarray = max(
+            fitted.discrepancy * rms(values), share * max(scale, verdict.spread.get(name, 0.0))
+        )
+        if answer.scatter:
+            error = answer.scatter[name] ** 0.5
         variance = np.nan_to_num(np.maximum(mixed[name], unseen[name]).clip(0), nan=1e200, posinf=1e200)
         band[name] = np.hypot(
             np.sqrt(variance),

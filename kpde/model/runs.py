@@ -93,6 +93,7 @@ def for_new_run(fitted: Fitted, question: Question) -> Fitted:
     )
     places, readings = [law.constants[name] for name in names], _first_readings(fitted, question)
     exact = replace(fitted, covariance_root=fitted.covariance_root[:, :0], by_run={})
+    undisturbed = replace(exact, problem=replace(fitted.problem, process_noise={}))
 
     def at(scores: np.ndarray) -> tuple[Law, np.ndarray]:
         """The law for effects in standard deviations, and θ's derivatives in those."""
@@ -105,7 +106,7 @@ def for_new_run(fitted: Fitted, question: Question) -> Fitted:
         return law.with_theta(theta), slopes
 
     def residuals(own: Law) -> np.ndarray:
-        setup = replace(replace(exact, law=own).setup(), glance=True)
+        setup = replace(replace(undisturbed, law=own.without_variances()).setup(), glance=True)
         values = next(choose_solver(setup, question)(setup, question)).values
         return np.concatenate(
             [

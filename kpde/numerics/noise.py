@@ -1,6 +1,6 @@
 """What a field's readings may differ by from the model's values.
 
-reading = value + white noise of variance a² + b² value² + smooth model error
+reading = value + white noise of variance a² + c |value| + b² value² + smooth model error
 """
 
 from collections.abc import Sequence
@@ -22,14 +22,24 @@ FEWEST = 24
 
 @dataclass(frozen=True)
 class Noise:
-    """a is `constant` and b is `relative`. `correlation` is the share of the variance that is smooth."""
+    """a is `constant`, b is `relative`, and c is `counting`, which is 1 for counts.
+
+    `correlation` is the share of the variance that is smooth.
+    """
 
     constant: float
     relative: float = 0.0
     correlation: float = 0.0
+    counting: float = 0.0
 
     def deviations(self, values: np.ndarray | float) -> np.ndarray:
-        return np.hypot(self.constant, self.relative * values)
+        deviations = np.hypot(self.constant, self.relative * values)
+        return np.sqrt(deviations**2 + self.counting * np.abs(values)) if self.counting else deviations
+
+    def white(self) -> "Noise":
+        """The part that is not smooth, and so may be the sensor's."""
+        share = 1 - self.correlation
+        return Noise(self.constant * share**0.5, self.relative * share**0.5, 0.0, self.counting * share)
 
 
 def effective_count(count: float, correlation: float) -> float:

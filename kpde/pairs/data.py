@@ -145,13 +145,15 @@ class Prediction:
     """Solutions for a sequence of pairs.
 
     `values[i][name]` and `std[i][name]` are flat, and match `pairs[i].fields[name].points`. A solve
-    that did not converge still has finite values: its last iterate.
+    that did not converge still has finite values: its last iterate. The `nonnegative` fields cannot be
+    below zero, whatever their `std`.
     """
 
     values: tuple[dict[str, np.ndarray], ...]
     converged: tuple[bool, ...]
     std: tuple[dict[str, np.ndarray], ...] | None = None
     warnings: tuple[str, ...] = ()
+    nonnegative: tuple[str, ...] = ()
 
     @property
     def known_std(self) -> tuple[dict[str, np.ndarray], ...] | None:

@@ -12,6 +12,7 @@ from kpde.printing.alternatives import by_size
 from kpde.printing.anatomy import free_names
 from kpde.printing.curves import coefficient_curves, relevance
 from kpde.printing.monomials import as_tree
+from kpde.printing.noise import noise_lines
 from kpde.printing.notation import plain
 from kpde.printing.printout import Printout
 from kpde.printing.rounding import SUPPORTED, Expansion, Quote
@@ -52,6 +53,8 @@ def details(printout: Printout) -> Iterator[str]:
                 *_correlated(fitted),
             ]
         )
+    if noise := noise_lines(fitted):
+        yield "\n".join(noise)
     if likelihood := fitted.likelihood:
         figures = (
             f"Log likelihood {likelihood.log:.6g}, AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}, from "

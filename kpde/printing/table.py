@@ -9,6 +9,7 @@ from typing import NamedTuple
 from kpde.model.fitted import Fitted
 from kpde.printing.anatomy import free_names
 from kpde.printing.monomials import as_tree
+from kpde.printing.noise import process_sizes
 from kpde.printing.notation import pythonic
 from kpde.printing.printout import Printout
 from kpde.printing.rounding import Expansion
@@ -31,7 +32,7 @@ def rows(fitted: Fitted) -> list[Row]:
         found.append(Row(name, "", quote.value, quote.std))
         if (own := fitted.by_run.get(name)) and not isnan(own.spread_std):
             found.append(Row(f"{name}.sd", "", own.spread, fitted.stated_std(own.spread_std)))
-    return found
+    return found + [Row(f"{name}.process_sd", "", *size) for name, size in process_sizes(fitted).items()]
 
 
 def by_run(fitted: Fitted) -> dict[str, list[float]]:

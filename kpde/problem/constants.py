@@ -7,7 +7,7 @@ import numpy as np
 from kpde.errors import InputError, suggest
 from kpde.problem.document import Entry
 from kpde.problem.relations import constant
-from kpde.problem.structure import DATA, NOISES, Problem, Range
+from kpde.problem.structure import DATA, NOISES, PROCESS_NOISES, Problem, Range
 
 _KEYS = ("guess", "min", "max", "per_run", "value")
 _PER_RUN = {"true": "free", "pooled": "pooled", "false": None}
@@ -92,14 +92,35 @@ def stated_noise(section: Entry, problem: Problem) -> dict[str, str | float]:
     for name, (key, value) in section.mapping("{u: constant}").items():
         if name not in problem.measured:
             raise key.error(f"'{name}' is no measured field. {suggest(name, problem.measured)}")
-        if (text := value.text()) == DATA and f"{name}_std" in problem.fields:
+        if value.text() == DATA and f"{name}_std" in problem.fields:
             raise key.error(f"{name}_std is a field, and cannot hold the error bars of {name}. Rename it.")
-        try:
-            found[name] = text if text in NOISES else constant(text)
-        except InputError:
-            found[name] = 0.0
-        if isinstance(size := found[name], float) and size <= 0:
-            raise value.error(
-                f"the noise of {name} is '{text}'. Write {', '.join(NOISES)}, or a positive number."
-            )
+        found[name] = _kind_or_size(value, f"the noise of {name}", NOISES)
     return found
+
+
+def stated_process_noise(section: Entry, problem: Problem) -> dict[str, str | float]:
+    """The problem must have its equations and conditions."""
+    found: dict[str, str | float] = {}
+    for name, (key, value) in section.mapping("{u: constant}").items():
+        if reason := problem.why_no_process_noise:
+            raise key.error(f"this problem can have no process noise, since {reason}. Remove the key.")
+        if name not in problem.solution:
+            raise key.error(f"'{name}' is no solution field. {suggest(name, problem.solution)}")
+        if problem.orders[name] == (0,):
+            raise key.error(
+                f"{name} has no rate for noise to drive. Name a field that has one, or state its 'noise'."
+            )
+        found[name] = _kind_or_size(value, f"the process noise of {name}", PROCESS_NOISES)
+    return found
+
+
+def _kind_or_size(entry: Entry, what: str, kinds: tuple[str, ...]) -> str | float:
+    if (text := entry.text()) in kinds:
+        return text
+    try:
+        size = constant(text)
+    except InputError:
+        size = 0.0
+    if size <= 0:
+        raise entry.error(f"{what} is '{text}'. Write {', '.join(kinds)}, or a positive number.")
+    return size

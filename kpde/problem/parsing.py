@@ -10,6 +10,7 @@ import numpy as np
 
 from kpde.errors import InputError, suggest
 from kpde.files import StrPath, read_text
+from kpde.problem.constants import stated_process_noise
 from kpde.problem.declarations import declarations
 from kpde.problem.document import Entry, read_document
 from kpde.problem.expression import Expr
@@ -28,6 +29,7 @@ _KEYS = (
     "held",
     "time_unit",
     "noise",
+    "process_noise",
     "equations",
     "events",
     "conditions",
@@ -65,6 +67,8 @@ def parse_problem(description: str | Mapping[str, Any], source: str = "the probl
     problem = _relations(declarations(sections, source), sections)
     _check_conditions(problem, sections.get("conditions", sections["equations"]))
     _check_delays(problem, sections)
+    if "process_noise" in sections:
+        problem = replace(problem, process_noise=stated_process_noise(sections["process_noise"], problem))
     for entry in _limited(sections["events"], MAX_RELATIONS) if "events" in sections else ():
         with entry.blamed():
             problem = replace(problem, events=(*problem.events, parse_event(entry.text(), problem)))

@@ -13,7 +13,11 @@ TIME_UNITS = ("microseconds", "milliseconds", "seconds", "minutes", "hours", "da
 DATA = "data"
 """The variable that stands for a pair's own values in a condition."""
 RELATIVE_NOISES = ("proportional", "log")
-NOISES = ("constant", *RELATIVE_NOISES, DATA)
+COUNT_NOISES = ("poisson", "negative_binomial")
+NOISES = ("constant", *RELATIVE_NOISES, "combined", *COUNT_NOISES, DATA)
+PROCESS_NOISES = ("constant", "proportional")
+MAX_FILTERED = 16
+"""The states of an ODE with process noise. The filter carries a covariance for each pair of them."""
 RUN = "run#"
 """In training, the forcing that holds each pair's number, if a constant differs between runs."""
 
@@ -95,7 +99,8 @@ class Problem:
     the data gives it. `solution` and `forcing` map each field to its axes. `constants` are unknown numbers,
     `hidden` solution fields are never measured, and `held` forcing is constant until its next sample.
     Dates and clock times in the data are read in `time_unit`. `noise` is what the user has stated of some
-    fields' noise. At each of the `events` its left side jumps by its right.
+    fields' noise, and `process_noise` of the white noise that drives their equations, or None if nothing.
+    At each of the `events` its left side jumps by its right.
     """
 
     axes: dict[str, tuple[float, float] | None]
@@ -113,6 +118,7 @@ class Problem:
     time_unit: str | None = None
     noise: dict[str, str | float] = field(default_factory=dict)
     events: tuple[Relation, ...] = ()
+    process_noise: dict[str, str | float] | None = None
 
     def __repr__(self) -> str:
         plain = self.as_dict()
@@ -126,7 +132,20 @@ class Problem:
     @property
     def holes(self) -> list[str]:
         """The names of all that is to be learned."""
-        return [*self.unknowns, *(name for name, known in self.constants.items() if known.low < known.high)]
+        constants = [name for name, known in self.constants.items() if known.low < known.high]
+        sizes = [f"{n}.process_sd" for n, kind in (self.process_noise or {}).items() if isinstance(kind, str)]
+        return [*self.unknowns, *constants, *sizes]
+
+    @property
+    def why_no_process_noise(self) -> str | None:
+        """What keeps a filter from following this problem, if anything does."""
+        if not self.is_initial_value:
+            return "it is for ODEs with all of their conditions at the start"
+        if any(slot.field in self.solution for slot in self.delays.values()):
+            return "it is not for equations in which a solution field is delayed"
+        if sum(order for (order,) in self.orders.values()) > MAX_FILTERED:
+            return f"it is for ODEs of up to {MAX_FILTERED} states"
+        return None
 
     @cached_property
     def per_run(self) -> list[str]:
@@ -305,7 +324,10 @@ class Problem:
             "noise": dict(self.noise),
             "events": [f"{event.left} += {event.right}" for event in self.events],
         }
-        return {key: value for key, value in optional.items() if value} | {
+        stated = {key: value for key, value in optional.items() if value}
+        if self.process_noise is not None:
+            stated["process_noise"] = dict(self.process_noise)
+        return stated | {
             "axes": {name: list(span) if span else DATA for name, span in self.axes.items()},
             "solution": {name: list(axes) for name, axes in self.solution.items()},
             "forcing": {name: list(axes) for name, axes in self.forcing.items()},

@@ -12,6 +12,7 @@ from kpde.problem import Problem
 from kpde.report.paths_figure import draw_paths
 from kpde.report.prediction_figure import draw_map, outline, span
 from kpde.report.style import COLOURS, ERROR_MAP, FIELD_MAP, fast_figure, literal
+from kpde.trust.innovations import InnovationTest
 from kpde.trust.misfit import Comparison, Forecasts
 from kpde.trust.verdict import Verdict
 
@@ -55,7 +56,8 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
             seen, outliers = comparison.pairs[which].fields[name], comparison.outliers(which, name)
             if len(labels) == 2:
                 noise = verdict.noise[name] * verdict.spread[name]
-                _lines(row, labels, seen, comparison.values[which][name], outliers, noise)
+                test = comparison.forecasts.innovations.get(name)
+                _lines(row, labels, seen, comparison.values[which][name], outliers, noise, test)
                 if problem.is_initial_value:
                     error = np.hypot(noise, verdict.model_error.get(name, 0.0) * verdict.spread[name])
                     known = "budget" not in verdict.causes
@@ -78,8 +80,16 @@ def _dots(values: np.ndarray) -> np.ndarray:
 
 
 def _lines(
-    row: np.ndarray, labels: Sequence[str], seen: Samples, fit: np.ndarray, outliers: np.ndarray, noise: float
+    row: np.ndarray,
+    labels: Sequence[str],
+    seen: Samples,
+    fit: np.ndarray,
+    outliers: np.ndarray,
+    noise: float,
+    innovations: InnovationTest | None,
 ) -> None:
+    """With `innovations`, the fit is the forecast one reading ahead."""
+    label = "one step ahead" if innovations else "fit"
     x, kept = seen.points.columns[0], np.where(outliers, np.nan, seen.values)
     size = 4.0 if len(x) < _DENSE else 1.0
     for panel, y in ((row[0], kept), (row[1], kept - fit)):
@@ -87,7 +97,7 @@ def _lines(
         panel.plot(x[shown], y[shown], ".", color="0.35", markersize=size, label="data")
         panel.set_xlabel(labels[1])
     shown = outline(fit)
-    row[0].plot(x[shown], fit[shown], color=COLOURS[0], linewidth=size / 3, label="fit")
+    row[0].plot(x[shown], fit[shown], color=COLOURS[0], linewidth=size / 3, label=label)
     # A runaway solve or a fill value must not flatten the data.
     low, high = span(kept)
     low, high = np.clip(span(kept, fit), 2 * low - high, 2 * high - low)
@@ -96,9 +106,10 @@ def _lines(
     if outliers.any():
         at = np.clip(seen.values[outliers], low - margin, high + margin)
         row[0].plot(x[outliers], at, "x", color=COLOURS[1], clip_on=False, label="set aside")
-    row[1].axhspan(-2 * noise, 2 * noise, color=COLOURS[0], alpha=0.2, linewidth=0)
-    row[1].set_ylabel(f"{labels[0]}: data − fit")
-    row[1].set_title("shaded: twice the noise", loc="right", fontsize=9)
+    reach, shaded = (2 * innovations.size, "their RMS") if innovations else (2 * noise, "the noise")
+    row[1].axhspan(-reach, reach, color=COLOURS[0], alpha=0.2, linewidth=0)
+    row[1].set_ylabel(f"{labels[0]}: data − {label}")
+    row[1].set_title(f"shaded: twice {shaded}", loc="right", fontsize=9)
 
 
 def _free_runs(

@@ -57,8 +57,13 @@ def draw_prediction(
         for panel, name in zip(panels[:, 0], inputs):
             _forcing(panel, [literal(label) for label in (name, *axes_of[name])], pair.fields[name])
         for row, (name, note, true, mean, std) in zip(panels[:, int(bool(inputs)) :], views):
-            draw = _lines if len(axes_of[name]) == 1 else _maps
-            draw(row, [literal(label) for label in (name, *axes_of[name])], true, mean, std, scored)
+            labels = [literal(label) for label in (name, *axes_of[name])]
+            if len(axes_of[name]) == 1:
+                _lines(
+                    row, labels, true, mean, std, scored, 0.0 if name in prediction.nonnegative else -np.inf
+                )
+            else:
+                _maps(row, labels, true, mean, std, scored)
             if note:
                 row[-1].set_title(note, pad=20)
         for panel in panels.flat:
@@ -118,24 +123,31 @@ def _forcing(panel: Axes, labels: list[str], given: Samples) -> None:
 
 
 def _lines(
-    row: np.ndarray, labels: list[str], true: Samples, mean: np.ndarray, std: np.ndarray | None, scored: bool
+    row: np.ndarray,
+    labels: list[str],
+    true: Samples,
+    mean: np.ndarray,
+    std: np.ndarray | None,
+    scored: bool,
+    floor: float,
 ) -> None:
+    """The band of the prediction ends at the `floor`."""
     x = true.points.columns[0]
 
     def line(panel: Axes, y: np.ndarray, **style: Any) -> None:
         shown = outline(y)
         panel.plot(x[shown], y[shown], linewidth=1.4 if len(x) <= _MOST_ON_A_LINE else 0.4, **style)
 
-    def band(panel: Axes, middle: np.ndarray | float, **style: Any) -> None:
+    def band(panel: Axes, middle: np.ndarray | float, lowest: float = -np.inf, **style: Any) -> None:
         if std is not None:
             starts = np.arange(0, len(x), -(-len(x) // _MOST_ON_A_LINE))
-            low = np.minimum.reduceat(middle - BAND * std, starts)
+            low = np.minimum.reduceat(middle - BAND * std, starts).clip(lowest)
             high = np.maximum.reduceat(middle + BAND * std, starts)
             panel.fill_between(
                 x[starts], low, high, color=COLOURS[0], alpha=0.25, linewidth=0, label="90% band", **style
             )
 
-    band(row[0], mean)
+    band(row[0], mean, floor)
     line(row[0], mean, color=COLOURS[0], label="prediction")
     known = np.flatnonzero(~np.isnan(true.values))
     if scored:

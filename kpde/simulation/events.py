@@ -20,6 +20,15 @@ class Jump:
     inputs: Mapping[str, float]
 
 
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One event at many `times`. Each of the `amounts` has a value for each time, or one for all."""
+
+    number: int
+    times: np.ndarray
+    amounts: Mapping[str, np.ndarray | float]
+
+
 def jumps_of(problem: Problem, pair: Pair, domain: Domain) -> list[Jump]:
     """In order of time, and then as the problem lists them. One at the very end would change nothing."""
     found = []

@@ -6,7 +6,7 @@ from functools import cache
 from kpde.problem.calculus import SLOPES
 from kpde.problem.expression import Expr, parse
 from kpde.simulation import layout
-from kpde.simulation.layout import ADD, DIVIDE, GREATER, MAX, MIN, MULTIPLY, NEGATE, POWER, SUBTRACT
+from kpde.simulation.layout import ADD, DIVIDE, GREATER, MAX, MIN, MULTIPLY, NEGATE, NORMAL, POWER, SUBTRACT
 
 SYMBOL, NUMBER = -1, -2
 _CALLS: dict[str, int] = {name: getattr(layout, name.upper()) for name in (*SLOPES, "max", "min")}
@@ -148,7 +148,7 @@ class Graph:
         if operation in (MAX, MIN):
             first = self.apply(GREATER, a, b) if operation == MAX else self.apply(GREATER, b, a)
             return self.one - first if k else first
-        if operation == GREATER:
+        if operation in (GREATER, NORMAL):
             return self.zero
         return self.translated(_slope_of(_NAMES[operation]), lambda part: a if part.kind == "name" else None)
 

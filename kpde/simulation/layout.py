@@ -11,6 +11,8 @@ import numpy as np
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, POWER, MAX, MIN, GREATER = range(9)
 SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, SINH, COSH, TANH, EXP, LOG, SQRT, ERF, ABS, SIGN = range(9, 24)
+NORMAL = 24
+"""A standard normal number, which is a fixed function of two whole numbers: a stream and a place in it."""
 
 SETUP, RATES, CONDITIONS, OUTPUTS, FIRST_EVENT = range(5)
 """The tape's functions. `SETUP` computes all that depends on the parameters alone."""
@@ -43,7 +45,8 @@ class Tape(NamedTuple):
         delayed: The same for each delayed state, with the state in place of the signal.
         steady: For each condition, the state whose rate it sets, or −1.
         first_peak: The register of the first unknown's greatest size so far.
-        first_amount: The register of the first value that an event is given.
+        first_amount: The register of the first value that an event is given. Those of the next event are
+            there before it happens, so that the outputs can compare a reading with its forecast.
         timed: Whether the rates name the time itself.
     """
 
@@ -72,7 +75,7 @@ class Tables(NamedTuple):
         times: Those at which each run is read, padded with infinity.
         pieces: The polynomial pieces of all inputs.
         signals: For each run and signal, the range of its pieces.
-        events: A row (time, number, values given) for each event.
+        events: A row (time, number, values given) for each event. One before the start precedes all outputs.
         schedule: For each run, the range of its events.
     """
 

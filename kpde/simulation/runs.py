@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kpde.simulation.events import Jump
+from kpde.simulation.events import Jump, Series
 from kpde.simulation.layout import COEFFICIENTS, DENSITY, EDGE, HIGHEST, HORIZON, STOP, Tables
 from kpde.simulation.tape import Program
 from kpde.smoothing.signals import SAMPLES_A_STEP, Signal
@@ -13,13 +13,23 @@ from kpde.smoothing.signals import SAMPLES_A_STEP, Signal
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """One run. The `times` at which it is read must ascend, from its start to its end."""
+    """One run. The `times` at which it is read must ascend, from its start to its end.
+
+    Of events at one time, those of the `series` come first, in their order, and then the `jumps`.
+    """
 
     start: float
     end: float
     times: np.ndarray
     signals: Mapping[str, Signal] = field(default_factory=dict)
     jumps: Sequence[Jump] = ()
+    series: Sequence[Series] = ()
+
+    @property
+    def samples(self) -> int:
+        """Its events, and the pieces of its inputs. Each may end a step."""
+        pieces = sum(len(signal.pieces.x) for signal in self.signals.values())
+        return pieces + len(self.jumps) + sum(len(series.times) for series in self.series)
 
 
 class Courses:
@@ -32,7 +42,7 @@ class Courses:
         for row, run in zip(self._times, runs):
             row[: len(run.times)] = run.times
         self.longest = max(run.end - run.start for run in runs)
-        self.most_samples = max(len(r.jumps) + sum(len(s.pieces.x) for s in r.signals.values()) for r in runs)
+        self.most_samples = max(run.samples for run in runs)
         self._inputs: dict[tuple, tuple[np.ndarray, ...]] = {}
 
     def __len__(self) -> int:
@@ -66,12 +76,16 @@ def _signals(runs: Sequence[Course], names: Sequence[tuple[str, bool]]) -> tuple
 
 
 def _events(runs: Sequence[Course], amounts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    events = [
-        [jump.time, jump.number, *(jump.inputs.get(name, 0.0) for name in amounts)]
-        for run in runs
-        for jump in run.jumps
-    ]
-    return np.array(events, float).reshape(-1, 2 + len(amounts)), _ranges([len(run.jumps) for run in runs])
+    tables = []
+    for run in runs:
+        blocks = []
+        for series in run.series:
+            columns = series.times, series.number, *(series.amounts.get(name, 0.0) for name in amounts)
+            blocks.append(np.column_stack(np.broadcast_arrays(*columns)))
+        jumps = [[j.time, j.number, *(j.inputs.get(name, 0.0) for name in amounts)] for j in run.jumps]
+        table = np.vstack([*blocks, np.reshape(jumps, (-1, 2 + len(amounts)))], dtype=float)
+        tables.append(table[np.argsort(table[:, 0], kind="stable")])
+    return np.vstack(tables), _ranges([len(table) for table in tables])
 
 
 def _ranges(sizes: Sequence[int]) -> np.ndarray:

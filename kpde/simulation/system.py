@@ -75,11 +75,18 @@ class SemiExplicitSystem:
         fields: The solution's values.
         arguments: For each call of an unknown function, its name and its arguments.
         kinked: Whether some sign was softened.
+        linear: Whether a filter has found that it needs no linearisation.
+        amounts: The names of the values that events are given.
+        parameters: The entries of θ, and one more for each `= data` condition.
     """
+
+    linear = False
 
     def __init__(self, problem: Problem, law: Law, nudged: Sequence[str] = ()) -> None:
         self.problem, self.graph, self._law = problem, Graph(), law
         self._orders = {name: order for name, (order,) in problem.orders.items()}
+        self.amounts = list(problem.forcing) if problem.events else []
+        self.parameters = len(law.theta) + sum(DATA in condition.names for condition in problem.conditions)
         self._calls: dict[tuple[str, tuple[Node, ...]], Node] = {}
         states = [self.field(name, d) for name, order in self._orders.items() for d in range(order)]
 
@@ -109,6 +116,17 @@ class SemiExplicitSystem:
 
     def field(self, name: str, order: int = 0) -> Node:
         return self.graph.symbol(Derivative(name, order))
+
+    @property
+    def outputs(self) -> list[str]:
+        """The `fields` that a simulation gives, unless it is asked for others."""
+        return list(self.problem.solution)
+
+    def rests_at_zero(self, name: str) -> bool:
+        """Whether the rate of a field of the first order is zero whenever the field is, as in u′ = u f."""
+        state = self.field(name)
+        (rate,) = self.graph.substituted([self.rates[self.unknowns.index(state)]], {state: self.graph.zero})
+        return rate is self.graph.zero
 
     def lag(self, lag: Expr | None) -> Node:
         return self.graph.call("max", self._node(lag), 0) if lag else self.graph.zero

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 
 from kpde.law import Law
 from kpde.problem import Problem
-from kpde.problem.structure import DATA
 from kpde.simulation import layout
 from kpde.simulation.graph import NUMBER, Node, ancestry, symbols_in
 from kpde.simulation.system import SPAN, TIME, Amount, Derivative, Parameter, Peak, SemiExplicitSystem
@@ -20,12 +20,13 @@ class Program:
     """A law on tape, with the names of what it reads and writes.
 
     Attributes:
-        parameters: The entries of θ, and one more for each `= data` condition.
+        parameters: Their number. See the system.
         unknowns: The field and the derivative that each unknown is.
         signals: The name of each input, and whether it is delayed.
-        amounts: The forcing that events are given.
+        amounts: The names of the values that events are given.
         fields: The first outputs. The `arguments` follow: a function's name and their number, for each call.
         kinked: Whether a sign is solved as a steep tanh.
+        linear: Whether it is the filter of a linear system, and so exact.
     """
 
     tape: layout.Tape
@@ -36,6 +37,7 @@ class Program:
     fields: Sequence[str]
     arguments: Sequence[tuple[str, int]]
     kinked: bool
+    linear: bool
 
     @property
     def outputs(self) -> int:
@@ -49,39 +51,46 @@ class _Request:
     form: tuple
     fields: tuple[str, ...]
     nudged: tuple[str, ...]
+    kind: type[SemiExplicitSystem]
     problem: Problem = field(compare=False)
     law: Law = field(compare=False)
 
 
 def program_for(
-    problem: Problem, law: Law, fields: Sequence[str] | None = None, nudged: Sequence[str] = ()
+    problem: Problem,
+    law: Law,
+    fields: Sequence[str] | None = None,
+    nudged: Sequence[str] = (),
+    kind: type[SemiExplicitSystem] = SemiExplicitSystem,
 ) -> Program:
     """For a law without effects. It gives these `fields`, or else all fields and the functions' arguments.
 
     Each field that is `nudged` needs the signals `target_of` and `gain_of` its name.
+    The `kind` of system may be a filter.
     """
     statement = problem.relations, problem.events, tuple(problem.axes), tuple(problem.solution)
-    form = statement, tuple(problem.forcing), tuple((part.unknown, form_of(part.block)) for part in law.parts)
-    return _recorded(_Request(form, tuple(fields or ()), tuple(nudged), problem, law))
+    noises = tuple(problem.noise.items()), tuple((problem.process_noise or {}).items()), problem.hidden
+    parts = tuple((part.unknown, form_of(part.block)) for part in law.parts)
+    form = statement, tuple(problem.forcing), noises, parts
+    return _recorded(_Request(form, tuple(fields or ()), tuple(nudged), kind, problem, law))
 
 
 @lru_cache(maxsize=64)
 def _recorded(request: _Request) -> Program:
     problem = request.problem
-    system = SemiExplicitSystem(problem, request.law, request.nudged)
-    names = request.fields or tuple(problem.solution)
+    system = request.kind(problem, request.law, request.nudged)
+    names = request.fields or tuple(system.outputs)
     calls = [] if request.fields else system.arguments
     fields = [system.fields[name] for name in names]
     arguments = [node for _, nodes in calls for node in nodes]
-    parameters = len(request.law.theta) + sum(DATA in condition.names for condition in problem.conditions)
+    parameters, amounts = system.parameters, system.amounts
 
-    used = symbols_in([*system.rates, *system.conditions, *fields, *arguments])
+    used = symbols_in([*system.rates, *system.conditions, *fields, *arguments, *chain(*system.events)])
     others = [s.key for s in used if isinstance(s.key, Derivative) and s not in system.unknowns]
     inputs = [key for key in others if key.name not in problem.solution]
     delayed = [key for key in others if key.name in problem.solution]
     signals = list(dict.fromkeys((key.name, bool(key.lag)) for key in inputs))
     unknowns = [node.key for node in system.unknowns if isinstance(node.key, Derivative)]
-    amounts = list(problem.forcing) if problem.events else []
     recorder = _Recorder(system, unknowns, [*inputs, *delayed], parameters, amounts)
 
     def lookup(key: Derivative, source: int, order: int) -> list[int]:
@@ -106,7 +115,9 @@ def _recorded(request: _Request) -> Program:
         any(symbol.key == TIME for symbol in symbols_in(system.rates)),
     )
     calls_made = [(name, len(nodes)) for name, nodes in calls]
-    return Program(tape, parameters, unknowns, signals, amounts, names, calls_made, system.kinked)
+    return Program(
+        tape, parameters, unknowns, signals, amounts, names, calls_made, system.kinked, system.linear
+    )
 
 
 class _Recorder:

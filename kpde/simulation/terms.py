@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 
-from kpde.law import Dictionary, Factor, Flux, Part, Product, Term
+from kpde.law import Dictionary, Factor, Flux, Part, Product, Term, Variance
 from kpde.problem.expression import Expr
 from kpde.simulation.graph import Graph, Node
 
@@ -38,6 +38,8 @@ def form_of(block: object) -> Hashable:
         return form_of(block.coefficient), block.seconds, block.firsts, block.scale
     if isinstance(block, Product):
         return block.factors, block.index.tobytes()
+    if isinstance(block, Variance):
+        return block.process, block.proportional
     return block
 
 

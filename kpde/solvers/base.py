@@ -69,6 +69,7 @@ class Answer:
         error: An estimate of the solver's relative error.
         remarks: What the solver found amiss with the problem or the inputs, as sentences for the user.
         arguments: For each unknown function, a sample (arguments, points) of where the solve evaluated it.
+        scatter: With process noise, the variance that it and the sensor's noise add.
     """
 
     values: dict[str, np.ndarray]
@@ -77,6 +78,7 @@ class Answer:
     error: float
     remarks: tuple[str, ...] = ()
     arguments: Mapping[str, np.ndarray] = field(default_factory=dict)
+    scatter: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 Solve = Callable[[Setup, Question], Iterator[Answer]]

@@ -18,9 +18,11 @@ _LONG = 200
 
 def needs_steps(problem: Problem, pairs: Pairs) -> bool:
     """Whether one global basis cannot serve an ODE: the records are long, or have delays, events,
-    hidden or held fields."""
+    process noise, hidden or held fields."""
     long = any(samples.values.size > _LONG for pair in pairs for samples in pair.fields.values())
-    return long or bool(problem.hidden or problem.held or problem.delays or problem.events)
+    return long or bool(
+        problem.hidden or problem.held or problem.delays or problem.events or problem.process_noise
+    )
 
 
 def is_simulated(problem: Problem, solver: Solver, pairs: Pairs) -> bool:
@@ -30,7 +32,7 @@ def is_simulated(problem: Problem, solver: Solver, pairs: Pairs) -> bool:
 def choose_solver(setup: Setup, question: Question) -> Solve:
     """A model is solved as it was trained, since its law may make up for that solver's error."""
     problem = setup.problem
-    if is_simulated(problem, setup.solver, question.pairs):
+    if setup.law.disturbed or is_simulated(problem, setup.solver, question.pairs):
         from kpde.solvers.ode.solve import solve_ode
 
         return solve_ode

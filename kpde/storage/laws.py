@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kpde.law import Block, Constant, Dictionary, Factor, Flux, Law, Part, Product, Term
+from kpde.law import Block, Constant, Dictionary, Factor, Flux, Law, Part, Product, Term, Variance
 from kpde.problem import Problem
 from kpde.problem.expression import Expr, parse
 
@@ -42,6 +42,8 @@ def stored_law(
             entry |= {"terms": list(map(str, block.terms)), "softness": list(map(_softness, block.terms))}
         elif isinstance(block, Term):
             entry |= {"shape": str(block.shape), "inner": block.inner, "softness": _softness(block.shape)}
+        elif isinstance(block, Variance):
+            entry["variance"] = asdict(block)
         else:
             entry["constant"] = True
         entries.append(entry)
@@ -54,17 +56,28 @@ def restored_law(
     """The law, and the square root of its covariance."""
     blocks = [_block(entry, arrays.get(f"{prefix}index_{k}"), problem) for k, entry in enumerate(entries)]
     law = Law(tuple(Part(e["unknown"], b, *np.zeros((2, b.size))) for e, b in zip(entries, blocks)))
-    named = [part.unknown for part in law.parts if isinstance(part.block, Constant)]
+    named = [part.unknown for part in law.parts if type(part.block) is Constant]
     require(sorted(named) == sorted(problem.constants))
     theta, prior, root = (arrays[prefix + name].astype(float) for name in ("theta", "prior", "factor"))
     require(theta.shape == prior.shape == root.shape[:-1] == law.theta.shape)
     require(np.isfinite(theta).all() and np.isfinite(root).all() and not np.isnan(prior).any())
+    require(all(theta[place] >= 0 for place in law.variances))
     return law.with_prior(prior).with_theta(theta), root
 
 
 def _block(entry: Plain, index: np.ndarray | None, problem: Problem) -> Block | Term | Constant:
     if "constant" in entry:
         return Constant()
+    if kind := entry.get("variance"):
+        require(not problem.why_no_process_noise)
+        require(
+            problem.orders[entry["unknown"]] > (0,)
+            if kind["process"]
+            else entry["unknown"] in problem.measured
+        )
+        return Variance(
+            bool(kind["process"]), bool(kind["proportional"]), float(kind["least"]), bool(kind["calibrated"])
+        )
     arguments = len(problem.unknowns[entry["unknown"]])
     if "shape" in entry:
         require(type(entry["inner"]) is int and 0 <= entry["inner"] <= _MAX_INNER)

@@ -28,7 +28,18 @@ def _from_3(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
     return header | {"by_run": {}, "runs": [], "likelihood": None}, arrays
 
 
-_STEPS: dict[int, Callable[[Header, dict[str, np.ndarray]], Stored]] = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
+    """Format 4 had no process noise, and no noise of counts."""
+    noise = {name: entry | {"counting": 0.0} for name, entry in header["noise"].items()}
+    return header | {"noise": noise}, arrays
+
+
+_STEPS: dict[int, Callable[[Header, dict[str, np.ndarray]], Stored]] = {
+    1: _from_1,
+    2: _from_2,
+    3: _from_3,
+    4: _from_4,
+}
 FORMAT_VERSION = len(_STEPS) + 1
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.law import Law, Term
-from kpde.numerics.choice import segment_means
+from kpde.numerics.choice import NO_SKILL, segment_means
 from kpde.numerics.linalg import rms
 from kpde.problem import Problem
 from kpde.problem.expression import variable
@@ -108,7 +108,7 @@ def outlook(errors: Mapping[str, FieldMisfit], exact: bool, flexible: bool) -> l
         return []
     name = max(errors, key=lambda name: errors[name].total)
     error = errors[name]
-    size = f"about {error.total * error.spread:.2g} in {name}, or {percent(error.total)} of its spread"
+    size = _size(name, error)
     if exact:
         sensitive = " They are sensitive to the start, or to the data that was left out."
         sensitive *= error.unexplained > _USEFUL[0]
@@ -126,6 +126,22 @@ def outlook(errors: Mapping[str, FieldMisfit], exact: bool, flexible: bool) -> l
         return [Finding("poor", "forecast", reason if error.total < 10 else reason.partition(":")[0] + ".")]
     reason = f"The law is a useful approximation, and not exact. Expect its forecasts to be off by {size}."
     return [Finding("good" if error.unexplained <= _USEFUL[0] else "doubtful", "forecast", reason)]
+
+
+def disturbed_outlook(errors: Mapping[str, FieldMisfit], white: bool) -> list[Finding]:
+    """No free run can know the disturbances, so its error is no fault if the innovations are `white`."""
+    if not errors:
+        return []
+    name = max(errors, key=lambda name: errors[name].total)
+    if errors[name].total < NO_SKILL:
+        reason = f"Free runs of held-out data are off by {_size(name, errors[name])}, disturbances included."
+    else:
+        reason = f"Free runs lose {name} on held-out data, so forecast it only a short way past its readings."
+    return [Finding("good" if white or errors[name].total < _USEFUL[1] else "poor", "forecast", reason)]
+
+
+def _size(name: str, error: FieldMisfit) -> str:
+    return f"about {error.total * error.spread:.2g} in {name}, or {percent(error.total)} of its spread"
 
 
 def overfitted(held_out_error: float | None, training_error: float | None) -> list[Finding]:

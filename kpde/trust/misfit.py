@@ -1,7 +1,7 @@
 """The misfit of each field against its noise, and what a misfit above the noise is blamed on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from kpde.numerics.linalg import rms
 from kpde.numerics.noise import Noise
 from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
+from kpde.problem.structure import COUNT_NOISES
 from kpde.smoothing.signals import moves_in_steps
+from kpde.trust.innovations import InnovationTest
 from kpde.trust.readings import likeness, roughness, spread
 from kpde.trust.texts import percent, reading
 from kpde.trust.verdict import Finding, Grade
@@ -64,6 +66,8 @@ class Forecasts:
         flexible: Whether it, or the choice that led to it, had the freedom to hide one.
         optimism: The factor by which the choice of its terms is reckoned to have lowered the held-out error.
         paths: The first runs' fitted solutions between their readings, if the fit has them.
+        innovations: With process noise, the tests of each field's one-step errors. The comparison's values
+            are then the forecasts one reading ahead.
     """
 
     held_out: Sequence[Mapping[str, np.ndarray]] = ()
@@ -74,6 +78,7 @@ class Forecasts:
     flexible: bool = False
     optimism: float = 1.0
     paths: Sequence[FittedPath] = ()
+    innovations: Mapping[str, InnovationTest] = field(default_factory=dict)
 
     @property
     def unsolvable(self) -> bool:
@@ -155,7 +160,7 @@ def measure(comparison: Comparison, name: str, shape: Noise | None = None) -> Fi
     scaled = [Samples(seen.points, (seen.values - middle) / size) for seen in readings]
     residuals = [Samples(m.points, np.clip(m.values / size, -1e6, 1e6)) for m in comparison.residuals(name)]
     total, noise, unexplained = _split(residuals, roughness(scaled).level)
-    if shape and 0 < shape.relative < _NOISIEST and total:
+    if shape and (shape.counting or 0 < shape.relative < _NOISIEST) and total:
         # On a narrow peak such noise looks like a pattern, or is clipped like a spike.
         deviations = (shape.deviations(values[name]) for values in comparison.values)
         even, rough, left = _split([Samples(m.points, m.values / d) for m, d in zip(residuals, deviations)])
@@ -254,6 +259,8 @@ def against_stated_noise(problem: Problem, comparison: Comparison) -> list[Findi
     """The chi-squared test of residuals whose size the user has stated, with room for a rough statement."""
     findings = []
     for name, kind in problem.noise.items():
+        if comparison.values and kind in COUNT_NOISES:
+            findings += _against_counts(comparison, name, kind == "poisson")
         if not comparison.values or (isinstance(kind, str) and name not in problem.error_bars):
             continue
         by_run = []
@@ -268,6 +275,32 @@ def against_stated_noise(problem: Problem, comparison: Comparison) -> list[Findi
             advice = "The standard errors are then too small. Check the error bars, and the equation."
             findings.append(Finding("doubtful", "stated_noise", reason, advice))
     return findings
+
+
+def _against_counts(comparison: Comparison, name: str, poisson: bool) -> list[Finding]:
+    """Counts that are cumulated, or that scatter more than Poisson's do.
+
+    Neighbours among independent counts have Pearson residuals that differ by √2. A running total's hardly do.
+    """
+    counts, scores = [], []
+    for readings, values in zip(comparison.readings(name), comparison.values):
+        seen = np.isfinite(readings.values + values[name])
+        counts.append(readings.values[seen])
+        scores.append((counts[-1] - values[name][seen]) / np.maximum(values[name][seen], 0.5) ** 0.5)
+    changes, every = np.concatenate([np.diff(run) for run in scores]), np.concatenate(scores)
+    if (
+        len(changes) >= 8
+        and all(np.all(np.diff(run) >= 0) for run in counts)
+        and np.median(abs(changes)) < 0.4
+    ):
+        reason = f"The counts of {name} look cumulated, so their errors are not independent."
+        advice = "The standard errors are then far too small. Fit the counts of each interval instead."
+        return [Finding("doubtful", "stated_noise", reason, advice)]
+    if poisson and (ratio := rms(every)) > 1.2 + SURE / (2 * max(len(every), 1)) ** 0.5:
+        reason = f"The counts of {name} scatter {ratio:.2g} times as much as Poisson counts would."
+        advice = "The standard errors are then too small. Try negative_binomial, or process noise."
+        return [Finding("doubtful", "stated_noise", reason, advice)]
+    return []
 
 
 def coarse_forcing(names: Sequence[str]) -> list[Finding]:

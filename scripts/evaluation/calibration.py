@@ -10,6 +10,7 @@ from kpde.trust.texts import CONTRADICTED
 from scripts.evaluation.protocol import (
     AUTO,
     CLASSIC,
+    DISTURBED,
     DRAWS,
     FIELDS,
     NAMES,
@@ -57,8 +58,14 @@ def plans() -> dict[str, TablePlan]:
         "Fields, clean": _recordings(FIELDS, 0.0),
         "Fields, 5% to 100% noise": _recordings(FIELDS, 0.05, 0.2, 0.5, 1.0),
     }
-    every = list(dict.fromkeys(job for own in groups.values() for job in own))
-    return {"calibration": TablePlan(every, lambda results: _sheet(results, groups | {"Every fit": every}))}
+    groups["Every fit above"] = _distinct(groups)
+    for pde, name in DISTURBED.items():
+        groups[f"{name}, 5% noise"] = jobs([AUTO], [Case(pde, 1, 0.05)], UNSEEN_SEEDS)
+    return {"calibration": TablePlan(_distinct(groups), lambda results: _sheet(results, groups))}
+
+
+def _distinct(groups: Mapping[str, Sequence[Job]]) -> list[Job]:
+    return list(dict.fromkeys(job for group in groups.values() for job in group))
 
 
 def _recordings(systems: Mapping[str, str], *noises: float) -> list[Job]:
@@ -72,9 +79,11 @@ def _sheet(results: Results, groups: Mapping[str, Sequence[Job]]) -> Sheet:
         outcomes = [_Outcome.of(metrics) for metrics in pool.metrics]
         right = [outcome.flagged for outcome in outcomes if outcome.error < _RIGHT]
         wrong = [not outcome.flagged for outcome in outcomes if outcome.error > _WRONG]
+        if own[0].case.pde in DISTURBED:
+            right = wrong = []
         rows.append([label, pool.text(str(len(own))), _count(right), _count(wrong), _coverage(outcomes)])
     data: list[Mapping[str, object]] = []
-    for job, record in ((job, results.records[job]) for job in groups["Every fit"]):
+    for job, record in ((job, results.records[job]) for job in _distinct(groups)):
         figures = asdict(_Outcome.of(record["metrics"])) if record["status"] == "finished" else {}
         data.append(asdict(job.case) | {"seed": job.seed, "status": record["status"]} | figures)
     notes = [
@@ -84,6 +93,8 @@ def _sheet(results: Results, groups: Mapping[str, Sequence[Job]]) -> Sheet:
         "The band's figure is the mean share of test points inside it, ± its standard error between fits. "
         "Points that a condition fixes are left out. On clean data the band is mostly the solver's bound on "
         "its own error, which errs on the safe side.",
+        "The disturbed systems are not told that they have process noise. Each test run has disturbances of "
+        "its own, which no forecast can know, so only their bands are judged.",
     ]
     header = ["Data", "Fits", "Right, yet flagged", "Wrong, yet unflagged", "In the 90% band"]
     return Sheet(header, rows, data, notes)

@@ -34,13 +34,18 @@ CLASSIC = {
     "classic/lorenz": "Lorenz",
     "classic/rossler": "Rössler",
 }
+DISTURBED = {
+    "disturbed/decay": "Disturbed decay",
+    "disturbed/double_well": "Disturbed double well",
+    "disturbed/van_der_pol": "Disturbed Van der Pol",
+}
 OPERATORS = {
     "burgers_operator": "Burgers",
     "darcy_jumps": "Darcy with jumps",
     "navier_stokes": "Navier–Stokes",
 }
 NAMES = {pde: pde.capitalize() for pde in (*PAPER_EQUATIONS, "elliptic", "burgers")} | FIELDS | CLASSIC
-NAMES |= OPERATORS
+NAMES |= OPERATORS | DISTURBED
 
 
 @dataclass(frozen=True)
@@ -108,7 +113,7 @@ class Case:
         """Forced pairs as in the paper, an operator task, or records of fields or of classic ODEs."""
         if self.pde in OPERATORS:
             return "operators"
-        return "fields" if self.pde in FIELDS else "classic" if self.pde in CLASSIC else "paper"
+        return "fields" if self.pde in FIELDS else "classic" if self.pde in CLASSIC | DISTURBED else "paper"
 
     def admits(self, method: Method) -> bool:
         """SINDy cannot run without a dictionary."""

@@ -102,3 +102,9 @@ def test_noise_reaches_the_training_records_alone_and_leaves_their_starts(draw):
 def test_bad_benchmarks_are_named(draw, name, changes, message):
     with pytest.raises(InputError, match=message):
         draw(name, **changes)
+
+
+def test_a_disturbed_decay_has_the_increments_of_its_process(draw):
+    (pair,), _ = draw("disturbed/decay", n_train=1, n_test=1)
+    x = pair.fields["x"].values
+    assert np.std(x[1:] - np.exp(-0.05) * x[:-1]) == pytest.approx(0.3 * (1 - np.exp(-0.1)) ** 0.5, rel=0.05)

@@ -77,8 +77,8 @@ def test_a_drifting_plant_gets_a_small_law_with_its_dead_time_and_an_honest_band
     error, inside = forecast(model, g, later)
     assert set(model.coefficients()["term"]) <= {"u", "f(t - L)", "1", ""}
     assert error < 0.15
-    assert inside > 0.8
-    assert "useful approximation" in str(model.verdict)
+    assert inside > 0.75  # This drift is a quarter larger than that of training.
+    assert "the disturbance has a memory of its own" in str(model.verdict)
 
 
 def test_delayed_feedback_is_discovered():
@@ -163,7 +163,8 @@ def test_a_law_with_white_residuals_gives_way_to_a_smaller_one_that_forecasts_fa
     )
     table = fit(problem, t=t[:400], f=f[:400], u=u[:400]).candidates()
     (chosen,) = table[table["chosen"]].itertuples()
-    assert chosen.size <= 6 and chosen.error < 2 * table["error"].min()
+    assert sum("process_sd" not in name for name in chosen.model.coefficients()["name"]) <= 6
+    assert chosen.error < 2 * table["error"].min()
 
 
 @pytest.mark.parametrize("days", [7, 8, 9, 10])

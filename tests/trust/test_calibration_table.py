@@ -20,5 +20,5 @@ def test_false_alarms_and_silent_errors_are_counted_without_the_answer():
     ]
     records = dict.fromkeys(plan.jobs, record(0.1)) | dict(zip(plan.jobs, special))
     rows = plan.build(Results(records, quick=False)).rows
-    assert rows[0][2:] == rows[-1][2:] == ["1 of 3", "1 of 2", "90% ± 0%"]
-    assert rows[1][2:4] == ["–", "–"]
+    assert rows[0][2:] == rows[-4][2:] == ["1 of 3", "1 of 2", "90% ± 0%"]
+    assert rows[1][2:4] == rows[-1][2:4] == ["–", "–"]

@@ -10,10 +10,11 @@ import numpy as np
 from kpde.fitting.noise import Misfit, NoiseModel
 from kpde.fitting.observations import Portion
 from kpde.law import Law
-from kpde.library.base import Regressor, finite_columns, without_nuisance
+from kpde.library.base import Projection, Regressor, finite_columns, without_nuisance
 from kpde.library.structure import Structure
 from kpde.library.table import Table
 from kpde.numerics.minimiser import Linearisation, Minimum, States
+from kpde.numerics.noise import Noise
 from kpde.numerics.regression import Regression
 from kpde.problem import Problem
 from kpde.trust.misfit import FittedPath
@@ -139,7 +140,7 @@ class SensitivityRegressor:
         rows = without_nuisance(finite_columns(rows), len(law.named))
         return Regression((rows,), count, self._floor, self._correlation, self._share * count)
 
-    def projection(self) -> None:
+    def projection(self) -> Projection | None:
         return None
 
 
@@ -206,6 +207,14 @@ class Transcription(ABC, Generic[States]):
         There are none where solves are too dear to search by.
         """
         return self, None
+
+    def with_variances(self, structure: Structure) -> Structure:
+        """With those of the noise, if it fits them as part of θ."""
+        return structure
+
+    def sensor_noise(self, law: Law, noise: NoiseModel) -> dict[str, Noise]:
+        """What a model keeps of each field's noise."""
+        return dict(noise.fields)
 
     def near(self, structure: Structure, noise: NoiseModel) -> Self:
         """With what it needs to find this structure's states again."""

@@ -32,7 +32,9 @@ Builder = Callable[[Training], tuple[Transcription, NoiseModel]]
 
 def builders(training: Training) -> Iterator[Builder]:
     """The next is taken only if the last one's own error is what limits its fit."""
-    if training.smoother.rows == "weak":
+    if training.problem.process_noise:
+        yield _filter
+    elif training.smoother.rows == "weak":
         _check_weak(training)
         yield _shooting
     elif _suits_elements(training):
@@ -191,7 +193,16 @@ def _trajectories(training: Training) -> tuple[Transcription, NoiseModel]:
     return Trajectories.of(records, noise), noise
 
 
+def _filter(training: Training) -> tuple[Transcription, NoiseModel]:
+    from kpde.fitting.transcriptions.filtering.noise import InnovationNoise
+    from kpde.fitting.transcriptions.filtering.transcription import Filter
+
+    records, noise = _records(training)
+    return Filter.of(records, noise), InnovationNoise.of(noise)
+
+
 BUILDERS: dict[str, Builder] = {
+    "filter": _filter,
     "elements": _elements,
     "trajectories": _trajectories,
     "shooting": _shooting,

@@ -73,8 +73,10 @@ def integrate(
     time, end, times = tables.spans[run, 0], tables.spans[run, 1], tables.times[run]
     if not _begin(tape, tables, control, work, run, parameters):
         return FAILED, 0, 0
-    read = _read(tape, tables, control, work, run, time, time, 0, out)
     event, last_event = tables.schedule[run, 0], tables.schedule[run, 1]
+    event = _jump(tape, tables, control, work, event, last_event, -math.inf)
+    _hold(work)
+    read = _read(tape, tables, control, work, run, time, time, 0, out)
     longest = (end - time) / (_TIMED_STEPS if tape.timed else 1)
     # The cost of an implicit step, in explicit ones.
     cost = len(control.nodes) * (9 + tape.unknowns) // 6
@@ -84,9 +86,7 @@ def integrate(
 
     while time < end:
         if at_stop:
-            while event < last_event and tables.events[event, 0] <= time:
-                _jump(tape, tables, control, work, event)
-                event += 1
+            event = _jump(tape, tables, control, work, event, last_event, time)
             if not _cross(tape, tables, control, work, run, time):
                 return FAILED, read, steps
             at_stop, has_rates, last_length = False, False, 0.0
@@ -177,7 +177,6 @@ def _begin(
     for k in range(tape.unknowns):
         registers[tape.first_peak + k] = abs(work.state[k * width]) or FLOOR * control.sizes[k]
         work.rounding[k] = 0.0
-    _hold(work)
     return True
 
 
@@ -261,12 +260,20 @@ def _attempt(
 
 
 @jit
-def _jump(tape: Tape, tables: Tables, control: Control, work: Workspace, event: int) -> None:
-    work.registers[TIME] = tables.events[event, 0]
-    copy(work.registers[tape.first_amount :], tables.events[event, 2:], tables.events.shape[1] - 2)
-    copy(work.sources, work.state, len(work.state))
-    evaluate(tape, work, FIRST_EVENT + int(tables.events[event, 1]), control.width, control.width, work.state)
-    raise_peaks(tape, control, work)
+def _jump(
+    tape: Tape, tables: Tables, control: Control, work: Workspace, first: int, last: int, time: float
+) -> int:
+    """Applies the events from the `first` on that are due at this time, and gives the next one."""
+    for event in range(first, last):
+        copy(work.registers[tape.first_amount :], tables.events[event, 2:], tables.events.shape[1] - 2)
+        if tables.events[event, 0] > time:
+            return event
+        work.registers[TIME] = tables.events[event, 0]
+        copy(work.sources, work.state, len(work.state))
+        function = FIRST_EVENT + int(tables.events[event, 1])
+        evaluate(tape, work, function, control.width, control.width, work.state)
+        raise_peaks(tape, control, work)
+    return last
 
 
 @jit

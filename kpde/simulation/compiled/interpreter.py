@@ -69,7 +69,23 @@ def _function(operation: int, a: float, b: float) -> float:
         return math.erf(a)
     if operation == op.ABS:
         return abs(a)
+    if operation == op.NORMAL:  # By Box and Muller's transform.
+        return math.sqrt(-2 * math.log(_uniform(a, 2 * b))) * math.cos(2 * math.pi * _uniform(a, 2 * b + 1))
     return 1.0 if a > 0 else -1.0 if a < 0 else a
+
+
+@jit
+def _uniform(stream: float, place: float) -> float:
+    """In (0, 1], from the generator SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = _mixed(_mixed(np.uint64(stream)) + np.uint64(place) * np.uint64(0x9E3779B97F4A7C15))
+    return (float(bits >> np.uint64(11)) + 1) / 2.0**53
+
+
+@jit
+def _mixed(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
 
 
 @jit

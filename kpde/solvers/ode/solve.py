@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from kpde.numerics.linalg import rms, spaced
 from kpde.problem.structure import RUN
 from kpde.simulation.events import jumps_of
+from kpde.simulation.filter import is_disturbed
 from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import FINEST, Accuracy, simulate
 from kpde.simulation.system import SOFTNESS
-from kpde.smoothing.signals import Signal, forcing_signals
+from kpde.smoothing.signals import forcing_signals
 from kpde.solvers.base import Answer, Question, Setup
+from kpde.solvers.ode.disturbed import kick_grid, random_paths, release_time, sensor_variance, with_filter
 from kpde.solvers.ode.start import Start, start_of
 from kpde.trust.signals import coarse_inputs
 
@@ -30,48 +34,103 @@ _MOST_SENSITIVITIES = 1e7
 """Of one solve. With more times than that allows, the variance is interpolated between some."""
 _COURSE = 200
 """Times at which a solve is also read, to show where it evaluates the unknown functions."""
+_KICKS, _PATHS = 500_000, (50, 1000)
+"""The kicks of all random paths that measure a band, and the fewest and the most paths."""
+
+
+class _Prepared(NamedTuple):
+    """One pair's solve. `rows` has each field's points among the times of the start's run."""
+
+    setup: Setup
+    start: Start
+    accuracy: Accuracy
+    rows: Mapping[str, np.ndarray]
 
 
 def solve_ode(setup: Setup, question: Question) -> Iterator[Answer]:
+    return map(_answer, _prepared(setup, question))
+
+
+def sample_ode(
+    setup: Setup, question: Question, theta: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
+    """With process noise, each pair's random paths, one for each row of `theta`, and which were solved."""
+    for own_setup, start, accuracy, rows in _prepared(setup, question):
+        streams = rng.integers(2**52, size=len(theta))
+        found = random_paths(own_setup, start, accuracy, kick_grid(start, accuracy), theta, streams)
+        paths = np.array([_continued(path) for path in found.values])
+        yield {name: paths[:, places, k] for k, (name, places) in enumerate(rows.items())}, found.solved
+
+
+def _prepared(setup: Setup, question: Question) -> Iterator[_Prepared]:
+    problem = setup.problem
     signals = question.signals or forcing_signals(
-        setup.problem, question.pairs, question.domains, setup.smoother, question.formulas
+        problem, question.pairs, question.domains, setup.smoother, question.formulas
     )
-    for number, inputs in enumerate(signals):
-        yield _answer(setup, question, number, inputs)
+    for number, (pair, domain) in enumerate(zip(question.pairs, question.domains)):
+        begin, end = float(domain.lower[0]), float(domain.upper[0])
+        asked = {name: pair.fields[name].points.columns[0].clip(begin, end) for name in problem.solution}
+        times = np.unique(np.concatenate([np.linspace(begin, end, _COURSE), *asked.values()]))
+        run = Course(begin, end, times, signals[number], jumps_of(problem, pair, domain))
+        law, by_theta = setup.law.in_run(
+            round(pair.fields[RUN].values[0]) if RUN in problem.forcing else None
+        )
+        in_run = replace(setup, law=law, directions=by_theta @ setup.directions)
+        accuracy = _accuracy(setup, _tolerance(setup), len(times))
+        start = start_of(in_run, question, number, run, accuracy)
+        if is_disturbed(problem, law):
+            start = with_filter(in_run, question, start)
+        yield _Prepared(
+            in_run, start, accuracy, {name: np.searchsorted(times, t) for name, t in asked.items()}
+        )
 
 
-def _answer(setup: Setup, question: Question, number: int, signals: Mapping[str, Signal]) -> Answer:
-    problem, pair, domain = setup.problem, question.pairs[number], question.domains[number]
-    begin, end = float(domain.lower[0]), float(domain.upper[0])
-    asked = {name: pair.fields[name].points.columns[0].clip(begin, end) for name in problem.solution}
-    times = np.unique(np.concatenate([np.linspace(begin, end, _COURSE), *asked.values()]))
-    run = Course(begin, end, times, signals, jumps_of(problem, pair, domain))
-    law, by_theta = setup.law.in_run(round(pair.fields[RUN].values[0]) if RUN in problem.forcing else None)
-    tolerance = _tolerance(setup)
-    accuracy = _accuracy(setup, tolerance, len(times))
-    start = start_of(
-        replace(setup, law=law, directions=by_theta @ setup.directions), question, number, run, accuracy
-    )
-
+def _answer(prepared: _Prepared) -> Answer:
+    setup, start, accuracy, places = prepared
     found = simulate(start.program, start.runs, start.parameters, accuracy)
     if setup.glance:
         variance, errors = np.zeros((2, *found.values[0].shape))
     else:
         variance, errors = _variances(start, accuracy, found.values[0])
-    least_error = max(3 * tolerance, SOFTNESS * start.program.kinked)
-    if found.solved[0] and rms(errors / (abs(found.values[0]).max(axis=0) + 1e-300)) > least_error:
+    least_error = max(3 * _tolerance(setup), SOFTNESS * start.program.kinked)
+    relative = errors / (abs(found.values[0]).max(axis=0) + 1e-300)
+    if found.solved[0] and rms(relative[:, : len(places)]) > least_error:
         finer = replace(accuracy, tolerance=accuracy.tolerance / _FINER)
         if (again := simulate(start.program, start.runs, start.parameters, finer)).solved[0]:
             found, (variance, errors) = again, _variances(start, finer, again.values[0])
     path, converged = _continued(found.values[0]), bool(found.solved[0])
     values, variances, error = {}, {}, 0.0
-    for k, name in enumerate(problem.solution):
-        rows = np.searchsorted(times, asked[name])
+    for k, (name, rows) in enumerate(places.items()):
         values[name], size = path[rows, k], rms(path[rows, k])
         variances[name] = variance[rows, k] + errors[rows, k] ** 2 + (least_error * size) ** 2
         error = max(error, rms(errors[rows, k]) / (size or 1.0))
     arguments = {name: points[:, spaced(points.shape[1], 2000)] for name, points in found.arguments.items()}
-    return Answer(values, variances, converged, error + least_error, coarse_inputs(signals), arguments)
+    remarks = coarse_inputs(start.runs.items[0].signals)
+    scatter = _scatter(prepared, path) if is_disturbed(setup.problem, setup.law) else {}
+    return Answer(values, variances, converged, error + least_error, remarks, arguments, scatter)
+
+
+def _scatter(prepared: _Prepared, path: np.ndarray) -> dict[str, np.ndarray]:
+    """The variance that the disturbances and the sensors give each field. `path` has the filter's outputs.
+
+    A nonlinear law soon leaves the filter's linearisation, as when it hops between wells. Beyond the last
+    reading, its variance is therefore the one whose 90% band holds nine in ten random paths.
+    """
+    setup, start, accuracy, places = prepared
+    means, variances = np.split(path.copy(), 2, axis=1)
+    ahead = start.runs.items[0].times > release_time(start)
+    if ahead.any() and not (setup.glance or start.program.linear or setup.law.is_calibrated):
+        grid = kick_grid(start, accuracy)
+        count = int(np.clip(_KICKS // len(grid), *_PATHS))
+        found = random_paths(
+            setup, start, accuracy, grid, np.tile(setup.law.theta, (count, 1)), np.arange(count)
+        )
+        distances = np.array([abs(_continued(one) - means)[ahead] for one in found.values])
+        variances[ahead] = (np.quantile(distances, 0.9, axis=0) / ndtri(0.95)) ** 2
+    return {
+        name: variances[rows, k].clip(0) + sensor_variance(setup, name, means[rows, k])
+        for k, (name, rows) in enumerate(places.items())
+    }
 
 
 def _tolerance(setup: Setup) -> float:

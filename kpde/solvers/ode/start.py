@@ -13,12 +13,19 @@ from kpde.pairs.data import Points
 from kpde.pairs.geometry import CLOSE
 from kpde.problem.expression import evaluate
 from kpde.problem.structure import DATA, Relation
+from kpde.simulation.filter import is_disturbed
 from kpde.simulation.runs import Course, Courses
 from kpde.simulation.simulate import Accuracy, simulate
 from kpde.simulation.tape import Program, program_for
 from kpde.solvers.base import Question, Setup
 from kpde.solvers.ode.past import past_of
-from kpde.solvers.ode.readings import GivenReadings, given_readings, instants_to_emerge, usable_instants
+from kpde.solvers.ode.readings import (
+    GivenReadings,
+    given_readings,
+    instants_to_emerge,
+    start_readings,
+    usable_instants,
+)
 
 _VAGUE = 100.0
 """The prior's deviation, in sizes of the field. It only keeps finite what the readings do not fix."""
@@ -26,7 +33,7 @@ _GROWTH = 5.0
 """A start that is lost in the noise gets more readings only if its error would grow by this factor."""
 _LINEAR = 0.3
 """Of a field's size. A forecast that is less certain than this is beyond the reach of its linearisation."""
-_PRECISION = 1e-6
+PRECISION = 1e-6
 """The noise of readings over their size, where no training has shown it."""
 _LOST, _CLOSE = 10.0, 0.003
 """A fit has lost its readings, as it must under chaos, if more of them make its misfit grow by this factor
@@ -35,18 +42,23 @@ from above the noise, or from above this share of the fields' size."""
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What to simulate. `changes` are in the `parameters`: along each direction of θ, and then by noise."""
+    """What to simulate. `changes` are in the `parameters`: along each direction of θ, and then by noise.
+
+    The `readings` are those that the solve may use.
+    """
 
     program: Program
     runs: Courses
     parameters: np.ndarray
     changes: np.ndarray
+    readings: GivenReadings
 
 
 def start_of(setup: Setup, question: Question, number: int, run: Course, accuracy: Accuracy) -> Start:
     """A value at the start is taken as it is, unless more readings are to be used.
 
-    A derivative or a hidden field is fitted, with the equation, to the first readings.
+    A derivative or a hidden field is fitted, with the equation, to the first readings. With process noise
+    that fit takes only a few of them, and gives the filter its first guess.
     """
     problem, law, pair = setup.problem, setup.law, question.pairs[number]
     conditions = [condition for condition in problem.conditions if DATA in condition.names]
@@ -56,7 +68,7 @@ def start_of(setup: Setup, question: Question, number: int, run: Course, accurac
     guesses, sizes = np.reshape([_guess(setup, given, c) for c in conditions], (-1, 2)).T
     values = np.array([guess if value is None else value for guess, value in zip(guesses, stated)])
     changes = np.pad(setup.directions, ((0, len(conditions)), (0, 0)))
-    start = Start(program_for(problem, law), Courses([run]), np.r_[law.theta, values], changes)
+    start = Start(program_for(problem, law), Courses([run]), np.r_[law.theta, values], changes, given)
 
     instants = usable_instants(setup, pair, given, bool(lacking))
     emerged = instants_to_emerge(problem, setup.noise, given)
@@ -69,17 +81,19 @@ def start_of(setup: Setup, question: Question, number: int, run: Course, accurac
             f"that '{lacking[0]}' needs. Give them at the start and, for a derivative or a hidden field, "
             "at the next few points too."
         )
-    if not lacking and (not conditions or readings.count <= 2 * len(conditions)):
+    start, disturbed = replace(start, readings=readings), is_disturbed(problem, law)
+    if not lacking and (disturbed or not conditions or readings.count <= 2 * len(conditions)):
         return start
+    if disturbed:
+        readings = readings.first(max(start_readings(problem, len(readings.times)), len(conditions)))
 
     past = past_of(setup, run.start, readings)
     corrected = Law((*law.parts, *past.corrections))
     program = program_for(problem, corrected, nudged=past.fields)
     runs = Courses([replace(run, signals={**run.signals, **past.signals})])
     prior = np.r_[corrected.prior[len(law.theta) :], _VAGUE * sizes]
-    return _fitted(
-        setup, Start(program, runs, np.r_[corrected.theta, values], changes), readings, prior, accuracy
-    )
+    start = replace(start, program=program, runs=runs, parameters=np.r_[corrected.theta, values])
+    return _fitted(setup, start, readings, prior, accuracy)
 
 
 def _grows(start: Start, count: int, accuracy: Accuracy) -> bool:
@@ -158,7 +172,7 @@ def _fitted(
     sizes = np.array(
         [setup.levels.get(n, (0, rms(readings.of_field(k)[1]) or 1.0))[1] for k, n in enumerate(names)]
     )
-    deviations = np.tile(_PRECISION * sizes, (len(readings.times), 1))
+    deviations = np.tile(PRECISION * sizes, (len(readings.times), 1))
     for k, name in enumerate(names):
         if name in setup.noise:
             deviations[:, k] = setup.noise[name].deviations(np.nan_to_num(readings.values[:, k]))

@@ -88,6 +88,12 @@ class Records:
         """The most readings of one field."""
         return max(len(own.every) for own in self.readings.values())
 
+    @property
+    def step(self) -> float:
+        """The usual time from one reading of a field to its next."""
+        steps = np.concatenate([np.diff(t) for readings in self.readings.values() for t in readings.times])
+        return float(np.median(steps)) if len(steps) else float(np.ptp(self.ends, axis=1).max())
+
     def released(self) -> "Records":
         """With every start left to the data."""
         return replace(self, system=OdeSystem(self.system.problem, free=True))

@@ -19,9 +19,10 @@ from kpde.numerics.minimiser import Minimum
 from kpde.problem import Problem
 from kpde.simulation.runs import Courses
 from kpde.simulation.simulate import Accuracy, Solutions, simulate
+from kpde.simulation.system import SemiExplicitSystem
 from kpde.simulation.tape import program_for
 
-_COLUMNS = 60
+COLUMNS = 60
 """For each unknown function."""
 
 
@@ -47,13 +48,14 @@ def simulate_runs(
     starts: np.ndarray,
     accuracy: Accuracy,
     fields: Sequence[str] | None = None,
+    kind: type[SemiExplicitSystem] = SemiExplicitSystem,
 ) -> Solutions:
     """Each run with its own values of the constants, and with sensitivities in those and in its starts."""
     plain = law.without_effects()
     theta = np.tile(plain.theta, (len(runs), 1))
     for name in law.effects:
         theta[:, plain.constants[name]] = law.in_runs(name, np.arange(len(runs)))[0]
-    program = program_for(problem, plain, fields)
+    program = program_for(problem, plain, fields, kind=kind)
     return simulate(program, runs, np.hstack([theta, starts]), accuracy, sensitivities=True)
 
 
@@ -130,7 +132,7 @@ class TrajectoryObjective(JointObjective[np.ndarray]):
             """These are new terms at zero, and then the law's own parts."""
             return self.with_law(features).linearise(states, features.theta).rows(0.0)
 
-        return [SensitivityRegressor(self, rows, noise, misfit, share, _COLUMNS, _COLUMNS)]
+        return [SensitivityRegressor(self, rows, noise, misfit, share, COLUMNS, COLUMNS)]
 
     def rows(self, states: np.ndarray, portion: Portion) -> np.ndarray:
         held = portion.holds(self.shots.observations.runs, self.shots.observations.times)

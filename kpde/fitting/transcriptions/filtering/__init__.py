@@ -1,0 +1,1 @@
+"""ODEs with process noise, fitted by the likelihood of a Kalman filter's innovations."""
