@@ -29,10 +29,18 @@ def runs_differ(fit: Fit) -> list[Finding]:
     rows = [np.nan_to_num(fit.rows(Portion((run,)))) for run in runs]
     readings = np.count_nonzero(fit.objective.weights[np.isin(observations.runs, runs)])
 
+    def squares(names: list[str]) -> float:
+        places = [law.constants[name] for name in names]
+        return sum(np.sum(project_out(orthonormal(run[:, places]), run[:, -1]) ** 2) for run in rows)
+
     def variance(names: list[str]) -> float:
-        places, freedom = [law.constants[name] for name in names], readings - len(names) * len(runs)
-        squares = sum(np.sum(project_out(orthonormal(own[:, places]), own[:, -1]) ** 2) for own in rows)
-        return squares / freedom if 2 * freedom > readings else np.inf
+        freedom = readings - len(names) * len(runs)
+        return squares(names) / freedom if 2 * freedom > readings else np.inf
+
+    if fit.is_filtered:  # Its noise is part of the model, so the score test and the BIC can judge.
+        best = min(shared, key=lambda name: squares([name]))
+        differ = squares([]) - squares([best]) > len(runs) * np.log(readings)
+        return [_finding(f"a value of {best} for each is far likelier than one for all")] if differ else []
 
     names: list[str] = []
     while rest := [name for name in shared if name not in names]:
@@ -42,12 +50,11 @@ def runs_differ(fit: Fit) -> list[Finding]:
         names.append(best)
     if not (names and (explained := 1 - variance(names) / variance([])) > _EXPLAINED):
         return []
-    reason = (
-        f"The runs seem to differ: values of {', '.join(names)} for each would explain "
-        f"{percent(explained)} of the misfit."
-    )
     return [
-        Finding(
-            "doubtful", "runs_differ", reason, "Give those constants 'per_run: true' or 'per_run: pooled'."
-        )
+        _finding(f"values of {', '.join(names)} for each would explain {percent(explained)} of the misfit")
     ]
+
+
+def _finding(evidence: str) -> Finding:
+    advice = "Give those constants 'per_run: true' or 'per_run: pooled'."
+    return Finding("doubtful", "runs_differ", f"The runs seem to differ: {evidence}.", advice)

@@ -57,7 +57,7 @@ def with_process_noise(done: Assessed, found: Result, status: StatusLine) -> Ite
         if white and not is_too_narrow(filtered):
             yield filtered
             return
-        if _forecasts_as_well(assessed(filtered.result, thorough=True), done):
+        if not runs_differ(result.fit) and _forecasts_as_well(assessed(filtered.result, thorough=True), done):
             # Neither law is exact, so those that forecast about as well stay in the band.
             others = done.model.alternatives or filtered.model.alternatives
             yield (done := replace(filtered, model=replace(filtered.model, alternatives=others)))
@@ -71,7 +71,7 @@ def _disturbed(result: Result, found: Result, transcription: Filter, status: Sta
     """
     assert result.fit
     problem, noise = result.training.problem, InnovationNoise.of(result.noise)
-    if runs_differ(result.fit) or (problem.unknowns and not isinstance(result.training.learner, Auto)):
+    if problem.unknowns and not isinstance(result.training.learner, Auto):
         return None
     starts = [transcription.with_disturbances(start, _kinds(result)) for start in _starts(result, found)]
     # With few readings, no test could tell a disturbance from a wrong law.
@@ -83,6 +83,8 @@ def _disturbed(result: Result, found: Result, transcription: Filter, status: Sta
     if problem.unknowns and not _is_nearly_white(fit):
         return None
     if not (fit := _pruned(converge(fit.estimate, _STEPS))).structure.law.disturbed:
+        return None
+    if runs_differ(fit):  # That is then the better account of the residuals.
         return None
     first = replace(result, by_size=(), searched=None, optima=None).with_fit(fit, alternatives=())
     *_, last = improved(first, [fit], transcription, noise, status)

@@ -24,6 +24,8 @@ from kpde.trust.texts import FREE_STARTS, UNSOLVED, set_aside_notes
 from kpde.trust.verdict import Finding, Verdict
 
 _NOT_SOLVED = "The training data cannot be solved for, so the readings were compared with the equation alone."
+_ALWAYS = ("budget", "runs_differ")
+"""The failures that count even if a filter's innovations are white."""
 
 
 def judged(
@@ -47,9 +49,10 @@ def judged(
     causes = _contradicted(fitted, comparison, domains, misfits)
     warned = [text for text in fitted.warnings if not (causes and text == FREE_STARTS)]
     if forecasts.innovations:
-        findings, too_noisy = innovation_findings(forecasts.innovations), []
+        findings, too_noisy = innovation_findings(problem, forecasts.innovations), []
+        findings += [failure for failure in failures if failure.cause in _ALWAYS]
         missed = any(finding.grade != "good" for finding in findings)
-        findings += [*causes, *(failure for failure in failures if missed or failure.cause == "budget")]
+        findings += [*causes, *(failure for failure in failures if missed and failure.cause not in _ALWAYS)]
     else:
         too_noisy = misfit.against_stated_noise(problem, comparison)
         findings, missed = _of_residuals(

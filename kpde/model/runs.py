@@ -106,7 +106,8 @@ def for_new_run(fitted: Fitted, question: Question) -> Fitted:
         return law.with_theta(theta), slopes
 
     def residuals(own: Law) -> np.ndarray:
-        setup = replace(replace(undisturbed, law=own.without_variances()).setup(), glance=True)
+        free = own.without_variances()
+        setup = replace(undisturbed.with_law(free, np.zeros((len(free.theta), 0))).setup(), glance=True)
         values = next(choose_solver(setup, question)(setup, question)).values
         return np.concatenate(
             [

@@ -108,7 +108,7 @@ def _lines(
         row[0].plot(x[outliers], at, "x", color=COLOURS[1], clip_on=False, label="set aside")
     reach, shaded = (2 * innovations.size, "their RMS") if innovations else (2 * noise, "the noise")
     row[1].axhspan(-reach, reach, color=COLOURS[0], alpha=0.2, linewidth=0)
-    row[1].set_ylabel(f"{labels[0]}: data − {label}")
+    row[1].set_ylabel(f"{labels[0]}: {'one-step error' if innovations else 'data − fit'}")
     row[1].set_title(f"shaded: twice {shaded}", loc="right", fontsize=9)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from kpde.numerics.noise import PATTERNED
+from kpde.problem.structure import DATA, Problem
 from kpde.trust.texts import percent
 from kpde.trust.verdict import Finding
 
@@ -43,10 +44,11 @@ def are_nearly_white(tests: Mapping[str, InnovationTest]) -> bool:
     return all(test.share < PATTERNED**2 for test in tests.values())
 
 
-def innovation_findings(tests: Mapping[str, InnovationTest]) -> list[Finding]:
+def innovation_findings(problem: Problem, tests: Mapping[str, InnovationTest]) -> list[Finding]:
     """Of the field whose innovations are the least white, and of each whose are of the wrong size."""
-    findings = []
-    for name, test in tests.items():
+    findings, kinds = [], (*problem.noise.values(), *(problem.process_noise or {}).values())
+    stated = any(isinstance(kind, float) or kind in (DATA, "poisson") for kind in kinds)
+    for name, test in tests.items() if stated else ():
         allowed = 1.2 + 3 / (2 * max(test.count, 1)) ** 0.5
         if test.count and not 1 / allowed < test.ratio < allowed:
             reason = f"The one-step errors of {name} are {test.ratio:.2g} times what the stated noise gives."

@@ -108,6 +108,26 @@ def test_runs_may_differ_in_a_constant():
     model = fit(problem, t=logs[0]["t"], **{name: np.array([log[name] for log in logs]) for name in "yf"})
     table = model.constants_by_run()
     assert np.all(abs(table["a"] - [-0.3, -0.8, -1.5]) < 3 * table["a_std"]) and table["a_std"].max() < 0.2
+    forecast = model.solve(**logs[2] | {"y": first(logs[2]["y"], 300)})
+    assert np.mean(abs(forecast["y"] - logs[2]["y"])[300:] < 2 * forecast["y_std"][300:]) > 0.8
+
+
+@pytest.mark.parametrize(("rates", "differ"), [([-0.5] * 12, False), ([-0.3, -1.5] * 6, True)])
+def test_short_disturbed_runs_are_told_from_runs_that_differ(rates, differ):
+    logs = [gusty(seed, rate, count=80) for seed, rate in enumerate(rates)]
+    arrays = {"t": logs[0]["t"]} | {name: np.array([log[name] for log in logs]) for name in "yf"}
+    assert ("runs_differ" in fit(plant(process_noise={"y": "constant"}), **arrays).verdict.causes) == differ
+    assert ("y.process_sd" in terms(fit(plant(), **arrays))) != differ
+
+
+def test_data_without_any_noise_gets_none_and_no_doubt():
+    t = np.linspace(0, 5, 100)
+    model = fit(
+        task(["u_t = -k*u"], "u", constants=["k"], process_noise={"u": "constant"}), t=t, u=np.exp(-t)
+    )
+    assert (
+        terms(model) == pytest.approx({"k": 1, "u.process_sd": 0}, abs=1e-6) and model.verdict.grade == "good"
+    )
 
 
 @pytest.mark.parametrize("more", [{}, {"process_noise": {"u": "constant"}}], ids=["not stated", "stated"])

@@ -15,12 +15,15 @@ import scipy
 from kpde.fitting.estimate import Fit
 from kpde.fitting.transcriptions.filtering.objective import InnovationObjective
 from kpde.library.prior import bic_penalty
+from kpde.numerics.choice import READINGS_EACH
 from kpde.numerics.linalg import orthonormal, project_out, rms
 from kpde.problem.structure import RUN
 from kpde.trust.innovations import Dependence, InnovationTest
 
 _MEMORIES = (1, 2, 4, 16, 64)
 """Of the averages of the past, in readings."""
+_ROUNDING = 0.1
+"""Innovations this far below their least deviation are the solver's, as on data without any noise."""
 _MOST_ROWS = 20_000
 _MOST_PRODUCTS = 200
 
@@ -45,7 +48,7 @@ def tested(fit: Fit) -> dict[str, InnovationTest]:
         scores = np.concatenate([np.empty(0), *(run.scores for run in runs)])
         errors = (found.scores * found.variances**0.5)[:, 1:, k][objective.precisions[:, 1:, k] > 0]
         of_the_past = of_the_state = None
-        if len(scores) > 2 * len(objective.law.theta):
+        if len(scores) > READINGS_EACH + len(objective.law.theta) and rms(scores) > _ROUNDING:
             spanned = orthonormal(np.vstack([run.jacobian for run in runs]))
             of_the_past = _dependence(scores, spanned, [run.of_the_past for run in runs])
             of_the_state = _dependence(scores, spanned, [run.of_the_state for run in runs])
@@ -124,7 +127,8 @@ def _dependence(
         squares = np.sum(columns**2, axis=0)
         shares = np.where(squares > 1e-12, (left @ columns) ** 2 / (squares + 1e-300), 0.0) / (left @ left)
         best = int(np.argmax(shares))
-        if not -len(scores) / 2 * np.log1p(-min(shares[best], 1 - 1e-12)) > penalty:
+        freedom = len(scores) - spanned.shape[1] - len(chosen) - 1
+        if not -freedom / 2 * np.log1p(-min(shares[best], 1 - 1e-12)) > penalty:
             break
         direction = columns[:, [best]] / squares[best] ** 0.5
         left, columns = project_out(direction, left), project_out(direction, columns)
