@@ -45,7 +45,7 @@ def records(problem: Problem, benchmark: Mapping, settings: Settings, role: str,
         "equations": list(map(str, problem.equations)),
     }
     if "process_noise" in benchmark:
-        key["process_noise"] = benchmark["process_noise"]
+        key["disturbances"] = benchmark["process_noise"]
     points, pairs = Points(tuple(grid.values())), []
     for index in progress(range(split.count), f"{role} data"):
         place = {"place": [settings.seed, role, index]}

@@ -11,7 +11,7 @@ from kpde.problem import Problem
 from kpde.problem.expression import evaluate, parse
 from kpde.settings import check_number
 
-_SUBSTEPS = 20
+_SUBSTEPS = 5
 """Of a disturbed system, from one reading to the next."""
 
 Rates = Callable[[float, np.ndarray], np.ndarray]

@@ -37,7 +37,7 @@ def is_too_narrow(done: Assessed) -> bool:
     if not validation:
         return False
     runs = validation.free_runs(
-        done.model, validation.refitted(result.best), tolerance_for(result), glance=False
+        done.model, validation.refitted(result.best), tolerance_for(result), by_paths=True
     )
     if runs.failed or runs.predicted is None or runs.scatter is None:
         return False

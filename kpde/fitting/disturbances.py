@@ -19,6 +19,7 @@ from kpde.fitting.differences import runs_differ
 from kpde.fitting.estimate import Estimate, Fit, converge
 from kpde.fitting.identification import finds_no_law, improved
 from kpde.fitting.matching import matched
+from kpde.fitting.noise import FOLLOWS
 from kpde.fitting.result import Result
 from kpde.fitting.transcriptions.elements.transcription import Elements
 from kpde.fitting.transcriptions.filtering.noise import InnovationNoise
@@ -33,7 +34,7 @@ from kpde.library.structure import Structure
 from kpde.numerics.choice import READINGS_EACH, is_about_as_good
 from kpde.numerics.noise import UNEVEN
 from kpde.progress import StatusLine
-from kpde.trust.innovations import are_nearly_white
+from kpde.trust.innovations import are_nearly_white, are_white
 
 _LOG = logging.getLogger(__name__)
 _STEPS = 15
@@ -53,8 +54,7 @@ def with_process_noise(done: Assessed, found: Result, status: StatusLine) -> Ite
     records = free.records if isinstance(free, Trajectories) else free.excerpts[-1]
     if disturbed := _disturbed(result, found, Filter.of(records, result.noise), status):
         *_, filtered = validated(disturbed)
-        white = not any(test.share for test in filtered.forecasts.innovations.values())
-        if white and not is_too_narrow(filtered):
+        if are_white(filtered.forecasts.innovations) and not is_too_narrow(filtered):
             yield filtered
             return
         if not runs_differ(result.fit) and _forecasts_as_well(assessed(filtered.result, thorough=True), done):
@@ -65,10 +65,7 @@ def with_process_noise(done: Assessed, found: Result, status: StatusLine) -> Ite
 
 
 def _disturbed(result: Result, found: Result, transcription: Filter, status: StatusLine) -> Result | None:
-    """The fit with process noise, if the evidence asks for some.
-
-    Terms are searched for only if the innovations are nearly white, since any term absorbs some pattern.
-    """
+    """The fit with process noise, if the evidence asks for some."""
     assert result.fit
     problem, noise = result.training.problem, InnovationNoise.of(result.noise)
     if problem.unknowns and not isinstance(result.training.learner, Auto):
@@ -80,7 +77,7 @@ def _disturbed(result: Result, found: Result, transcription: Filter, status: Sta
     if not (fits := [fit for fit in fits if not fit.failed]):
         return None
     fit = min(fits, key=lambda fit: fit.score(fits[0].standard))
-    if problem.unknowns and not _is_nearly_white(fit):
+    if problem.unknowns and not _may_choose_terms(fit, result.fit):
         return None
     if not (fit := _pruned(converge(fit.estimate, _STEPS))).structure.law.disturbed:
         return None
@@ -95,9 +92,9 @@ def _disturbed(result: Result, found: Result, transcription: Filter, status: Sta
 
 
 def _forecasts_as_well(filtered: Assessed, done: Assessed) -> bool:
-    """By free runs of the same held-out data."""
+    """By free runs of the same held-out data. If those of either have failed, they show nothing."""
     new, old = filtered.held_out.predicted, done.held_out.predicted
-    if new is None or old is None or filtered.held_out.failed:
+    if new is None or old is None or filtered.held_out.failed or done.held_out.failed:
         return False
     shared = np.isfinite(new + old)
     squares, others = (
@@ -106,10 +103,13 @@ def _forecasts_as_well(filtered: Assessed, done: Assessed) -> bool:
     return is_about_as_good(squares, others)
 
 
-def _is_nearly_white(fit: Fit) -> bool:
-    tests = tested(fit)
+def _may_choose_terms(filtered: Fit, free: Fit) -> bool:
+    """Any term absorbs some of a pattern in the innovations, so free runs are the better judge of a law that
+    leaves one. Only where those have lost the data is a faint pattern allowed."""
+    tests = tested(filtered)
     _LOG.debug("With process noise, the innovations are: %s", tests)
-    return are_nearly_white(tests)
+    lost = not free.transcription.exact or max(free.misfits.values()) > FOLLOWS
+    return are_nearly_white(tests) if lost else are_white(tests)
 
 
 def _starts(result: Result, found: Result) -> list[Structure]:
@@ -152,12 +152,9 @@ def _pruned(fit: Fit) -> Fit:
         twofold = sum(field == name for field, _ in sizes.values()) > 1
         penalty = bic_penalty(fit.count) + UNEVEN * (block.proportional or len(sizes) == 1)
         if twofold or walds[place] < penalty:
-            others = tuple(
-                part for part in fit.structure.constants if (part.unknown, part.block) != (name, block)
-            )
-            trial = replace(fit.estimate, structure=replace(fit.structure, constants=others)).minimised(
-                _STEPS
-            )
+            others = [part for part in fit.structure.constants if (part.unknown, part.block) != (name, block)]
+            without = replace(fit.structure, constants=tuple(others))
+            trial = replace(fit.estimate, structure=without).minimised(_STEPS)
             if not trial.failed and (twofold or trial.neg_log_evidence < fit.neg_log_evidence + penalty):
                 fit = trial
                 continue

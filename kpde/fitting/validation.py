@@ -141,7 +141,12 @@ class Validation:
         return [law.with_theta(np.clip(law.theta + own, low, high)) for own in changes]
 
     def free_runs(
-        self, model: Fitted, laws: Sequence[Law], tolerance: float, patient: bool = True, glance: bool = True
+        self,
+        model: Fitted,
+        laws: Sequence[Law],
+        tolerance: float,
+        patient: bool = True,
+        by_paths: bool = False,
     ) -> FreeRuns:
         """Each fold is solved with its law.
 
@@ -156,7 +161,9 @@ class Validation:
             )
             try:
                 answers = list(
-                    solved(replace(_setup(bare, tolerance), patient=patient, glance=glance), fold.question)
+                    solved(
+                        replace(_setup(bare, tolerance), patient=patient, by_paths=by_paths), fold.question
+                    )
                 )
             except InputError:  # The readings lack what a `= data` condition needs.
                 return FreeRuns()

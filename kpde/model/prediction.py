@@ -71,7 +71,8 @@ def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Pr
 def _predicted(fitted: Fitted, question: Question, varies: bool = False) -> Prediction:
     """Where the law `varies` between runs, a wide band is the population's, and no cause for a warning."""
     pairs = question.pairs
-    answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(fitted.setup(), question))]
+    setup = replace(fitted.setup(), by_paths=True)
+    answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(setup, question))]
     if fitted.cut_short:
         return _without_bands(fitted, question, answers)
     bands, widths = [], []

@@ -21,7 +21,7 @@ class Jump:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class EventSeries:
     """One event at many `times`. Each of the `amounts` has a value for each time, or one for all."""
 
     number: int

@@ -21,7 +21,7 @@ from kpde.law import Law
 from kpde.law.ode import OdeSystem
 from kpde.problem import Problem
 from kpde.problem.structure import COUNT_NOISES
-from kpde.simulation.events import Series
+from kpde.simulation.events import EventSeries
 from kpde.simulation.graph import Node, symbols_in
 from kpde.simulation.layout import GREATER, NORMAL
 from kpde.simulation.system import TIME, Amount, Derivative, Parameter, SemiExplicitSystem
@@ -274,7 +274,7 @@ def _weight_of(field: str) -> str:
     return f"{field} weight"
 
 
-def vague_prior(problem: Problem, sizes: Mapping[str, float], step: float) -> Series:
+def vague_prior(problem: Problem, sizes: Mapping[str, float], step: float) -> EventSeries:
     """Each start from the data is uncertain by its field's size, and a rate by that in each `step`.
 
     A field without one of the `sizes` starts exactly as it is given.
@@ -284,25 +284,25 @@ def vague_prior(problem: Problem, sizes: Mapping[str, float], step: float) -> Se
         for slot in OdeSystem(problem).free_slots
         if slot.field in sizes
     }
-    return Series(len(problem.events) + _PRIOR, np.array([-np.inf]), variances)
+    return EventSeries(len(problem.events) + _PRIOR, np.array([-np.inf]), variances)
 
 
 def reading_events(
     problem: Problem, times: np.ndarray, fields: Sequence[str], values: np.ndarray, weights: np.ndarray
-) -> Series:
+) -> EventSeries:
     """`values` and `weights` have a column for each field. A reading's variance is its sensor's over its
     weight, which is zero where there is none. The run must be read at each of the `times`."""
     amounts = {_WHEN: times}
     for k, name in enumerate(fields):
         amounts[_reading_of(name)] = np.where(weights[:, k] > 0, values[:, k], 0.0)
         amounts[_weight_of(name)] = weights[:, k]
-    return Series(len(problem.events) + _READING, times, amounts)
+    return EventSeries(len(problem.events) + _READING, times, amounts)
 
 
-def random_events(problem: Problem, grid: np.ndarray) -> list[Series]:
+def random_events(problem: Problem, grid: np.ndarray) -> list[EventSeries]:
     """For a `SampledSystem`: its release at the grid's first time, and a kick in the middle of each cell."""
     kicks = {_DURATION: np.diff(grid), _PLACE: np.arange(1.0, len(grid))}
     return [
-        Series(len(problem.events) + _RELEASE, grid[:1], {}),
-        Series(len(problem.events) + _KICK, (grid[:-1] + grid[1:]) / 2, kicks),
+        EventSeries(len(problem.events) + _RELEASE, grid[:1], {}),
+        EventSeries(len(problem.events) + _KICK, (grid[:-1] + grid[1:]) / 2, kicks),
     ]

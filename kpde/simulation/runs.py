@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kpde.simulation.events import Jump, Series
+from kpde.simulation.events import EventSeries, Jump
 from kpde.simulation.layout import COEFFICIENTS, DENSITY, EDGE, HIGHEST, HORIZON, STOP, Tables
 from kpde.simulation.tape import Program
 from kpde.smoothing.signals import SAMPLES_A_STEP, Signal
@@ -23,7 +23,7 @@ class Course:
     times: np.ndarray
     signals: Mapping[str, Signal] = field(default_factory=dict)
     jumps: Sequence[Jump] = ()
-    series: Sequence[Series] = ()
+    series: Sequence[EventSeries] = ()
 
     @property
     def samples(self) -> int:

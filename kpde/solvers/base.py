@@ -28,6 +28,7 @@ class Setup:
         noise: Each measured field's noise, where training has shown it.
         glance: Whether only the values are wanted, from the first discretisation that seems adequate.
         patient: Whether a hard solve is worth much effort. If not, it fails early.
+        by_paths: Whether the scatter of a nonlinear law with process noise is worth random paths.
     """
 
     problem: Problem
@@ -41,6 +42,7 @@ class Setup:
     noise: Mapping[str, Noise] = field(default_factory=dict)
     glance: bool = False
     patient: bool = True
+    by_paths: bool = False
 
 
 @dataclass(frozen=True, eq=False)

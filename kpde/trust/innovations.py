@@ -39,6 +39,10 @@ class InnovationTest:
         return max((one.share for one in (self.on_the_past, self.on_the_state) if one), default=0.0)
 
 
+def are_white(tests: Mapping[str, InnovationTest]) -> bool:
+    return not any(test.share for test in tests.values())
+
+
 def are_nearly_white(tests: Mapping[str, InnovationTest]) -> bool:
     """Whether no field's innovations depend on anything so much that the eye would see it."""
     return all(test.share < PATTERNED**2 for test in tests.values())

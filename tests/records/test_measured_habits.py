@@ -78,7 +78,7 @@ def test_a_drifting_plant_gets_a_small_law_with_its_dead_time_and_an_honest_band
     assert set(model.coefficients()["term"]) <= {"u", "f(t - L)", "1", ""}
     assert error < 0.15
     assert inside > 0.75  # This drift is a quarter larger than that of training.
-    assert "the disturbance has a memory of its own" in str(model.verdict)
+    assert "useful approximation" in str(model.verdict)
 
 
 def test_delayed_feedback_is_discovered():

@@ -119,7 +119,7 @@ def _scatter(prepared: _Prepared, path: np.ndarray) -> dict[str, np.ndarray]:
     setup, start, accuracy, places = prepared
     means, variances = np.split(path.copy(), 2, axis=1)
     ahead = start.runs.items[0].times > release_time(start)
-    if ahead.any() and not (setup.glance or start.program.linear or setup.law.is_calibrated):
+    if ahead.any() and setup.by_paths and not (start.program.linear or setup.law.is_calibrated):
         grid = kick_grid(start, accuracy)
         count = int(np.clip(_KICKS // len(grid), *_PATHS))
         found = random_paths(

@@ -29,8 +29,9 @@ _MOST_PRODUCTS = 200
 
 
 class _Rows(NamedTuple):
-    """One field's readings in one run: the innovations, their Jacobian, and the regressors by their names."""
+    """One field's readings in one run: the innovations, their scores, their Jacobian, and regressors."""
 
+    errors: np.ndarray
     scores: np.ndarray
     jacobian: np.ndarray
     of_the_past: dict[str, np.ndarray]
@@ -41,12 +42,12 @@ def tested(fit: Fit) -> dict[str, InnovationTest]:
     """For each measured field."""
     objective, states = fit.objective.with_law(fit.structure.law), fit.estimate.states
     assert isinstance(objective, InnovationObjective)
-    found, estimates = objective.innovations(states, objective.law.theta), objective.filtered(states).values
+    estimates = objective.filtered(states).values
     tests = {}
     for k, name in enumerate(objective.shots.observations.names):
         runs = list(_runs(objective, states, estimates, k))
         scores = np.concatenate([np.empty(0), *(run.scores for run in runs)])
-        errors = (found.scores * found.variances**0.5)[:, 1:, k][objective.precisions[:, 1:, k] > 0]
+        errors = np.concatenate([np.empty(0), *(run.errors for run in runs)])
         of_the_past = of_the_state = None
         if len(scores) > READINGS_EACH + len(objective.law.theta) and rms(scores) > _ROUNDING:
             spanned = orthonormal(np.vstack([run.jacobian for run in runs]))
@@ -83,10 +84,12 @@ def _runs(
                 rate = (found.forecasts[number, read, j] - variables[name]) / steps
                 variables[f"{name}_{next(iter(problem.axes))}"] = rate
         variables |= {name: values[before] for name, values in inputs.items()}
-        scale = steps / found.variances[number, read, k] ** 0.5
+        deviations = found.variances[number, read, k] ** 0.5
+        scale = steps / deviations
         products = {label: scale * values for label, values in _products(variables, len(read)).items()}
         jacobian = found.forecast_slopes[number, read, k, : found.forecast_slopes.shape[-1] - states.shape[1]]
-        yield _Rows(found.scores[number, read, k], jacobian, past, products)
+        scores = found.scores[number, read, k]
+        yield _Rows(scores * deviations, scores, jacobian, past, products)
 
 
 def _averages(label: str, values: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
