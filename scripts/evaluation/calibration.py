@@ -93,8 +93,9 @@ def _sheet(results: Results, groups: Mapping[str, Sequence[Job]]) -> Sheet:
         "The band's figure is the mean share of test points inside it, ± its standard error between fits. "
         "Points that a condition fixes are left out. On clean data the band is mostly the solver's bound on "
         "its own error, which errs on the safe side.",
-        "The disturbed systems are not told that they have process noise. Each test run has disturbances of "
-        "its own, which no forecast can know, so only their bands are judged.",
+        "Of the disturbed systems, only Van der Pol is told that it has process noise, since its fit takes "
+        "minutes otherwise. Each test run has disturbances of its own, which no forecast can know, so only "
+        "the bands are judged.",
     ]
     header = ["Data", "Fits", "Right, yet flagged", "Wrong, yet unflagged", "In the 90% band"]
     return Sheet(header, rows, data, notes)

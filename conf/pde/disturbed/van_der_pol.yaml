@@ -4,6 +4,7 @@ solution: {x: [t], v: [t]}
 equations:
   - x_t = P(x, v)
   - v_t = Q(x, v)
+process_noise: {v: constant}
 conditions:
   - x = data at t = min
   - v = data at t = min
