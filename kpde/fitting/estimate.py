@@ -94,7 +94,7 @@ class Fit:
     @property
     def is_filtered(self) -> bool:
         """Whether the law has process noise, so that its residuals are a filter's innovations."""
-        return self.transcription.name == "filter"
+        return self.noise.of_innovations
 
     def with_structure(self, structure: Structure, steps: int = 12) -> "Fit":
         """Another structure's minimum under the same weights, from these states."""

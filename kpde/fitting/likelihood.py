@@ -18,11 +18,12 @@ def log_likelihood(fit: Fit) -> float:
     noise, law = fit.noise, fit.structure.law
     standardised = {name: _standardised(fit, name) for name in noise.observations.fields}
     counts = {name: len(errors) for name, (errors, _) in standardised.items()}
-    squares = {name: float(errors @ errors) for name, (errors, _) in standardised.items()}
-    total = -sum(np.log(np.sqrt(2 * np.pi) * deviations).sum() for _, deviations in standardised.values())
     if fit.is_filtered:
         squares = dict(fit.misfit.squares)
         total = -fit.neg_log_evidence + (sum(squares.values()) - fit.count * np.log(2 * np.pi)) / 2
+    else:
+        squares = {name: float(errors @ errors) for name, (errors, _) in standardised.items()}
+        total = -sum(np.log(np.sqrt(2 * np.pi) * deviations).sum() for _, deviations in standardised.values())
     places = [k for span in pooled(law).values() for k in range(span.start, span.stop)]
     if not places:
         return float(total + sum(_at_best_scale(squares[n], counts[n], noise.is_known(n)) for n in counts))
@@ -68,18 +69,7 @@ def likelihood_of(fit: Fit) -> Likelihood:
 
 def _method(fit: Fit) -> str:
     noise, problem, law = fit.noise, fit.structure.problem, fit.structure.law
-    sentences = [f"The readings of {name} were fitted {_weighting(noise, name)}." for name in noise.fields]
-    if fit.is_filtered:
-        sentences = [_of_the_filter(fit)]
-    shares = {
-        n: round(own.constant / noise.spreads[n], 12)
-        for n, own in noise.fields.items()
-        if n not in noise.stated and not fit.is_filtered
-    }
-    if alike := [name for name, share in shares.items() if list(shares.values()).count(share) > 1]:
-        sentences.append(
-            f"The deviations of {', '.join(alike)} were taken as one share of each field's spread."
-        )
+    sentences = [_of_the_filter(fit)] if fit.is_filtered else _of_the_weights(noise)
     if outliers := int(noise.outliers.sum()):
         sentences.append(
             f"{outliers} reading{'s were' if outliers > 1 else ' was'} left out, as a sensor's fault or as "
@@ -97,6 +87,20 @@ def _method(fit: Fit) -> str:
         kind = "log-normal" if law.effects[name][0].logarithmic else "normal"
         sentences.append(f"{name} is a {kind} random effect, fitted under Laplace's approximation.")
     return " ".join(sentences)
+
+
+def _of_the_weights(noise: NoiseModel) -> list[str]:
+    sentences = [f"The readings of {name} were fitted {_weighting(noise, name)}." for name in noise.fields]
+    shares = {
+        name: round(field_noise.constant / noise.spreads[name], 12)
+        for name, field_noise in noise.fields.items()
+        if name not in noise.stated
+    }
+    if alike := [name for name, share in shares.items() if list(shares.values()).count(share) > 1]:
+        sentences.append(
+            f"The deviations of {', '.join(alike)} were taken as one share of each field's spread."
+        )
+    return sentences
 
 
 def _of_the_filter(fit: Fit) -> str:

@@ -29,7 +29,7 @@ class Verdict:
         findings: The evidence, the gravest first.
         misfit: For each measured field, the model's distance from the readings, over their spread.
         noise: The same for the readings' noise, as their roughness shows it.
-        model_error: The part of the misfit that no noise explains, which every band includes.
+        model_error: The part of the misfit that no noise explains. A band has it, or process noise.
         spread: The standard deviation of the field's readings, in its own units.
     """
 
