@@ -232,7 +232,9 @@ def _band(
             np.sqrt(variance),
             np.hypot(error, beyond * scale) if answer.converged else max(rms(values), scale),
         )
-        if name in fitted.problem.measured and answer.converged and not answer.remarks and len(values):
+        # A doubt that is smaller than the disturbances' scatter hardly widens the band.
+        telling = len(values) and variance.mean() >= np.mean(answer.scatter.get(name, 0.0))
+        if name in fitted.problem.measured and answer.converged and not answer.remarks and telling:
             own, total = float(np.mean(np.fmin(answer.variance[name], 1e200))), float(variance.mean())
             alternatives = float(np.clip(np.mean(np.fmin(mixed[name], 1e200)), own, None))
             own, alternatives, missing = np.diff(np.minimum([0, own, alternatives, total], total)) / scale**2

@@ -11,6 +11,7 @@ from scripts.evaluation.protocol import (
     AUTO,
     CLASSIC,
     DISTURBED,
+    DISTURBED_SEEDS,
     DRAWS,
     FIELDS,
     NAMES,
@@ -60,7 +61,7 @@ def plans() -> dict[str, TablePlan]:
     }
     groups["Every fit above"] = _distinct(groups)
     for pde, name in DISTURBED.items():
-        groups[f"{name}, 5% noise"] = jobs([AUTO], [Case(pde, 1, 0.05)], UNSEEN_SEEDS)
+        groups[f"{name}, 5% noise"] = jobs([AUTO], [Case(pde, 1, 0.05)], DISTURBED_SEEDS)
     return {"calibration": TablePlan(_distinct(groups), lambda results: _sheet(results, groups))}
 
 

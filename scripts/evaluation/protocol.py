@@ -17,6 +17,8 @@ DRAWS = SEEDS[:3]
 """The seeds of the recordings, whose many cases are slow."""
 UNSEEN_SEEDS = range(7320, 7330)
 """They played no part in the design. Whoever changes the code because of one must choose ten others."""
+DISTURBED_SEEDS = range(7330, 7340)
+"""The same, for the disturbed systems."""
 NOISE = 0.1
 PAPER_EQUATIONS = ("pendulum", "diffusion", "darcy")
 FIELDS = {"kdv": "KdV", "kuramoto": "Kuramoto–Sivashinsky", "reaction_diffusion": "Reaction–diffusion"}

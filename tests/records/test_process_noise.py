@@ -217,3 +217,10 @@ HEAT = {
 def test_what_cannot_be_done_is_refused(make, message):
     with pytest.raises(kpde.InputError, match=message):
         make()
+
+
+def test_a_forecast_that_has_settled_is_not_called_uncertain(disturbed, recwarn):
+    """Its mean hardly varies, and the system that it describes still does."""
+    t = 0.1 * np.arange(400)
+    disturbed.solve(t=t, f=1 + 0 * t, y=first(2 + 0 * t, 5))
+    assert not [warning for warning in recwarn if "wide band" in str(warning.message)]
