@@ -19,6 +19,7 @@ from kpde.learners import ARD, Auto, Learner
 from kpde.model import constants
 from kpde.model.fitted import Fitted
 from kpde.model.inputs import sorted_inputs
+from kpde.model.linearisation import linearised
 from kpde.model.prediction import predict
 from kpde.model.restated import evaluate_restated, restated_arguments
 from kpde.model.sampling import sample
@@ -44,6 +45,7 @@ from kpde.trust.verdict import Verdict
 
 if TYPE_CHECKING:
     import pandas
+    import scipy
     import sympy
 
 
@@ -238,6 +240,13 @@ class Model:
         """A copy with these values of named constants, to ask what if."""
         return Model(constants.with_constants(self._fitted, values))
 
+    def linearised(self, /, **inputs: float) -> "scipy.signal.StateSpace":
+        """An ODE about its steady state at these inputs, which are by default their means in training.
+
+        Its inputs and outputs are the distances of the forcing and of the measured fields from that state.
+        """
+        return linearised(self._fitted, inputs)
+
     def alternatives(self) -> list["Alternative"]:
         """The other laws that fit about as well, the likeliest first. This one has the remaining weight."""
         fitted, others = self._fitted, distinct_alternatives(self._fitted)
@@ -285,16 +294,12 @@ class Model:
         return describe(self._fitted)
 
     def __repr__(self) -> str:
-        return f"<Model: {_one_line(self._fitted)}>"
+        return f"<Model: {one_line(self._fitted)}>"
 
     def _repr_markdown_(self) -> str:
         """For notebooks. The details are an indented block, in which no text is markup."""
         block = indent("\n\n".join(details(Printout(self._fitted))), "    ")
         return f"$$\n{self.latex()}\n$$\n\n{block}"
-
-    def _with_notes(self, notes: Sequence[str]) -> "Model":
-        """The model with what `discover` assumed before its own notes."""
-        return Model(replace(self._fitted, notes=(*notes, *self.notes)))
 
     def _coefficients_csv(self) -> str:
         """`coefficients()` for a run's folder, without the time that pandas takes to import."""
@@ -303,7 +308,7 @@ class Model:
     def _candidates_csv(self) -> str:
         """The same for `candidates()`, without its models."""
         rows = [
-            (n, _one_line(own), own.held_out_error, own is self._fitted) for n, own in by_size(self._fitted)
+            (n, one_line(own), own.held_out_error, own is self._fitted) for n, own in by_size(self._fitted)
         ]
         return table.as_csv(("size", "equation", "error", "chosen"), rows)
 
@@ -349,32 +354,56 @@ def fit(
     Its standard errors and bands are then unknown, and are given as NaN.
     """
     check_number("budget", budget, *BUDGETS)
-    check_choice("protocol", protocol, ("kpde", "paper"))
-    if learner is None:
-        learner = ARD() if protocol == "paper" else Auto()
-    smoother = Smoother() if smoother is None else smoother
-    solver = Solver() if solver is None else solver
+    steps = Steps.of(learner, smoother, solver, refine, protocol)
     _check_kind("problem", problem, Problem, "load_problem(...) or parse_problem(...)")
-    pairs = _gathered(Pairs(()) if pairs is None else pairs, problem)
-    _check_kind("learner", learner, Learner, "Auto(), ARD(), Poly() or SINDy()")
-    _check_kind("smoother", smoother, Smoother, "Smoother(...)")
-    _check_kind("solver", solver, Solver, "Solver(...)")
-    refine = learner.refines if refine is None else refine
-    check_flag("refine", refine)
-    if protocol == "paper" and problem.process_noise:
-        raise InputError(f"{problem.source} has process noise, which the paper lacks. Set protocol=kpde.")
-    problem = learner.prepare(problem)
-    if not problem.holes:
-        law = Law(constant_parts({name: known.low for name, known in problem.constants.items()}))
-        return Model(Fitted(problem, smoother, solver, law, np.zeros((len(law.theta), 0))))
-    if not pairs:
-        raise InputError(
-            f"{problem.source} has the unknown {', '.join(problem.holes)}. Give training pairs (data.train)."
-        )
-    from kpde.fitting.pipeline import train  # A run that only solves need not load the fit.
+    return Model(steps.fit(problem, _gathered(Pairs(()) if pairs is None else pairs, problem), budget))
 
-    with threadpool_limits(solver.threads, "blas"):
-        return Model(train(problem, pairs, learner, smoother, solver, refine, protocol, budget, _one_line))
+
+class Steps(NamedTuple):
+    """The settings of a fit."""
+
+    learner: Learner
+    smoother: Smoother
+    solver: Solver
+    refine: bool
+    protocol: str
+
+    @classmethod
+    def of(
+        cls,
+        learner: Learner | None = None,
+        smoother: Smoother | None = None,
+        solver: Solver | None = None,
+        refine: bool | None = None,
+        protocol: str = "kpde",
+    ) -> "Steps":
+        """Checked, and with the defaults of `fit`."""
+        check_choice("protocol", protocol, ("kpde", "paper"))
+        if learner is None:
+            learner = ARD() if protocol == "paper" else Auto()
+        smoother = Smoother() if smoother is None else smoother
+        solver = Solver() if solver is None else solver
+        _check_kind("learner", learner, Learner, "Auto(), ARD(), Poly() or SINDy()")
+        _check_kind("smoother", smoother, Smoother, "Smoother(...)")
+        _check_kind("solver", solver, Solver, "Solver(...)")
+        refine = learner.refines if refine is None else refine
+        check_flag("refine", refine)
+        return cls(learner, smoother, solver, refine, protocol)
+
+    def fit(self, problem: Problem, pairs: Pairs, budget: float | None) -> Fitted:
+        if self.protocol == "paper" and problem.process_noise:
+            raise InputError(f"{problem.source} has process noise, which the paper lacks. Set protocol=kpde.")
+        problem = self.learner.prepare(problem)
+        if not problem.holes:
+            law = Law(constant_parts({name: known.low for name, known in problem.constants.items()}))
+            return Fitted(problem, self.smoother, self.solver, law, np.zeros((len(law.theta), 0)))
+        if not pairs:
+            unknown = ", ".join(problem.holes)
+            raise InputError(f"{problem.source} has the unknown {unknown}. Give training pairs (data.train).")
+        from kpde.fitting.pipeline import prepared, trained  # A run that only solves need not load the fit.
+
+        with threadpool_limits(self.solver.threads, "blas"):
+            return trained(prepared(problem, pairs, *self), budget, one_line)
 
 
 def load_model(path: StrPath) -> Model:
@@ -399,7 +428,7 @@ def _arrays(pairs: Pairs, prediction: Prediction, stacked: bool) -> dict[str, np
     return result if stacked else {name: array[0] for name, array in result.items()}
 
 
-def _one_line(fitted: Fitted) -> str:
+def one_line(fitted: Fitted) -> str:
     return "; ".join(learned_lines(fitted))
 
 

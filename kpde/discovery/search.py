@@ -1,4 +1,4 @@
-"""Surveying the data, and fitting equations of the first order in time, and then some with more memory."""
+"""Surveying the data, filling the table of candidates for it, and choosing one."""
 
 import re
 import time
@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from kpde.api import Model, fit
-from kpde.budget import BUDGETS, early_stops, until
+from kpde.api import Model, Steps
+from kpde.budget import BUDGETS
 from kpde.discovery.arrays import survey_arrays
 from kpde.discovery.incompressible import velocity_in
-from kpde.discovery.memory import best_of, causes_of, lacks_memory, memories
 from kpde.discovery.survey import Survey, Wishes, names_of
 from kpde.discovery.tables import survey_table
-from kpde.discovery.writing import Memory, Outline, edges, hold_rates, problem_text
+from kpde.discovery.writing import SOURCE, Memory, Outline, edges, problem_text
 from kpde.errors import InputError
 from kpde.pairs.content import RUNS, Content, DataTable
 from kpde.pairs.data import Pairs
@@ -30,7 +30,6 @@ from kpde.problem.declarations import MAX_FIELDS
 from kpde.progress import announce_assumptions, is_watched
 from kpde.settings import check_number
 
-_SOURCE = "the inferred problem"
 _MOST_IN_SPACE = 4  # fields; each brings its derivatives into every equation
 _READING = ["names", "pairs_axis", "order", "rows", "rate", "select", "decimal", "columns", "sheet"]
 _READING += ["time_unit", "time_format", "time_zone"]
@@ -67,11 +66,7 @@ def discover(
     reading = parse_options({key: options.pop(key, None) for key in _READING})
     wishes = wishes_in({"inputs": inputs, "fields": fields, "axes": axes})
     budget = options.pop("budget", None)
-
-    def fitter(problem: Problem, pairs: Pairs, seconds: float | None) -> Model:
-        return fit(problem, pairs, budget=seconds, **options)
-
-    return explore(data, wishes, reading, fitter, budget=budget, announce=is_watched()).model
+    return explore(data, wishes, reading, Steps.of(**options), budget=budget, announce=is_watched()).model
 
 
 def wishes_in(settings: Mapping[str, Any]) -> Wishes:
@@ -89,67 +84,37 @@ def explore(
     source: Any,
     wishes: Wishes,
     options: Options,
-    fitter: Callable[[Problem, Pairs, float | None], Model],
+    steps: Steps,
     before_fit: Callable[[Problem, dict[str, Any]], None] | None = None,
     budget: float | None = None,
     announce: bool = False,
 ) -> Discovery:
-    """Dead times, higher orders and delayed feedback are tried while the last model leaves a misfit.
+    """All fits share the `budget`. To `announce` is to say at once what was assumed."""
+    from kpde.discovery.proposals import Proposals  # A run that only solves need not load the fit.
+    from kpde.discovery.table import chosen, with_doubts
+    from kpde.fitting.pipeline import distinct
 
-    The `fitter` is given what is left of the `budget`. To `announce` is to say at once what was assumed.
-    """
     check_number("budget", budget, *BUDGETS)
     start = time.monotonic()
     outline, pairs, settings, notes = inferred(source, wishes, options)
     if before_fit:
-        before_fit(parse_problem(problem_text(outline, Memory()), _SOURCE), settings)
+        before_fit(parse_problem(problem_text(outline, Memory()), SOURCE), settings)
     if announce:
         announce_assumptions(pairs.source, [*notes, *pairs.notes, *pairs.doubts])
 
-    deadline = start + (budget or np.inf)
-
-    def attempt(memory: Memory) -> Model:
-        problem = parse_problem(problem_text(outline, memory), _SOURCE)
-        return fitter(
-            problem, with_hidden(problem, pairs), budget and max(deadline - time.monotonic(), BUDGETS[0])
-        )
-
-    tried, models = [Memory()], [attempt(Memory())]
-    if outline.evolves and not outline.velocity and lacks_memory(models[0]):
-        others = memories(outline, pairs, models)
-        while lacks_memory(models[-1]) and "budget" not in causes_of(models[-1]):
-            try:
-                with until(deadline):
-                    if not (memory := next(others, None)):
-                        break
-            except early_stops():
-                notes.append("The search for dead times and higher orders was cut short.")
-                break
-            try:
-                models.append(attempt(memory))
-                tried.append(memory)
-            except InputError:
-                notes.append(f"{str(memory).capitalize()} could not be fitted.")
-        notes += _outcome(tried, models, outline, pairs)
-    chosen = best_of(models)
-    model = models[chosen]._with_notes(notes)
-    remarks = [f"kpde inferred this problem from {pairs.source}.", *notes, *pairs.notes, *pairs.doubts]
-    text = problem_text(outline, tried[chosen], remarks)
-    return Discovery(model, text, with_hidden(model.problem, pairs), settings)
-
-
-def _outcome(tried: Sequence[Memory], models: Sequence[Model], outline: Outline, pairs: Pairs) -> list[str]:
-    chosen, notes = best_of(models), []
-    others = [str(memory) for k, memory in enumerate(tried) if k and k != chosen]
-    if chosen:
-        notes.append(f"The first order in time left a misfit, so it is {tried[chosen]}.")
+    proposals = Proposals(outline, distinct(pairs), steps, start + (budget or np.inf))
+    with threadpool_limits(steps.solver.threads, "blas"), np.errstate(all="ignore"):
+        proposals.fill()
+        best = chosen(proposals.table, proposals.pairs)
+        model = with_doubts(best, proposals.pairs)
+    others = [entry for entry in proposals.table if entry is not best]
     if others:
-        notes.append(f"These were tried too, and did no better: {'; '.join(others)}.")
-    if "budget" in causes_of(models[-1]):
-        notes.append(f"The fit of {tried[-1]} was cut short, so no more memory was tried.")
-    elif not outline.space and hold_rates(pairs[0], outline.solution):
-        notes.append("The fields come with their own rates, so the second order in time was not tried.")
-    return notes
+        notes.append(f"The law is {best.label}. Also fitted: {'; '.join(entry.label for entry in others)}.")
+    notes += proposals.notes
+    model = replace(model, notes=(*notes, *model.notes), rivals=tuple(entry.model for entry in others))
+    remarks = [f"kpde inferred this problem from {pairs.source}.", *notes, *pairs.notes, *pairs.doubts]
+    text = problem_text(outline, best.form, remarks)
+    return Discovery(Model(model), text, with_hidden(model.problem, pairs), settings)
 
 
 def inferred(
@@ -173,7 +138,7 @@ def inferred(
         {names[label]: [names[axis] for axis in axes] for label, axes in survey.forcing.items()},
         survey.evolves,
     )
-    problem = parse_problem(problem_text(outline, Memory()), _SOURCE)
+    problem = parse_problem(problem_text(outline, Memory()), SOURCE)
     mapped = {name: label for label, name in names.items() if label not in ("", name, *survey.spread)}
     if survey.runs not in (None, RUNS):
         mapped[RUNS] = str(survey.runs)

@@ -6,15 +6,13 @@ from itertools import count, permutations
 
 import numpy as np
 
-from kpde.discovery.linear import LinearModel
 from kpde.pairs.data import Pair, Pairs
 from kpde.pairs.geometry import along
 from kpde.pairs.period import period, wraps
 from kpde.pairs.words import one_line
 from kpde.problem import Problem
 
-_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
-_HIGHEST_RATE = 3  # A higher derivative of noisy readings is a poor start, and hidden states stand in for it.
+SOURCE = "the inferred problem"
 _MOST_ARGUMENTS = 12  # Beyond this, a periodic axis gets no third and fourth derivatives.
 
 
@@ -50,23 +48,29 @@ class Memory:
         order: In time.
         lags: For each input that acts late, a guess of its dead time.
         feedback: Whether the fields' own past is among the arguments.
-        linear: For each field, a linear model to write out with hidden states, in place of all the above.
     """
 
     order: int = 1
     lags: Mapping[str, float] = field(default_factory=dict)
     feedback: bool = False
-    linear: Mapping[str, LinearModel] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        order = max((model.order for model in self.linear.values()), default=self.order)
-        extras = ["dead times"] * bool(
-            self.lags or any(model.lags.any() for model in self.linear.values())
-        ) + ["delayed feedback"] * self.feedback
-        extras += ["hidden linear states"] * any(
-            model.degree or _hidden_count(model) for model in self.linear.values()
-        )
-        return f"the {_ORDINALS[order - 1]} order in time" + f" with {' and '.join(extras)}" * bool(extras)
+        text = f"the {('first', 'second')[self.order - 1]} order in time"
+        if self.feedback:
+            return f"{text} with delayed feedback"
+        return f"{text} with dead times" if self.lags else text
+
+
+@dataclass(frozen=True)
+class Equations:
+    """With each field's order in time, each constant's guess, the inputs that are `held` between their
+    samples, and the fields that are `disturbed` by process noise."""
+
+    lines: Sequence[str]
+    orders: Mapping[str, int]
+    guesses: Mapping[str, float | None]
+    held: Sequence[str] = ()
+    disturbed: Sequence[str] = ()
 
 
 def edges(
@@ -117,20 +121,29 @@ def hold_rates(pair: Pair, names: Sequence[str]) -> bool:
     return paired == set(names)
 
 
-def problem_text(outline: Outline, memory: Memory, remarks: Sequence[str] = ()) -> str:
-    """Equations with this `memory` about which nothing else is known, below `remarks` as comments."""
-    axes, written = ", ".join(outline.axes), _Equations(outline, memory)
+def problem_text(outline: Outline, form: Memory | Equations, remarks: Sequence[str] = ()) -> str:
+    """These equations, or unknown ones with this memory, below `remarks` as comments."""
+    axes = ", ".join(outline.axes)
+    written = _UnknownFunctions(outline, form).equations if isinstance(form, Memory) else form
     ranges = {axis: f"[{span[0]!r}, {span[1]!r}]" for axis, span in outline.periods.items() if span}
     lines = [f"# {one_line(remark)}" for remark in remarks]
     lines.append(_mapping("axes", {axis: ranges.get(axis, "data") for axis in outline.axes}))
-    lines += [f"time_unit: {outline.time_unit}"] * bool(outline.time_unit)
+    if outline.time_unit:
+        lines.append(f"time_unit: {outline.time_unit}")
     lines.append(_mapping("solution", dict.fromkeys(written.orders, f"[{axes}]")))
     if outline.forcing:
-        lines.append(_mapping("forcing", {n: f"[{', '.join(own)}]" for n, own in outline.forcing.items()}))
+        lines.append(_mapping("forcing", {n: f"[{', '.join(on)}]" for n, on in outline.forcing.items()}))
     if hidden := [name for name in written.orders if name not in outline.solution]:
         lines.append(f"hidden: [{', '.join(hidden)}]")
     if written.guesses:
-        lines.append(_mapping("constants", written.guesses))
+        guesses = {
+            name: "null" if value is None else f"{value:.7g}" for name, value in written.guesses.items()
+        }
+        lines.append(_mapping("constants", guesses))
+    if written.held:
+        lines.append(f"held: [{', '.join(written.held)}]")
+    if written.disturbed:
+        lines.append(_mapping("process_noise", dict.fromkeys(written.disturbed, "constant")))
     lines += ["equations:", *(f"  - {equation}" for equation in written.lines)]
     lines += ["conditions:", *(f"  - {condition}" for condition in _conditions(outline, written.orders))]
     return "\n".join(lines) + "\n"
@@ -144,41 +157,40 @@ def _derivative(name: str, order: int) -> str:
     return f"{name}_{'t' * order}" if order else name
 
 
-def _hidden_count(model: LinearModel) -> int:
-    return max(min(model.degree, model.order - 1), model.order - _HIGHEST_RATE)
+class Names:
+    """Those that are not yet taken, and the `guesses` of the constants that were given one."""
 
-
-class _Equations:
-    """The `lines`, each field's order in time, and each constant's guess."""
-
-    def __init__(self, outline: Outline, memory: Memory) -> None:
-        self._outline, self._memory = outline, memory
+    def __init__(self, outline: Outline) -> None:
         self._taken = {*outline.axes, *outline.solution, *outline.forcing}
-        self.orders = dict.fromkeys(outline.solution, memory.order * outline.evolves)
-        self.guesses: dict[str, str] = {}
-        if outline.velocity:
-            self.lines = self._incompressible()
-        else:
-            self.lines = self._with_linear_parts() if memory.linear else self._unknown()
+        self.guesses: dict[str, float | None] = {}
 
-    def _fresh(self, stem: str, alone: bool = False) -> str:
+    def fresh(self, stem: str, alone: bool = False) -> str:
         numbered = (f"{stem}{k or ''}" for k in count(0 if alone else 1))
         self._taken.add(name := next(name for name in numbered if name not in self._taken))
         return name
 
-    def _constant(self, stem: str, guess: float | None, alone: bool = False) -> str:
-        self.guesses[name := self._fresh(stem, alone)] = "null" if guess is None else f"{guess:.7g}"
+    def constant(self, stem: str, guess: float | None, alone: bool = False) -> str:
+        self.guesses[name := self.fresh(stem, alone)] = guess
         return name
 
+
+class _UnknownFunctions:
+    """Writes equations about which nothing is known but their memory."""
+
+    def __init__(self, outline: Outline, memory: Memory) -> None:
+        self._outline, self._memory, self._names = outline, memory, Names(outline)
+        self._orders = dict.fromkeys(outline.solution, memory.order * outline.evolves)
+        lines = self._incompressible() if outline.velocity else self._unknown()
+        self.equations = Equations(lines, self._orders, self._names.guesses)
+
     def _inputs(self, lags: Mapping[str, float]) -> list[str]:
-        alone = sum(map(bool, lags.values())) == 1 and len(self._memory.linear) < 2
         return [
-            f"{name}(t - {self._constant('L', lags[name], alone)})" if lags.get(name) and axes else name
-            for name, axes in self._outline.forcing.items()
+            f"{name}(t - {self._names.constant('L', lags[name], len(lags) == 1)})" if name in lags else name
+            for name in self._outline.forcing
         ]
 
     def _function(self, arguments: Sequence[str]) -> str:
-        return f"{self._fresh('P', len(self._outline.solution) == 1)}({', '.join(arguments)})"
+        return f"{self._names.fresh('P', len(self._outline.solution) == 1)}({', '.join(arguments)})"
 
     def _unknown(self) -> list[str]:
         outline, order = self._outline, self._memory.order
@@ -191,54 +203,22 @@ class _Equations:
             return [
                 f"{self._function([*space, *solution, *slopes])} = {source}" for source in outline.forcing
             ]
-        lag = self._constant("L", None, alone=True) if self._memory.feedback else ""
-        own = [*solution, *rates, *slopes, *(f"{name}(t - {lag})" for name in solution if lag)]
-        arguments = [*own, *self._inputs(self._memory.lags)]
+        lag = self._names.constant("L", None, alone=True) if self._memory.feedback else ""
+        past = [f"{name}(t - {lag})" for name in solution if lag]
+        arguments = [*solution, *rates, *slopes, *past, *self._inputs(self._memory.lags)]
         return [f"{_derivative(name, order)} = {self._function(arguments)}" for name in solution]
 
     def _incompressible(self) -> list[str]:
         """A pressure keeps the divergence zero. Each field's law has its own derivatives alone, since the
         others' would offer terms that differ only by a gradient, which the pressure makes up for."""
-        outline, pressure = self._outline, self._fresh("p", alone=True)
-        self.orders[pressure], axes, lines = 0, dict(zip(outline.velocity, outline.space)), []
+        outline, pressure = self._outline, self._names.fresh("p", alone=True)
+        self._orders[pressure], axes, lines = 0, dict(zip(outline.velocity, outline.space)), []
         for name in outline.solution:
             laplacian = " + ".join(f"{name}_{axis * 2}" for axis in outline.space)
             arguments = [*outline.solution, *(f"{name}_{axis}" for axis in outline.space), laplacian]
             push = f" - {pressure}_{axes[name]}" if name in axes else ""
             lines.append(f"{name}_t = {self._function([*arguments, *outline.forcing])}{push}")
         return [*lines, " + ".join(f"{name}_{axis}" for name, axis in axes.items()) + " = 0"]
-
-    def _with_linear_parts(self) -> list[str]:
-        """A(s) u = Σ B(s) f + A(0) c, divided by sᵐ. Each of the m integrals is a hidden state.
-
-        This is the observer canonical form.
-        """
-        lines = []
-        for name, model in self._memory.linear.items():
-            inputs, m, a = (
-                self._inputs(dict(zip(self._outline.forcing, model.lags))),
-                _hidden_count(model),
-                model.denominator,
-            )
-            b = np.pad(model.numerators, ((0, 0), (0, model.order - model.degree)))
-            if model.degree == model.order:  # The inputs' direct part is added to a hidden field.
-                direct = (f"{self._constant('d', d)}*{term}" for d, term in zip(b[:, -1], inputs))
-                self.orders[name] = 0
-                inner = self._fresh("z")
-                lines.append(f"{name} = {' + '.join([inner, *direct])}")
-                name, b = inner, b - np.outer(b[:, -1], a)
-            hidden = [self._fresh("z") for _ in range(m)]
-            self.orders |= {name: model.order - m} | dict.fromkeys(hidden, 1)
-            for level, field_name in enumerate([name, *hidden]):
-                own = [_derivative(name, k) for k in range(1 if level else model.order - m)]
-                terms = [f"{self._constant('a', -a[m - level + k])}*{term}" for k, term in enumerate(own)]
-                if m - level <= model.degree:
-                    terms += [
-                        f"{self._constant('b', b[j, m - level])}*{term}" for j, term in enumerate(inputs)
-                    ]
-                terms.append(hidden[level] if level < m else self._constant("c", a[0] * model.offset))
-                lines.append(f"{_derivative(field_name, self.orders[field_name])} = {' + '.join(terms)}")
-        return lines
 
 
 def _conditions(outline: Outline, orders: Mapping[str, int]) -> list[str]:

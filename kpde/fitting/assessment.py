@@ -12,7 +12,7 @@ from kpde.law.sites import memory_of
 from kpde.model.fitted import Fitted
 from kpde.numerics.choice import NO_SKILL, PLAUSIBLE, READINGS_EACH, segment_means
 from kpde.numerics.linalg import rms
-from kpde.numerics.noise import effective_count, neighbour_correlation
+from kpde.numerics.noise import effective_count, independent_readings, neighbour_correlation
 from kpde.trust.forecasts import flaws
 from kpde.trust.innovations import InnovationTest
 from kpde.trust.misfit import POOR, Comparison, Forecasts
@@ -171,11 +171,14 @@ def segment_squares(noise: NoiseModel, predicted: np.ndarray) -> np.ndarray:
 def effective_readings(noise: NoiseModel, predicted: np.ndarray) -> float:
     """The effective sample size of these forecasts' errors.
 
-    It is at most a third of their number: a short record's are too few to show how smooth they are.
+    Under inputs, a law's error is a function of the state, and is worth no more than the readings are.
     """
     observations, errors, total = noise.observations, predicted - noise.observations.values, 0.0
     for name, rows in observations.fields.items():
         count = int(np.count_nonzero(np.isfinite(errors[rows])))
         correlation = neighbour_correlation(observations.grids(name, errors))
-        total += min(effective_count(count, correlation), max(count / 3, 1))
+        worth = effective_count(count, correlation)
+        if observations.problem.is_driven:
+            worth = min(worth, independent_readings(observations.values[rows]))
+        total += max(worth, 1)
     return total

@@ -166,7 +166,10 @@ class Fit:
     @cached_property
     def standard(self) -> Standard:
         noise, most = self.noise, self.transcription.most_independent * len(self.misfit.freedom)
-        share = min(noise.effective_share(capped=True), most / max(self.count, 1))
+        share = min(
+            noise.effective_share(capped=not self.structure.problem.is_initial_value),
+            most / max(self.count, 1),
+        )
         occam = share * precision_penalty(max(map(noise.level, noise.fields)))
         return Standard(
             share, noise.correlation, occam, self.misfit.occam if self.transcription.exact else None

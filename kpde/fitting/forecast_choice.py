@@ -133,7 +133,7 @@ def _chosen(own: Assessed, entries: Sequence[CandidateFit]) -> tuple[int, Assess
     and that follows the data."""
     searched, squares = own.result.searched, _squares(own, entries)
     least = min((np.mean(errors) for errors in squares.values()), default=np.inf)
-    forced = own.model.problem.is_initial_value and any(own.model.problem.forcing.values())
+    forced = own.model.problem.is_driven
     if 0 not in squares or not can_rank(least, forced and is_approximation(own.result)) or not searched:
         return 0, own
     near = {k for k, errors in squares.items() if np.mean(errors) <= PLAUSIBLE**2 * least}

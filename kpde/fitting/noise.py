@@ -232,7 +232,7 @@ class NoiseModel:
     def effective_share(self, capped: bool = False) -> float:
         """The effective sample size over the number of readings.
 
-        To choose terms it is `capped`, since any number of readings repeat the law's own error.
+        To choose a PDE's terms it is `capped`, since any number of readings repeat the law's own error.
         """
         total = 0.0
         for name, count in self.counts.items():

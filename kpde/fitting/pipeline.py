@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,7 +49,20 @@ _UNRESOLVED = 2e-3
 """A discretisation's relative error that is worth a second fit by another."""
 
 
-def train(
+class Prepared(NamedTuple):
+    """What is fitted, and what its model takes over: the `problem` as the next pairs need it, how that was
+    `restated`, and `notes` and `doubts` on the data."""
+
+    training: Training
+    protocol: str
+    problem: Problem
+    pairs: Pairs
+    restated: Restated
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]
+
+
+def prepared(
     problem: Problem,
     pairs: Pairs,
     learner: Learner,
@@ -56,29 +70,33 @@ def train(
     solver: Solver,
     refine: bool,
     protocol: str,
-    budget: float | None,
-    text_of: Callable[[Fitted], str],
-) -> Fitted:
-    """`budget` is in seconds. `text_of` writes a law for the status line."""
-    deadlines = [time.monotonic() + share * (np.inf if budget is None else budget) for share in _SHARES]
+) -> Prepared:
     problem = replace(problem, time_unit=problem.time_unit or pairs.time_unit)
     notes, doubts = pairs.notes, pairs.doubts
-    pairs, ignored = without_hidden(problem, pairs if problem.per_run else _distinct(pairs))
+    pairs, ignored = without_hidden(problem, pairs if problem.per_run else distinct(pairs))
     domains = domains_of(problem, pairs)
     restated: Restated = {}
-    if (
-        isinstance(learner, Auto)
-        and learner.flux
-        and not (learner.terms or solver.collocates or protocol == "paper")
-    ):
+    fluxes = isinstance(learner, Auto) and learner.flux and not learner.terms
+    if fluxes and not solver.collocates and protocol != "paper":
         problem, restated = in_conservation_form(problem, pairs, domains)
-    notes += tuple(f"The data jumps, so {name} is sought as {own['as']}." for name, own in restated.items())
+    notes += tuple(f"The data jumps, so {name} is sought as {form['as']}." for name, form in restated.items())
     training, held = training_for(problem, pairs, domains, learner, smoother, solver, refine)
+    return Prepared(training, protocol, problem, pairs, restated, (*notes, *ignored, *held), doubts)
 
-    with closing(StatusLine()) as status, np.errstate(all="ignore"):
+
+def trained(
+    data: Prepared,
+    budget: float | None,
+    text_of: Callable[[Fitted], str],
+    search: Callable[[StatusLine], Iterator[Result]] | None = None,
+) -> Fitted:
+    """`budget` is in seconds. `text_of` writes a law for the status line. `search` replaces the usual one."""
+    deadlines = [time.monotonic() + share * (np.inf if budget is None else budget) for share in _SHARES]
+    pairs = data.pairs
+    with closing(StatusLine()) as status, np.errstate(all="ignore"), until(np.inf):
         try:
             status.stage("smoothing")
-            results, stop = _results(training, protocol, status), None
+            results, stop = search(status) if search else _results(data.training, data.protocol, status), None
             result = next(results)  # No model can be had sooner, whatever the budget.
             try:
                 with until(deadlines[0]):
@@ -86,15 +104,13 @@ def train(
                         status.best(lambda result=result: text_of(summarised(model_of(result), pairs)))  # type: ignore[misc]
             except early_stops() as reason:
                 stop = reason
-            model = _finished(result, doubts, stop, deadlines, status)
+            model = _finished(result, data.doubts, stop, deadlines, status)
         except MemoryError:
             raise InputError(f"{pairs.source}: the fit ran out of memory. {memory.REMEDY}.") from None
     # The next pairs may begin elsewhere, so the model keeps its conditions as they were given.
     model = summarised(model, pairs)
-    chosen = model.hyperparameters | ({"restated": restated} if restated else {})
-    return replace(
-        model, problem=problem, hyperparameters=chosen, notes=(*notes, *ignored, *held, *model.notes)
-    )
+    chosen = model.hyperparameters | ({"restated": data.restated} if data.restated else {})
+    return replace(model, problem=data.problem, hyperparameters=chosen, notes=(*data.notes, *model.notes))
 
 
 def training_for(
@@ -185,7 +201,7 @@ def _finished(
             forecasts, paths=fit.transcription.paths(objective, fit.estimate.states, fit.covariance_root)
         )
     model = replace(model, cut_short=stop is not None)
-    failures = done.result.failures() if stop is None else [_cut_short(stop)]
+    failures = done.result.failures() if stop is None else [cut_short(stop)]
     if isinstance(stop, KeyboardInterrupt):
         deadlines[2] = min(deadlines[2], time.monotonic() + _AFTER_INTERRUPT)
     status.stage("judging")
@@ -193,7 +209,7 @@ def _finished(
         with until(deadlines[2]):
             return judged(model, training.pairs, training.domains, failures, forecasts)
     except early_stops() as reason:
-        verdict = Verdict.of([_cut_short(stop or reason, judged=False)])
+        verdict = Verdict.of([cut_short(stop or reason, judged=False)])
         return replace(model, verdict=verdict, warnings=verdict.warnings, cut_short=True)
 
 
@@ -226,7 +242,7 @@ def _from_either_start(result: Result, status: StatusLine) -> Iterator[Assessed]
             yield again
 
 
-def _cut_short(stop: BaseException, judged: bool = True) -> Finding:
+def cut_short(stop: BaseException, judged: bool = True) -> Finding:
     why = "by Ctrl-C" if isinstance(stop, KeyboardInterrupt) else "by its budget"
     rest = "" if judged else ", and it was not compared with the readings"
     reason = f"The fit was cut short {why}. This is the best law so far{rest}."
@@ -243,7 +259,7 @@ def _check_readings(training: Training) -> None:
         raise InputError(f"{source}: the solution is zero everywhere. Give pairs in which it responds.")
 
 
-def _distinct(pairs: Pairs) -> Pairs:
+def distinct(pairs: Pairs) -> Pairs:
     """A pair given twice would count double, and would be its own held-out test."""
 
     def content(pair: Pair) -> tuple[bytes, ...]:

@@ -150,6 +150,7 @@ def model_of(result: Result) -> Fitted:
         states=states,
         set_aside=tuple(observations.by_run(noise.outliers)),
         notes=(*report.notes, *remarks, *notes),
+        means=training.means,
         accuracy=result.residual if fit else None,
         discretisation=result.transcription.name if result.transcription.has_states else None,
     )

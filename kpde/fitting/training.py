@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from kpde.fitting.observations import Observations
 from kpde.learners import Learner
 from kpde.pairs.data import Pairs
@@ -37,6 +39,13 @@ class Training:
         if not self.problem.is_initial_value:
             return ()
         return forcing_signals(self.problem, self.pairs, self.domains, self.smoother)
+
+    @cached_property
+    def means(self) -> dict[str, float]:
+        """Of an ODE's inputs and measured fields."""
+        names = [*self.problem.forcing, *self.problem.measured] if self.problem.is_initial_value else []
+        values = {name: np.concatenate([pair.fields[name].values for pair in self.pairs]) for name in names}
+        return {name: float(np.nanmean(v)) for name, v in values.items() if np.isfinite(v).any()}
 
     @cached_property
     def unsmoothed(self) -> set[str]:

@@ -117,6 +117,11 @@ class Validation:
             numbers[rows[rows >= 0]] = number
         return numbers
 
+    def kept_rows(self) -> list[np.ndarray]:
+        """For each fold, whether each row of the observations is among those that its law is fitted to."""
+        runs, times = self.noise.observations.runs, self.noise.observations.times
+        return [np.any([portion.holds(runs, times) for portion in fold.kept], axis=0) for fold in self.folds]
+
     def refitted(self, estimated: Estimated) -> list[Law]:
         """For each fold, the law without it."""
         structure, rows = estimated.structure, cache(estimated.rows)

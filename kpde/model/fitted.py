@@ -97,6 +97,9 @@ class Fitted:
         likelihood: Of a fit with named constants, whose states are solutions.
         discretisation: The name of the one by which the law was fitted to the readings. It is not saved.
         cut_short: Whether a budget or Ctrl-C ended the fit. Its standard errors and bands are then unknown.
+        starts: For hidden states whose range training has shown, the mean and the deviation of their start.
+        means: Of an ODE's inputs and measured fields in training.
+        rivals: The candidates that have another problem, as those of another order have.
     """
 
     problem: Problem
@@ -127,6 +130,9 @@ class Fitted:
     likelihood: Likelihood | None = None
     discretisation: str | None = None
     cut_short: bool = False
+    starts: dict[str, tuple[float, float]] = field(default_factory=dict)
+    means: dict[str, float] = field(default_factory=dict)
+    rivals: tuple["Fitted", ...] = ()
 
     def stated_std(self, std: Value) -> Value:
         """A standard deviation as the user is told it. That of a fit that was cut short is NaN."""
@@ -143,6 +149,7 @@ class Fitted:
             held_out_error=held_out_error,
             alternatives=(),
             candidates=(),
+            rivals=(),
             states=None,
             comparison=None,
             likelihood=None,
@@ -161,6 +168,7 @@ class Fitted:
             self.levels,
             self.resolution,
             self.noise,
+            self.starts,
         )
 
     @property

@@ -11,6 +11,7 @@ from enum import Enum
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from kpde.budget import checkpoint
 from kpde.numerics.linalg import column_norms, covariance_root, r_factor, robust_svd
@@ -100,11 +101,13 @@ def minimise(
     slack: float = 0.01,
     steps: int = 30,
     ties: np.ndarray | None = None,
+    damping: float = 0.0,
 ) -> Minimum[States]:
     """Step until no more than `slack` + `gain` × cost is to be had.
 
     `prior` is τ, which is positive and may be infinite. `bounds` has the shape (2, parameters), and holds
     a parameter whose two are equal. `ties` has, for each parameter, the first one that it moves with.
+    `damping` is that of the first step.
     """
 
     def total(at: States, parameters: np.ndarray) -> float:
@@ -112,7 +115,7 @@ def minimise(
         return float(value) if np.isfinite(value) else np.inf
 
     low, high = np.outer([-np.inf, np.inf], np.ones(len(theta))) if bounds is None else bounds
-    damping, linear, scale = 0.0, None, np.zeros(len(theta))
+    linear, scale = None, np.zeros(len(theta))
     with np.errstate(all="ignore"):
         cost = total(states, theta)
         status = Status.STEP_LIMIT if np.isfinite(cost) else Status.NOT_FINITE
@@ -190,11 +193,7 @@ def step(
         matrix, target = stacked[:, :-1] / norms, stacked[:, -1]
         if not np.isfinite(matrix).all():
             return change, np.inf
-        left, singular, rotation = robust_svd(matrix)
-        gains = left.T @ target
-        # Along a direction that the data leaves open, rounding alone would carry θ far away.
-        fixed = singular > np.where(gains**2 > 1e3 * slack, 1e-13, _OPEN) * singular[0]
-        change[free] = rotation[fixed].T @ (gains[fixed] / singular[fixed]) / norms
+        change[free] = _least_squares(matrix, target, slack) / norms
         if np.any((change < low) | (change > high)):
             from scipy.optimize import lsq_linear
 
@@ -202,3 +201,15 @@ def step(
             change[free] = lsq_linear(matrix, target, bounds, method="bvls").x / norms
             change = np.clip(change, low, high)
     return change, float(np.sum((rows[:, :-1] @ change - rows[:, -1]) ** 2))
+
+
+def _least_squares(matrix: np.ndarray, target: np.ndarray, slack: float) -> np.ndarray:
+    """For columns of an `r_factor`. Most are far from singular, and need no SVD."""
+    count = matrix.shape[1]
+    if not np.tril(matrix, -1).any() and lapack.dtrcon(matrix[:count])[0] > _OPEN:
+        return lapack.dtrtrs(matrix[:count], target[:count])[0]
+    left, singular, rotation = robust_svd(matrix)
+    gains = left.T @ target
+    # Along a direction that the data leaves open, rounding alone would carry θ far away.
+    fixed = singular > np.where(gains**2 > 1e3 * slack, 1e-13, _OPEN) * singular[0]
+    return rotation[fixed].T @ (gains[fixed] / singular[fixed])

@@ -47,6 +47,23 @@ def effective_count(count: float, correlation: float) -> float:
     return min(max(count * (1 - correlation) / (1 + correlation), FEWEST), count)
 
 
+def bartlett_count(residuals: np.ndarray) -> float:
+    """The effective sample size n / Σₖ ρₖ² of a series with any autocorrelation ρ (Bartlett, 1946).
+
+    The lags reach a quarter of the series either way, and chance adds about 1/n to each of their squares.
+    """
+    count = len(residuals)
+    covariances = np.fft.irfft(abs(np.fft.rfft(residuals, 2 * count)) ** 2)[: count // 4 + 1]
+    squares = 1 + 2 * np.sum((covariances[1:] / (covariances[0] or 1.0)) ** 2)
+    return float(min(count * (1 + 7 / 16) / squares, count))
+
+
+def independent_readings(values: np.ndarray) -> float:
+    """What a signal's readings are worth. Each independent stretch of it has a level and a rate."""
+    seen = values[np.isfinite(values)]
+    return min(2 * bartlett_count(seen - seen.mean()), len(seen)) if len(seen) else 0.0
+
+
 def estimate_noise(
     values: np.ndarray, residuals: np.ndarray, least: float = 0.0, smooth: float = 0.0
 ) -> Noise:

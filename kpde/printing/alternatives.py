@@ -35,10 +35,13 @@ def by_size(fitted: Fitted) -> list[tuple[int, Fitted]]:
     A law that prints as a smaller one does, since its further terms are within their errors, is left out.
     """
     found = {len(rows(fitted)): fitted}
-    for other in fitted.candidates:
-        own = fitted.with_law(other.law, other.covariance_root, other.held_out_error)
-        discrepancy = max(min(other.held_out_error or 0.0, 1.0), fitted.discrepancy)
-        found.setdefault(len(rows(own)), replace(own, verdict=None, warnings=(), discrepancy=discrepancy))
+    others = [fitted.with_law(c.law, c.covariance_root, c.held_out_error) for c in fitted.candidates]
+    for other in sorted([*others, *fitted.rivals], key=lambda other: other.held_out_error or 0.0):
+        discrepancy = max(min(other.held_out_error or 0.0, 1.0), other.discrepancy)
+        bare = replace(
+            other, verdict=None, warnings=(), discrepancy=discrepancy, candidates=(), comparison=None
+        )
+        found.setdefault(len(rows(other)), bare)
     laws = sorted(found.items(), key=lambda item: item[0])
     numbers = {size: _numbers(own) for size, own in laws} if len(laws) > 1 else {}
 

@@ -91,7 +91,7 @@ def _correlated(fitted: Fitted) -> list[str]:
 
 
 def _next_simpler(fitted: Fitted) -> list[str]:
-    laws = [own for _, own in by_size(fitted)] if fitted.candidates else [fitted]
+    laws = [own for _, own in by_size(fitted)] if fitted.candidates or fitted.rivals else [fitted]
     if not (place := laws.index(fitted)):
         return []
     simpler = laws[place - 1]

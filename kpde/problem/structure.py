@@ -192,6 +192,11 @@ class Problem:
         )
         return of_the_state and len(self.conditions) == sum(order for (order,) in self.orders.values())
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether it is such a system, with an input that varies in time."""
+        return self.is_initial_value and any(self.forcing.values())
+
     @cached_property
     def fields(self) -> dict[str, tuple[str, ...]]:
         return self.solution | self.forcing

@@ -5,11 +5,11 @@ import platform
 import sys
 import time
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 import kpde
+from kpde.api import Steps
 from kpde.errors import InputError
 from kpde.files import write_text
 from kpde.pairs import load_configured, write_predictions
@@ -165,7 +165,7 @@ def _discover(
         str(data["train"]),
         wishes_in(data),
         options,
-        partial(_learn, settings),
+        Steps.of(**_steps(settings)),
         read_test,
         settings.get("budget"),
         alone,
@@ -185,14 +185,12 @@ def _fit(settings: Settings, problem: Problem, train: Pairs | None, test: Pairs 
         raise InputError(
             "The problem has nothing to learn. Add data.test=FILE with the forcing to solve for."
         )
-    return _learn(settings, problem, train, settings.get("budget"))
+    return kpde.fit(problem, train, budget=settings.get("budget"), **_steps(settings))
 
 
-def _learn(settings: Settings, problem: Problem, train: Pairs | None, budget: float | None) -> kpde.Model:
-    steps = {step: build(settings[step]) for step in STEPS}
-    return kpde.fit(
-        problem, train, refine=settings["refine"], protocol=settings["protocol"], budget=budget, **steps
-    )
+def _steps(settings: Settings) -> dict[str, Any]:
+    built = {step: build(settings[step]) for step in STEPS}
+    return built | {"refine": settings["refine"], "protocol": settings["protocol"]}
 
 
 def _versions() -> dict[str, str]:

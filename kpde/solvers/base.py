@@ -26,6 +26,7 @@ class Setup:
         levels: Each solution field's offset and size, where training has shown them.
         resolution: The points along each axis that training needed, as a first guess.
         noise: Each measured field's noise, where training has shown it.
+        starts: The mean and the deviation of some hidden states, which are the prior of their starts.
         glance: Whether only the values are wanted, from the first discretisation that seems adequate.
         patient: Whether a hard solve is worth much effort. If not, it fails early.
         by_paths: Whether the scatter of a nonlinear law with process noise is worth random paths.
@@ -40,6 +41,7 @@ class Setup:
     levels: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     resolution: tuple[int, ...] | None = None
     noise: Mapping[str, Noise] = field(default_factory=dict)
+    starts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     glance: bool = False
     patient: bool = True
     by_paths: bool = False

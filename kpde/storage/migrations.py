@@ -34,11 +34,17 @@ def _from_4(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
     return header | {"noise": noise}, arrays
 
 
+def _from_5(header: Header, arrays: dict[str, np.ndarray]) -> Stored:
+    """Format 5 had no prior for hidden starts, no means, and no candidates with a problem of their own."""
+    return header | {"starts": {}, "means": {}, "models": []}, arrays
+
+
 _STEPS: dict[int, Callable[[Header, dict[str, np.ndarray]], Stored]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
     4: _from_4,
+    5: _from_5,
 }
 FORMAT_VERSION = len(_STEPS) + 1
 

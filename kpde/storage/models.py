@@ -33,12 +33,24 @@ _AS_THEY_ARE = (
     "notes",
     "accuracy",
     "runs",
+    "starts",
+    "means",
 )
 
 
 def save(fitted: Fitted, path: StrPath) -> None:
     if Path(path).expanduser().is_dir():
         raise InputError(f"{path} is a folder. Name a file in it, such as model.npz.")
+    header, arrays = _stored(fitted)
+    arrays |= {
+        "format_version": np.array(FORMAT_VERSION),
+        "header": np.array(json.dumps(header, default=lambda a: a.tolist())),
+    }
+    with atomic(path) as scratch, open(scratch, "wb") as file:
+        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+
+
+def _stored(fitted: Fitted) -> tuple[Plain, dict[str, np.ndarray]]:
     parts, arrays = stored_law(fitted.law, fitted.covariance_root)
     arrays |= {f"arguments_{k}": fitted.arguments[name] for k, name in enumerate(fitted.problem.unknowns)}
     alternatives = []
@@ -51,6 +63,11 @@ def save(fitted: Fitted, path: StrPath) -> None:
         entries, more = stored_law(candidate.law, candidate.covariance_root, f"candidate_{k}_")
         candidates.append({"held_out_error": candidate.held_out_error, "parts": entries})
         arrays |= more
+    rivals = []
+    for k, rival in enumerate(fitted.rivals):
+        nested, more = _stored(rival)
+        rivals.append(nested)
+        arrays |= {f"model_{k}_{name}": array for name, array in more.items()}
     header = {name: getattr(fitted, name) for name in _AS_THEY_ARE} | {
         "problem": fitted.problem.as_dict(),
         "smoother": asdict(fitted.smoother),
@@ -62,13 +79,9 @@ def save(fitted: Fitted, path: StrPath) -> None:
         "by_run": {name: asdict(own) for name, own in fitted.by_run.items()},
         "likelihood": fitted.likelihood and asdict(fitted.likelihood),
         "verdict": fitted.verdict.as_dict() if fitted.verdict else None,
+        "models": rivals,
     }
-    arrays |= {
-        "format_version": np.array(FORMAT_VERSION),
-        "header": np.array(json.dumps(header, default=lambda a: a.tolist())),
-    }
-    with atomic(path) as scratch, open(scratch, "wb") as file:
-        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+    return header, arrays
 
 
 def load(path: StrPath) -> Fitted:
@@ -146,7 +159,24 @@ def _restored(header: Plain, arrays: Arrays, source: str) -> Fitted:
         runs=tuple(map(str, header["runs"])),
         likelihood=header["likelihood"] and _likelihood(**header["likelihood"]),
         cut_short=verdict is not None and "budget" in verdict.causes,
+        starts=_starts(header["starts"], problem),
+        means={str(name): float(mean) for name, mean in header["means"].items()},
+        rivals=tuple(
+            _restored(nested, _with_prefix(arrays, f"model_{k}_"), source)
+            for k, nested in enumerate(header["models"])
+        ),
     )
+
+
+def _with_prefix(arrays: Arrays, prefix: str) -> Arrays:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _starts(entries: dict[str, list[float]], problem: Problem) -> dict[str, tuple[float, float]]:
+    starts = {name: (float(mean), float(deviation)) for name, (mean, deviation) in entries.items()}
+    require(all(name in problem.hidden and problem.orders[name] == (1,) for name in starts))
+    require(all(np.isfinite(mean) and 0 < deviation < np.inf for mean, deviation in starts.values()))
+    return starts
 
 
 def _by_run(entries: dict[str, Plain], problem: Problem, runs: int) -> dict[str, ByRun]:

@@ -1,18 +1,19 @@
 """What is inferred from data without a problem. The fits are in the tests of the command line."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import savemat
 
+from kpde.api import Steps
 from kpde.discovery.search import explore, inferred, wishes_in
 from kpde.discovery.writing import Memory, hold_rates, problem_text
 from kpde.errors import InputError
+from kpde.model.fitted import Fitted
 from kpde.pairs import load_pairs
 from kpde.pairs.options import parse_options
 from kpde.problem import parse_problem
+from kpde.trust.verdict import Finding, Verdict
 
 xr = pytest.importorskip("xarray")
 
@@ -107,13 +108,16 @@ def test_fields_that_come_with_their_rates(others, expected):
 def test_the_second_order_is_tried_where_the_first_leaves_a_misfit(causes, orders):
     tried = []
 
-    def fitter(problem, pairs, budget):
-        tried.append(str(problem.equations[0]).split()[0])
-        verdict = SimpleNamespace(grade="poor", causes=causes, misfit={"a": 1.0}, findings=[])
-        model = SimpleNamespace(problem=problem, verdict=verdict, held_out_error=None, comparison=None)
-        return SimpleNamespace(**vars(model), _with_notes=lambda notes: model)
+    class Unfitted(Steps):
+        def fit(self, problem, pairs, budget):
+            tried.append(str(problem.equations[0]).split()[0])
+            findings = [Finding("poor", cause, "It misses.") for cause in causes]
+            arguments = {"P": np.ones((len(problem.unknowns["P"]), 1))}
+            return Fitted(
+                problem, self.smoother, self.solver, arguments=arguments, verdict=Verdict.of(findings)
+            )
 
-    explore(F({"t": T, "a": A}), wishes_in({}), parse_options({}), fitter)
+    explore(F({"t": T, "a": A}), wishes_in({}), parse_options({}), Unfitted.of(refine=False))
     assert tried[:2] == orders
 
 

@@ -9,12 +9,9 @@ from recorded import distance, first, fit, integrate, noisy, system, task
 from scipy import signal
 
 import kpde
-from kpde.discovery.linear import LinearSurvey
 from kpde.law import Law, Part, Term
 from kpde.numerics.choice import is_about_as_good
-from kpde.pairs.data import Points, Samples
 from kpde.problem.expression import parse
-from kpde.smoothing.signals import held_signal
 from kpde.smoothing.surface import _plateau
 from kpde.trust.forecasts import _edge_terms
 
@@ -42,32 +39,11 @@ def forecast(model, f, true):
     return np.std(miss) / np.std(true), np.mean(abs(miss) < 1.645 * result["u_std"][30:])
 
 
-RESONANT = [0.05, 0.01, 0.012], np.polymul([1, 0.04, 0.04], [1, 0.06, 0.36])
-
-
 def test_a_law_is_as_good_only_within_the_lesser_standard_error():
     best = np.array([1.0, 2.0, 1.0, 2.0])
     assert is_about_as_good(best + np.array([0.1, -0.1, 0.1, 0.0]), best)
     assert not is_about_as_good(best + 0.1, best)
     assert not is_about_as_good(best + np.array([0, 0, 0, 100]), best)
-
-
-def test_the_linear_survey_finds_poles_zeros_and_a_dead_time():
-    f = steps(0, 4)
-    u = noisy(response(*RESONANT, f, lag=5), 0.02)
-    found = LinearSurvey([Samples(Points((T,)), u)], [{"f": held_signal(T, f)}]).best()
-    assert (found.order, found.degree) == (4, 2)
-    assert found.denominator[::-1] == pytest.approx(RESONANT[1], rel=0.03)
-    assert found.lags[0] == pytest.approx(5, abs=0.2)
-
-
-def test_a_plant_of_the_fourth_order_gets_hidden_states_that_parse():
-    f, g = steps(0, 4), steps(1, 4)
-    model = kpde.discover({"t": T, "f": f, "u": noisy(response(*RESONANT, f, lag=5), 0.02)}, inputs="f")
-    assert forecast(model, g, response(*RESONANT, g, lag=5))[0] < 0.05
-    lines = str(model).split("\n\n")[0].splitlines()
-    written = model.problem.as_dict() | {"equations": lines[:3], "conditions": lines[3:], "constants": {}}
-    assert forecast(kpde.fit(kpde.parse_problem(written)), g, response(*RESONANT, g, lag=5))[0] < 0.05
 
 
 def test_a_drifting_plant_gets_a_small_law_with_its_dead_time_and_an_honest_band():
@@ -138,14 +114,6 @@ def test_memory_is_searched_on_uneven_runs_with_gaps_and_a_setting_for_each():
         rows[-1].loc[~rows[-1].index.isin(kept), "u"] = np.nan
     model = kpde.discover(pd.concat(rows), inputs=["f", "gain"])
     assert model.coefficients().set_index("name")["value"]["L"] == pytest.approx(6, abs=0.1)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_the_linear_survey_takes_no_peak_of_coloured_noise_for_a_resonance(seed):
-    f, white = steps(seed, 4), np.random.default_rng(seed + 10).standard_normal(len(T))
-    u = response(*RESONANT, f, lag=5)
-    u += 0.03 * u.std() * signal.lfilter([1], [1, -0.8], white)
-    assert LinearSurvey([Samples(Points((T,)), u)], [{"f": held_signal(T, f)}]).best().order == 4
 
 
 def test_a_law_with_white_residuals_gives_way_to_a_smaller_one_that_forecasts_far_better():

@@ -42,8 +42,9 @@ def test_a_model_of_format_4_opens_whole(name, tmp_path):
     model.save(tmp_path / "model.npz")
     new = arrays(tmp_path / "model.npz")
     then, now = (json.loads(str(own.pop("header"))) for own in (old, new))
-    assert (old.pop("format_version"), new.pop("format_version")) == (4, 5)
+    assert (old.pop("format_version"), new.pop("format_version")) == (4, 6)
     assert all(noise.pop("counting") == 0 for noise in now["noise"].values())
+    assert [now.pop(key) for key in ("starts", "means", "models")] == [{}, {}, []]
     np.testing.assert_equal(now, then)
     np.testing.assert_equal(new, old)
 
@@ -53,7 +54,7 @@ def test_a_model_of_format_2_migrates_whole(name, tmp_path):
     old, model = arrays(FILES / name / "model.npz"), kpde.load_model(FILES / name / "model.npz")
     model.save(tmp_path / "model.npz")
     new = arrays(tmp_path / "model.npz")
-    assert (old.pop("format_version"), new["format_version"]) == (2, 5)
+    assert (old.pop("format_version"), new["format_version"]) == (2, 6)
     then, now = (json.loads(str(own.pop("header"))) for own in (old, new))
     assert all(noise.pop("counting") == 0 for noise in now["noise"].values())
     for key, array in old.items():
@@ -71,7 +72,7 @@ def test_a_model_migrates_whole(name, tmp_path):
     assert (model.verdict, model.notes, model.alternatives()) == (None, (), [])
     model.save(tmp_path / "model.npz")
     new, again = arrays(tmp_path / "model.npz"), kpde.load_model(tmp_path / "model.npz")
-    assert (old.pop("format_version"), new["format_version"]) == (1, 5)
+    assert (old.pop("format_version"), new["format_version"]) == (1, 6)
     for key in old.keys() - {"header"}:
         np.testing.assert_array_equal(new[key], old[key])
     assert (str(again), again.hyperparameters) == (str(model), model.hyperparameters)

@@ -17,7 +17,7 @@ from kpde.simulation.runs import Courses
 from kpde.simulation.simulate import Accuracy, Solutions, simulate
 from kpde.simulation.tape import program_for
 from kpde.solvers.base import Question, Setup
-from kpde.solvers.ode.start import PRECISION, Start
+from kpde.solvers.ode.start import PRECISION, UNSEEN_START, Start
 
 _CELLS = (200, 20_000)
 """The fewest and the most kicks of a path, beside one between any two times that are asked for."""
@@ -38,6 +38,7 @@ def with_filter(setup: Setup, question: Question, start: Start) -> Start:
             weights[:, k] /= np.maximum(
                 sensor_variance(setup, name, readings.values[:, k]), (PRECISION * size) ** 2
             )
+    sizes |= {name: UNSEEN_START * deviation for name, (_, deviation) in setup.starts.items()}
     step = np.median(np.diff(readings.times)) if len(readings.times) > 1 else (run.end - run.start) / 100
     prior = vague_prior(problem, {n: s for n, s in sizes.items() if n not in question.formulas}, float(step))
     events = reading_events(problem, readings.times, names, readings.values, weights)

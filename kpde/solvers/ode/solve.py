@@ -91,13 +91,13 @@ def _answer(prepared: _Prepared) -> Answer:
     if setup.glance:
         variance, errors = np.zeros((2, *found.values[0].shape))
     else:
-        variance, errors = _variances(start, accuracy, found.values[0])
+        variance, errors = _variances(setup, start, accuracy, found.values[0])
     least_error = max(3 * _tolerance(setup), SOFTNESS * start.program.kinked)
     relative = errors / (abs(found.values[0]).max(axis=0) + 1e-300)
-    if found.solved[0] and rms(relative[:, : len(places)]) > least_error:
+    if found.solved[0] and not setup.law.is_calibrated and rms(relative[:, : len(places)]) > least_error:
         finer = replace(accuracy, tolerance=accuracy.tolerance / _FINER)
         if (again := simulate(start.program, start.runs, start.parameters, finer)).solved[0]:
-            found, (variance, errors) = again, _variances(start, finer, again.values[0])
+            found, (variance, errors) = again, _variances(setup, start, finer, again.values[0])
     path, converged = _continued(found.values[0]), bool(found.solved[0])
     values, variances, error = {}, {}, 0.0
     for k, (name, rows) in enumerate(places.items()):
@@ -135,6 +135,8 @@ def _scatter(prepared: _Prepared, path: np.ndarray) -> dict[str, np.ndarray]:
 
 def _tolerance(setup: Setup) -> float:
     """The relative error to aim for: far less than the noise, or than the model's own error."""
+    if setup.law.is_calibrated:
+        return setup.tolerance
     sizes = {name: setup.levels[name][1] for name in setup.noise}
     noise = min(
         (float(setup.noise[name].deviations(size)) / size for name, size in sizes.items()), default=0.0
@@ -149,10 +151,16 @@ def _accuracy(setup: Setup, tolerance: float, times: int) -> Accuracy:
     return Accuracy(tolerance / 100, _STEPS[not setup.glance] + 100 * times, levels, far)
 
 
-def _variances(start: Start, accuracy: Accuracy, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What θ, the start and the inputs' noise add up to, and the solver's error, for each time and field."""
+def _variances(
+    setup: Setup, start: Start, accuracy: Accuracy, path: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What θ, the start and the inputs' noise add up to, and the solver's error, for each time and field.
+
+    Process noise that was sized on held-out errors has the inputs' noise in it.
+    """
     (run,), program, uncertain = start.runs.items, start.program, bool(start.changes.any())
-    draws = _DRAWS if any(signal.density.any() for signal in run.signals.values()) else 0
+    noisy = any(signal.density.any() for signal in run.signals.values())
+    draws = _DRAWS if noisy and not setup.law.is_calibrated else 0
     some = spaced(
         len(run.times), int(_MOST_SENSITIVITIES / program.outputs / (1 + program.parameters + draws))
     )

@@ -29,6 +29,8 @@ from kpde.solvers.ode.readings import (
 
 _VAGUE = 100.0
 """The prior's deviation, in sizes of the field. It only keeps finite what the readings do not fix."""
+UNSEEN_START = 2.0
+"""The prior's deviation where training has shown a state's range, in units of that state's own."""
 _GROWTH = 5.0
 """A start that is lost in the noise gets more readings only if its error would grow by this factor."""
 _LINEAR = 0.3
@@ -65,7 +67,7 @@ def start_of(setup: Setup, question: Question, number: int, run: Course, accurac
     given = given_readings(problem, pair, question.domains[number])
     stated = [_stated(setup, question, run, given, condition) for condition in conditions]
     lacking = [condition for condition, value in zip(conditions, stated) if value is None]
-    guesses, sizes = np.reshape([_guess(setup, given, c) for c in conditions], (-1, 2)).T
+    guesses, deviations = np.reshape([_guess(setup, given, c) for c in conditions], (-1, 2)).T
     values = np.array([guess if value is None else value for guess, value in zip(guesses, stated)])
     changes = np.pad(setup.directions, ((0, len(conditions)), (0, 0)))
     start = Start(program_for(problem, law), Courses([run]), np.r_[law.theta, values], changes, given)
@@ -75,7 +77,7 @@ def start_of(setup: Setup, question: Question, number: int, run: Course, accurac
     readings = given.first(
         emerged if emerged > instants and _grows(start, len(values), accuracy) else instants
     )
-    if lacking and readings.count < len(conditions):
+    if lacking and readings.count < len(conditions) - len(setup.starts):
         raise InputError(
             f"{question.pairs.source}: pair {number + 1} lacks the values of {', '.join(problem.measured)} "
             f"that '{lacking[0]}' needs. Give them at the start and, for a derivative or a hidden field, "
@@ -84,6 +86,9 @@ def start_of(setup: Setup, question: Question, number: int, run: Course, accurac
     start, disturbed = replace(start, readings=readings), is_disturbed(problem, law)
     if not lacking and (disturbed or not conditions or readings.count <= 2 * len(conditions)):
         return start
+    if not readings.count:
+        doubts = np.pad(np.diag(deviations), ((len(law.theta), 0), (0, 0)))
+        return replace(start, changes=np.hstack([changes, doubts]))
     if disturbed:
         readings = readings.first(max(start_readings(problem, len(readings.times)), len(conditions)))
 
@@ -91,7 +96,7 @@ def start_of(setup: Setup, question: Question, number: int, run: Course, accurac
     corrected = Law((*law.parts, *past.corrections))
     program = program_for(problem, corrected, nudged=past.fields)
     runs = Courses([replace(run, signals={**run.signals, **past.signals})])
-    prior = np.r_[corrected.prior[len(law.theta) :], _VAGUE * sizes]
+    prior = np.r_[corrected.prior[len(law.theta) :], deviations]
     start = replace(start, program=program, runs=runs, parameters=np.r_[corrected.theta, values])
     return _fitted(setup, start, readings, prior, accuracy)
 
@@ -125,15 +130,18 @@ def _stated(
 
 
 def _guess(setup: Setup, readings: GivenReadings, condition: Relation) -> tuple[float, float]:
-    """For the highest derivative in a condition: a first value, and the size that it may have."""
+    """For the highest derivative in a condition: a first value, and the deviation of its prior."""
     problem = setup.problem
     slot = max((problem.slots[n] for n in condition.names if n in problem.slots), key=lambda s: s.orders)
+    if slot.field in setup.starts:
+        mean, deviation = setup.starts[slot.field]
+        return mean, UNSEEN_START * deviation
     _, values = readings.of_field(list(problem.solution).index(slot.field))
     seen = rms(readings.values[np.isfinite(readings.values)]) or 1.0
     offset, size = setup.levels.get(slot.field, (0.0, rms(values) or seen))
     spacing = np.median(np.diff(readings.times)) if len(readings.times) > 1 else 1.0
     value = values[0] if len(values) else offset or size
-    return 0.0 if slot.orders[0] else value, max(size, abs(value)) / spacing ** slot.orders[0]
+    return 0.0 if slot.orders[0] else value, _VAGUE * max(size, abs(value)) / spacing ** slot.orders[0]
 
 
 class _Misfit:

@@ -19,7 +19,7 @@ from kpde.law import Law
 from kpde.library.structure import Structure
 from kpde.library.table import Table
 from kpde.numerics.minimiser import Minimum
-from kpde.numerics.noise import FEWEST, Noise
+from kpde.numerics.noise import Noise
 from kpde.problem.holes import holes_of
 from kpde.spaces.elements import pieces_for
 from kpde.trust import texts
@@ -57,11 +57,6 @@ class Elements(Transcription[np.ndarray]):
     @property
     def levels(self) -> range:
         return range(max(self.top + 1, self.level))
-
-    @property
-    def most_independent(self) -> float:
-        """The looser the states, the more of the misfit is the law's own error, which they hide."""
-        return np.inf if self.exact else FEWEST * 4.0**self.level
 
     @property
     def trials(self) -> int:

@@ -38,13 +38,14 @@ _MOST_DRAWN = 24
 class Trajectories(Transcription[np.ndarray]):
     """`starts` has a table (runs, free starts) for each optimum of the search.
 
-    `elements` serves the smoothed data.
+    `elements` serves the smoothed data. Without a `tolerance`, the solves are far finer than the noise.
     """
 
     records: Records
     elements: Elements
     shots: Shots
     starts: Sequence[np.ndarray] = ()
+    tolerance: float | None = None
     name = "trajectories"
     level = top = 0
     gain = 1e-6
@@ -90,7 +91,9 @@ class Trajectories(Transcription[np.ndarray]):
         return self, smoothed_starts(self.records, noise, self.shots.accuracy.levels)[0]
 
     def objective(self, states: np.ndarray, law: Law, noise: NoiseModel) -> TrajectoryObjective:
-        tolerance = float(np.clip(1e-5 * min(map(noise.finest, noise.fields)), *_TOLERANCES))
+        tolerance = self.tolerance or float(
+            np.clip(1e-5 * min(map(noise.finest, noise.fields)), *_TOLERANCES)
+        )
         shots = replace(self.shots, accuracy=replace(self.shots.accuracy, tolerance=tolerance))
         found = TrajectoryObjective(shots, law, noise.responses, 0 * noise.smoothed)
         predicted = found.predicted(states, law.theta)

@@ -1,0 +1,1 @@
+"""Linear dynamics with a few nonlinear functions, for systems that inputs drive."""
