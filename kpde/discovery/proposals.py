@@ -15,12 +15,13 @@ import numpy as np
 
 from kpde.api import Steps, one_line
 from kpde.budget import BUDGETS, early_stops, until
-from kpde.discovery.table import Entry, causes_of, lacks_memory
+from kpde.discovery.table import TableRow, causes_of, lacks_memory
 from kpde.discovery.writing import SOURCE, Memory, Outline, hold_rates, problem_text
 from kpde.errors import InputError
 from kpde.fitting.pipeline import Prepared, cut_short, prepared, trained
 from kpde.learners import Auto
-from kpde.numerics.choice import NO_SKILL
+from kpde.model.fitted import Fitted
+from kpde.numerics.choice import NO_SKILL, READINGS_EACH
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Pairs, Points, Samples
 from kpde.pairs.hidden import with_hidden
@@ -42,14 +43,14 @@ _SCREENED = 1200
 
 
 @dataclass(eq=False)
-class Proposals:
+class Proposer:
     """`fill` puts the models in the `table`, those with unknown functions first, and adds to the `notes`."""
 
     outline: Outline
     pairs: Pairs
     steps: Steps
     deadline: float
-    table: list[Entry] = field(default_factory=list)
+    table: list[TableRow] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     stopped: bool = False
 
@@ -62,27 +63,43 @@ class Proposals:
         if not outline.evolves or outline.velocity or not self._lacks_memory:
             return
         first = self.table[0].model
-        if outline.space:
-            # On several axes a second fit is dear. It is kept for a law that is far off, as a wave's is.
-            misfit = max(first.verdict.misfit.values(), default=np.inf) if first.verdict else np.inf
-            if len(outline.space) == 1 or misfit > POOR or "no_solution" in causes_of(first):
-                self._fit(Memory(2))
-        elif not self._have_rates():
-            self._fit(Memory(2))
-            if self._lacks_memory and "noise" not in causes_of(first):
-                self._add_free_oscillations()
-                self._add_feedback()
+        if not self._is_worth_more_memory(first) or (not outline.space and self._have_rates()):
+            return
+        self._fit(Memory(2))
+        if not outline.space and self._lacks_memory and "noise" not in causes_of(first):
+            self._add_free_oscillations()
+            self._add_feedback()
 
     @property
     def _lacks_memory(self) -> bool:
         """Whether the last model leaves a misfit, and there is time for another."""
         return not self.stopped and lacks_memory(self.table[-1].judged)
 
+    def _bears(self, numbers: int) -> bool:
+        """Whether the readings are enough for a model with so many numbers for each field."""
+        fields = self.outline.solution
+        readings = sum(np.isfinite(pair.fields[name].values).sum() for pair in self.pairs for name in fields)
+        return bool(readings >= READINGS_EACH * numbers * len(fields))
+
+    def _is_worth_more_memory(self, first: Fitted) -> bool:
+        """On several axes a second fit is dear. On few readings, its two coefficients and two initial values
+        follow any curve. In both cases it is kept for a first law that is far off, as an oscillation's is."""
+        misfit = max(first.verdict.misfit.values(), default=np.inf) if first.verdict else np.inf
+        if misfit > POOR or causes_of(first) & {"no_solution", "missing_state"}:
+            return True
+        return len(self.outline.space) == 1 if self.outline.space else self._bears(4)
+
     def _add_free_oscillations(self) -> None:
-        """Without inputs, a state-space model is offered only for more modes than the second order has."""
-        search = None if any(self.outline.forcing.values()) else self._state_space_search()
-        if search and search.leaders[-1].system.order > 2 * len(self.outline.solution):
-            self.table += self._state_space_entries(search)[:1]
+        """Without inputs, a state-space model is offered only for more modes than the second order has.
+
+        Each state has a pole and an initial value, and with enough of those a sum of modes is any curve.
+        """
+        if any(self.outline.forcing.values()) or not self._bears(2 * 3):
+            return
+        if search := self._state_space_search():
+            order = search.order_in_time
+            if order > 2 and self._bears(2 * order):
+                self.table += self._state_space_entries(search)[:1]
 
     def _add_feedback(self) -> None:
         """A delay can stand in for any state, so it comes last."""
@@ -142,7 +159,9 @@ class Proposals:
         misfit = rms(np.array([*shot.fit.misfits.values()])) if shot and shot.fit else np.inf
         _LOG.debug("At %s a first law misses by %.3g, against %.3g.", memory, misfit, search.misfit)
         if shot and misfit < search.optimism * search.misfit:
-            self._enter(Entry.of(memory, trained(data, self._budget(), one_line, partial(continued, shot))))
+            self._enter(
+                TableRow.of(memory, trained(data, self._budget(), one_line, partial(continued, shot)))
+            )
 
     def _problem(self, memory: Memory) -> Problem:
         return parse_problem(problem_text(self.outline, memory), SOURCE)
@@ -159,9 +178,9 @@ class Proposals:
                 raise
             self.notes.append(f"{str(memory).capitalize()} could not be fitted.")
         else:
-            self._enter(Entry.of(memory, model))
+            self._enter(TableRow.of(memory, model))
 
-    def _enter(self, entry: Entry) -> None:
+    def _enter(self, entry: TableRow) -> None:
         self.table.append(entry)
         if entry.model.cut_short:
             self._stop(f"The fit of {entry.label} was cut short, so nothing more was tried.")
@@ -192,8 +211,8 @@ class Proposals:
             self._stop("The search for state-space models was cut short.")
         return search if search.leaders else None
 
-    def _state_space_entries(self, search: "StateSpaceSearch") -> list[Entry]:
-        entries: list[Entry] = []
+    def _state_space_entries(self, search: "StateSpaceSearch") -> list[TableRow]:
+        entries: list[TableRow] = []
         try:
             with closing(StatusLine()) as status, until(self.deadline):
                 status.stage("validating state-space models")

@@ -90,7 +90,7 @@ def explore(
     announce: bool = False,
 ) -> Discovery:
     """All fits share the `budget`. To `announce` is to say at once what was assumed."""
-    from kpde.discovery.proposals import Proposals  # A run that only solves need not load the fit.
+    from kpde.discovery.proposals import Proposer  # A run that only solves need not load the fit.
     from kpde.discovery.table import chosen, with_doubts
     from kpde.fitting.pipeline import distinct
 
@@ -102,7 +102,7 @@ def explore(
     if announce:
         announce_assumptions(pairs.source, [*notes, *pairs.notes, *pairs.doubts])
 
-    proposals = Proposals(outline, distinct(pairs), steps, start + (budget or np.inf))
+    proposals = Proposer(outline, distinct(pairs), steps, start + (budget or np.inf))
     with threadpool_limits(steps.solver.threads, "blas"), np.errstate(all="ignore"):
         proposals.fill()
         best = chosen(proposals.table, proposals.pairs)

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.discovery.writing import Equations, Memory
+from kpde.discovery.writing import Memory, StatedEquations
 from kpde.model.fitted import Fitted
-from kpde.numerics.choice import PLAUSIBLE, READINGS_EACH, can_rank, is_about_as_good, segment_means
+from kpde.numerics.choice import PLAUSIBLE, READINGS_EACH, by_preference, can_rank, plausible, segment_means
 from kpde.numerics.noise import independent_readings
 from kpde.pairs.data import Pairs
 from kpde.printing.table import rows
@@ -29,7 +29,7 @@ def lacks_memory(model: Fitted) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class TableRow:
     """One model.
 
     Attributes:
@@ -41,7 +41,7 @@ class Entry:
     """
 
     label: str
-    form: Memory | Equations
+    form: Memory | StatedEquations
     model: Fitted
     held_out: Sequence[Mapping[str, np.ndarray]]
     flawed: bool
@@ -49,7 +49,7 @@ class Entry:
     judge: Callable[[], Fitted]
 
     @classmethod
-    def of(cls, memory: Memory, model: Fitted) -> "Entry":
+    def of(cls, memory: Memory, model: Fitted) -> "TableRow":
         """For a model that has its verdict."""
         forecasts = model.comparison.forecasts if model.comparison else None
         doubted = forecasts and (forecasts.approximate or forecasts.flexible or forecasts.innovations)
@@ -74,7 +74,7 @@ class Entry:
         return len(rows(self.model)) + len(self.model.problem.conditions)
 
 
-def chosen(table: Sequence[Entry], pairs: Pairs) -> Entry:
+def chosen(table: Sequence[TableRow], pairs: Pairs) -> TableRow:
     """The smallest whose forecasts are about as good as any.
 
     Where those cannot tell, or a law looks exact, it is the one that fits best.
@@ -90,26 +90,15 @@ def chosen(table: Sequence[Entry], pairs: Pairs) -> Entry:
         _LOG.debug("By its fit to the training data, %s is chosen.", best.label)
         return best
 
-    near = [entry for entry, errors in squares.items() if np.mean(errors) <= PLAUSIBLE**2 * least]
-    sound = [entry for entry in near if not entry.flawed] or near
-    lowest = min((squares[entry] for entry in sound), key=np.mean)
-    good = [entry for entry in sound if is_about_as_good(squares[entry], lowest)]
-    best = min(good, key=lambda entry: entry.size)
-    for entry in table:
-        if entry in good:
-            outcome = "is chosen" if entry is best else "is larger than one that is about as good"
-        elif entry in near and entry not in sound:
-            outcome = "has a flaw"
-        else:
-            outcome = "forecasts worse" if entry in squares else "has no forecasts"
-        error = np.mean(squares.get(entry, np.nan)) ** 0.5
-        _LOG.debug(
-            "%s (size %d, held-out error %.3g of the spread) %s.", entry.label, entry.size, error, outcome
-        )
-    return best
+    near, first = plausible(squares), None
+    for entry in by_preference(squares, lambda entry: entry.size, lambda entry: entry.label):
+        first = first or entry
+        if entry not in near or not entry.flawed:
+            return entry if entry in near else first
+    return first or table[0]
 
 
-def with_doubts(best: Entry, pairs: Pairs) -> Fitted:
+def with_doubts(best: TableRow, pairs: Pairs) -> Fitted:
     """An approximation of a driven system is only as good as the variety of the inputs that it has seen.
 
     Data held out of a record with few independent stretches is too like the rest to show that.
@@ -134,7 +123,7 @@ def _is_approximate(model: Fitted) -> bool:
     return bool(model.law.disturbed or (model.comparison and model.comparison.forecasts.approximate))
 
 
-def _held_out_squares(table: Sequence[Entry], pairs: Pairs) -> dict[Entry, np.ndarray]:
+def _held_out_squares(table: Sequence[TableRow], pairs: Pairs) -> dict[TableRow, np.ndarray]:
     """By segments, on the readings that all of the models have forecast. It is for ODEs."""
     entries = [entry for entry in table if entry.held_out and len(entry.model.problem.axes) == 1]
     if len(entries) < 2:

@@ -62,7 +62,7 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class Equations:
+class StatedEquations:
     """With each field's order in time, each constant's guess, the inputs that are `held` between their
     samples, and the fields that are `disturbed` by process noise."""
 
@@ -121,7 +121,7 @@ def hold_rates(pair: Pair, names: Sequence[str]) -> bool:
     return paired == set(names)
 
 
-def problem_text(outline: Outline, form: Memory | Equations, remarks: Sequence[str] = ()) -> str:
+def problem_text(outline: Outline, form: Memory | StatedEquations, remarks: Sequence[str] = ()) -> str:
     """These equations, or unknown ones with this memory, below `remarks` as comments."""
     axes = ", ".join(outline.axes)
     written = _UnknownFunctions(outline, form).equations if isinstance(form, Memory) else form
@@ -181,7 +181,7 @@ class _UnknownFunctions:
         self._outline, self._memory, self._names = outline, memory, Names(outline)
         self._orders = dict.fromkeys(outline.solution, memory.order * outline.evolves)
         lines = self._incompressible() if outline.velocity else self._unknown()
-        self.equations = Equations(lines, self._orders, self._names.guesses)
+        self.equations = StatedEquations(lines, self._orders, self._names.guesses)
 
     def _inputs(self, lags: Mapping[str, float]) -> list[str]:
         return [

@@ -115,7 +115,8 @@ def _may_choose_terms(filtered: Fit, free: Fit) -> bool:
 def _starts(result: Result, found: Result) -> list[Structure]:
     """Free runs may have led far astray, as in a closed loop. So the smoothed data gives a start too."""
     chosen, problem = result.best.structure, result.training.problem
-    starts = [s for s in {s.keys: s for s in (found.best.structure, chosen)}.values() if not s.groups]
+    distinct = {structure.keys: structure for structure in (found.best.structure, chosen)}
+    starts = [structure for structure in distinct.values() if not (structure.groups or structure.is_long)]
     linear = polynomial(Structure(chosen.problem, constants=chosen.constants), 1)
     if not (starts and result.data.lacks_states(problem)):
         starts.append(matched(result.data, linear, rough=True)[1])

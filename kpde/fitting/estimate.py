@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kpde.fitting.lags import unknown_past
 from kpde.fitting.noise import Misfit, NoiseModel
 from kpde.fitting.observations import Portion
 from kpde.fitting.population import pooled, population_spreads, with_spreads
@@ -195,6 +196,11 @@ class Fit:
         count = standard.share * self.count
         penalty = self.structure.penalty(count, standard.correlation, standard.occam)
         penalty += kernel_penalty(kernel_freedom, count, standard.correlation)
+        # Each reading of an unknown past is a parameter. Without this, a lag would gain by a further period.
+        if past := unknown_past(self.structure.problem, self.structure.law):
+            penalty += (
+                count * past / np.mean([domain.widths[0] for domain in self.noise.observations.domains])
+            )
         return float(standard.share * cost + penalty + small_sample)
 
     @cached_property

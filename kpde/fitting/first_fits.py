@@ -41,8 +41,10 @@ class FirstFits:
         """
         noise, elements = self._result.noise, self._shooting.elements
         for start in self._starts:
-            fit = settle(converge(Estimate(*elements.initial(start.law, noise), start, noise), steps=8))
-            if not fit.failed and fit.transcription.level >= 2 and not fit.is_patterned:
+            fit = converge(Estimate(*elements.initial(start.law, noise), start, noise), steps=8)
+            first_level = fit.transcription.level
+            fit = settle(fit, lowest=first_level)
+            if not fit.failed and fit.transcription.level > first_level and not fit.is_patterned:
                 return True
         return False
 

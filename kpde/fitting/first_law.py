@@ -7,7 +7,6 @@ import numpy as np
 
 from kpde.fitting.learning import learn
 from kpde.fitting.matching import Match, matched
-from kpde.fitting.multistart import FAR_BETTER, with_best_solve
 from kpde.fitting.result import Result
 from kpde.learners import Auto, Proposal
 from kpde.library.grammar import monomial_terms
@@ -19,16 +18,17 @@ from kpde.problem import Problem
 from kpde.problem.holes import argument_orders
 from kpde.solvers.volumes.suitability import fluxes_in_space
 
+_FAR_BETTER = 0.8
+"""The linear law goes before the smoothed data's choice only with this share of its solve's error."""
+
 
 def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, Sequence[Structure]]:
     """The result without refinement, and the starts for that. `linear` has the constants' starting values."""
     problem, learner, base = result.training.problem, result.training.learner, linear[0]
     data = result.data.tuned(base.law)
     result = replace(result, data=data, best=Match(data, base), tables=data.tables(base.law))
-    if data.lacks_states(problem):
+    if data.lacks_states(problem) or not problem.unknowns:
         return result, linear
-    if not problem.unknowns:
-        return result, with_best_solve(linear, Match(data, base), result.transcription, result.noise)
     if not isinstance(learner, Auto):
         result = learned(result, learner.propose)
         return result, [result.best.structure]
@@ -48,7 +48,7 @@ def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, Seq
     errors = ((error(structure), structure) for structure in options)
     least, chosen = next((pair for pair in errors if np.isfinite(pair[0])), (np.inf, ranked[0]))
     starts = [chosen, *linear]
-    if error(base, FAR_BETTER * least) < FAR_BETTER * least:
+    if error(base, _FAR_BETTER * least) < _FAR_BETTER * least:
         starts[:2] = base, chosen
     if result.noise.looks_like_noise and not problem.constants:
         starts = starts[:1]  # The smoothed data is then no guide to another.

@@ -7,6 +7,7 @@ import numpy as np
 
 from kpde.fitting.estimate import Estimate, Fit, constrained, converge, settle, tighten
 from kpde.fitting.first_law import first_laws
+from kpde.fitting.lag_scan import scanned_starts
 from kpde.fitting.matching import Match, matched_by_run
 from kpde.fitting.multistart import (
     from_guesses,
@@ -53,6 +54,7 @@ def identify(
     status.stage("choosing a first law")
     result, starts = first_laws(result, linear)
     yield result
+    starts = [*scanned_starts(result, linear[0]), *starts]
     stated = problem.noise or problem.process_noise or problem.per_run
     if not (training.refine or data.lacks_states(problem) or stated):
         return

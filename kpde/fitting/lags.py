@@ -7,6 +7,8 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.fitting.noise import NoiseModel
+from kpde.law import Law
+from kpde.law.sites import memory_of
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
@@ -49,6 +51,12 @@ def check_lags(problem: Problem, domains: Sequence[Domain]) -> None:
 
 def feedback_lags(problem: Problem) -> set[str]:
     return {slot.lag.name for slot in problem.delays.values() if slot.lag and slot.field in problem.solution}
+
+
+def unknown_past(problem: Problem, law: Law) -> float:
+    """The time after a start from the data in which the readings only show a delayed field's past."""
+    from_data = any(DATA in condition.names for condition in problem.conditions)
+    return memory_of(problem, law) if from_data else 0.0
 
 
 def with_held(problem: Problem, values: dict[str, float]) -> Problem:

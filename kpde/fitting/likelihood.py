@@ -3,6 +3,7 @@
 import numpy as np
 
 from kpde.fitting.estimate import Fit
+from kpde.fitting.lags import unknown_past
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.population import pooled
 from kpde.model.fitted import Likelihood
@@ -35,14 +36,23 @@ def log_likelihood(fit: Fit) -> float:
     return float(total + _at_best_scale(penalised, sum(counts.values()), any(map(noise.is_known, counts))))
 
 
+def _used(fit: Fit) -> np.ndarray:
+    """Which readings the likelihood is of. It is conditional on those that show an unknown past."""
+    observations, used = fit.noise.observations, fit.objective.weights > 0
+    if past := unknown_past(fit.structure.problem, fit.structure.law):
+        starts = np.array([domain.lower[0] for domain in observations.domains])
+        used &= observations.times >= starts[observations.runs] + past
+    return used
+
+
 def _standardised(fit: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A field's errors in units of the objective's noise, and each reading's standard deviation."""
     noise, weights, predicted = fit.weighted_by, fit.objective.weights, fit.misfit.predicted
     if name in noise.stated:
-        readings, level = noise.stated[name].within(weights > 0), noise.stated_level(name)
+        readings, level = noise.stated[name].within(_used(fit)), noise.stated_level(name)
         return readings.errors(predicted) / level, level * readings.scales(predicted)
     rows = noise.observations.fields[name]
-    used = rows.start + np.flatnonzero(weights[rows])
+    used = rows.start + np.flatnonzero(_used(fit)[rows])
     return (noise.observations.values - predicted)[used] * weights[used], 1 / weights[used]
 
 
@@ -58,12 +68,14 @@ def likelihood_of(fit: Fit) -> Likelihood:
     the noise."""
     noise, law = fit.noise, fit.structure.law
     of_the_law = fit.parameters - fit.effects + len(pooled(law))
-    starts = fit.count - sum(fit.misfit.freedom.values())
+    problem, starts = fit.structure.problem, fit.count - sum(fit.misfit.freedom.values())
+    if problem.is_initial_value:
+        starts = min(starts, len(problem.conditions) * len(noise.observations.pairs))
     sizes = sum(readings.parameters for readings in noise.stated.values())
     sizes += sum(
         1 + bool(f.relative) for n, f in noise.fields.items() if not (n in noise.stated or noise.is_known(n))
     )
-    readings = noise.readings_in(fit.objective.weights > 0)
+    readings = noise.readings_in(_used(fit))
     return Likelihood(log_likelihood(fit), round(of_the_law + starts + sizes), readings, _method(fit))
 
 
@@ -83,6 +95,8 @@ def _method(fit: Fit) -> str:
     if any(DATA in condition.names for condition in problem.conditions) and problem.start_axis is not None:
         vague = ", as the means of vague priors" if fit.is_filtered else ""
         sentences.append(f"Each run's initial values were fitted too{vague}.")
+    if unknown_past(problem, law):
+        sentences.append("The likelihood is conditional on each run's readings up to the longest lag.")
     for name in pooled(law):
         kind = "log-normal" if law.effects[name][0].logarithmic else "normal"
         sentences.append(f"{name} is a {kind} random effect, fitted under Laplace's approximation.")

@@ -10,7 +10,7 @@ import numpy as np
 from kpde.fitting.constants.draws import draws
 from kpde.fitting.estimate import Estimate, Fit, converge, settle, tighten
 from kpde.fitting.lags import with_feedback_near, with_held
-from kpde.fitting.matching import Match, matched
+from kpde.fitting.matching import matched
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.population import with_effects
 from kpde.fitting.transcriptions.base import MOST_TRIALS, SmoothedData, Transcription
@@ -30,10 +30,6 @@ _FOLLOWS = 0.2
 """Solutions that are within this share of the readings' spread are a sound point to search from."""
 _APART = 2.0
 """Times the sum of their standard errors, by which two optima differ in some constant."""
-_VAGUE = 0.1
-"""A relative standard error on smoothed data, which leaves out the errors of its derivatives."""
-FAR_BETTER = 0.8
-"""Another start goes before the smoothed data's choice only with this share of its solve's error."""
 _MOST_TERMS = 40
 """In a full polynomial."""
 
@@ -102,28 +98,6 @@ def linear_starts(plain: Structure, data: SmoothedData, noise: NoiseModel) -> li
         )
     matches.sort(key=lambda match: match[0])
     return [matched(data, matches[0][1], rough=True)[1], *(start for _, start in matches[1:_STARTS])]
-
-
-def with_best_solve(
-    starts: Sequence[Structure], match: Match, transcription: Transcription, noise: NoiseModel
-) -> Sequence[Structure]:
-    """Where the smoothed data hardly fixes the constants, a draw goes first if its solve is far better.
-
-    A few sensors give no second derivative. The diffusivity that they suggest may be so small that the
-    solutions do not feel it, and then a local fit stays there.
-    """
-    problem, law = match.structure.problem, match.structure.law
-    if len(problem.axes) == 1:  # Any readings give a first derivative.
-        return starts
-    places = list(law.constants.values())
-    if np.all(np.linalg.norm(match.covariance_root[places], axis=1) < _VAGUE * abs(law.theta[places])):
-        return starts
-    options = [starts[0], *islice(draws(problem, noise), _STARTS)]
-    options = list({own.law.theta[places].tobytes(): own for own in options}.values())
-    options[1:] = [with_effects(own, len(noise.observations.pairs)) for own in options[1:]]
-    errors = parallel_map(lambda own: transcription.solve_error([own.law], noise), options)
-    best = int(np.argmin(errors))
-    return [options[best], *starts] if errors[best] < FAR_BETTER * errors[0] else starts
 
 
 def multistart(

@@ -171,8 +171,8 @@ def _is_resolved(result: Result) -> bool:
 
 
 def _is_better(second: Result, first: Result) -> bool:
-    """The first has had terms to spare for its own error, so the second need only come near its residual."""
-    margin = 0.9 if first.transcription.is_global else 1.5
+    """A basis has had terms to spare for its own error, so the second need only come near its residual."""
+    margin = 1.0 if first.transcription.is_global else 1.5
     return _solves(second) and (not _solves(first) or second.residual < margin * first.residual)
 
 

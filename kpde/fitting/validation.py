@@ -34,7 +34,7 @@ from kpde.problem.expression import variable
 from kpde.problem.structure import DATA
 from kpde.smoothing.signals import Signal
 from kpde.solvers.base import Question, Setup
-from kpde.solvers.ode.readings import given_readings, instants_to_emerge, start_readings
+from kpde.solvers.ode.readings import start_readings
 from kpde.trust.misfit import FreeRun
 
 _SOLVED = (12, 4)
@@ -116,11 +116,6 @@ class Validation:
             rows = np.concatenate([np.empty(0, int), *(r for pair in fold.rows for r in pair.values())])
             numbers[rows[rows >= 0]] = number
         return numbers
-
-    def kept_rows(self) -> list[np.ndarray]:
-        """For each fold, whether each row of the observations is among those that its law is fitted to."""
-        runs, times = self.noise.observations.runs, self.noise.observations.times
-        return [np.any([portion.holds(runs, times) for portion in fold.kept], axis=0) for fold in self.folds]
 
     def refitted(self, estimated: Estimated) -> list[Law]:
         """For each fold, the law without it."""
@@ -207,7 +202,6 @@ def from_start(
     pair, box = stretch(problem, whole, domain, span)
     if ordinary := len(problem.axes) == 1:
         count = _given(problem, times, 0, memory_of(problem, model.law))
-        count = max(count, instants_to_emerge(problem, noise.fields, given_readings(problem, pair, box)))
         pair = _withheld(problem, pair, (span[0], times[min(count, len(times) - 1) - 1]))
         if len(times) <= horizon and not any(problem.forcing.values()):
             pair, box = _doubled(problem, pair, box)

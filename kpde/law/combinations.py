@@ -41,8 +41,12 @@ def open_combinations(law: Law, root: np.ndarray) -> list[str]:
         if std_alone(root, places[k]) < _TIGHT * stds[places[k]] and len(law.theta) > len(law.constants):
             sentences.append(f"The data cannot tell {names[k]} apart from the terms of an unknown function.")
         elif stds[places[k]] > _IDLE * abs(law.theta[places[k]]) > 0:
-            sentences.append(f"The data says nothing of {names[k]}.")
+            sentences.append(unconstrained(names[k]))
     return sentences
+
+
+def unconstrained(name: str) -> str:
+    return f"The data says nothing of {name}."
 
 
 def std_alone(root: np.ndarray, j: int) -> float:

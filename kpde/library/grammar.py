@@ -6,7 +6,7 @@ spans the data. Its prior comes from its size. `growth.py` nests those that are 
 
 from collections.abc import Collection, Iterator, Sequence
 from itertools import combinations, combinations_with_replacement, product
-from math import comb, log
+from math import comb, log, log1p
 from typing import NamedTuple
 
 import numpy as np
@@ -174,6 +174,11 @@ def _unlike_an_angle(span: float) -> float:
     return 2 * max(log(2 / span), log(span / 10), 0)
 
 
+def _near_a_pole(low: float, high: float) -> float:
+    """A pole at zero is the less likely, the nearer it lies to the range beside the range's own width."""
+    return 2 * log1p((high - low) / min(abs(low), abs(high)))
+
+
 def _forms_of_two(first: Bounds, second: Bounds, are_rates: bool) -> Iterator[Form]:
     """Those that need no constant to add their arguments, which must then have one unit."""
     if not are_rates and _is_angle(*first) and _is_angle(*second):
@@ -193,7 +198,7 @@ def forms_of_one(
     span, size = high - low, max(-low, high)
     inside = (low + span * np.linspace(0.1, 0.9, 5), (low, high))
     if low * high > 0:
-        yield from (Form("powers", text) for text in ("1/a", "1/a**2"))
+        yield from (Form("powers", text, (), _near_a_pole(low, high)) for text in ("1/a", "1/a**2"))
     if low >= 0:
         powers = np.array([-1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5])
         yield Form("powers", "sqrt(a)")

@@ -65,6 +65,18 @@ def screen(
     return [tuple(pool.terms[k] for k in subset) for subset in subsets]
 
 
+def shortest_sum(
+    rows: Projection, offered: Sequence[Candidate], others: Structure
+) -> tuple[float, tuple[Candidate, ...]]:
+    """The likeliest sum of up to three terms, and its cost. It takes a small part of the time of `screen`."""
+    pool = _Pool(rows, others)
+    pool.add(offered)
+    linear = [(k,) for k, term in enumerate(pool.terms) if not term.atoms and len(term.factors) == 1]
+    starts = [start for base in linear for start in pool.completions(base)]
+    best = pool.beam(starts, width=4, most=3)[0]
+    return best.cost, tuple(pool.terms[k] for k in best.columns)
+
+
 def _with_growth(
     pool: "_Pool", ranked: list[Ranked], now: Subset, grow: Callable[[Sequence[Candidate]], list[Candidate]]
 ) -> list[Ranked]:
@@ -127,15 +139,10 @@ class _Pool:
         self._penalties = np.r_[self._penalties, fresh]
         return list(range(first, len(self.terms)))
 
-    def beam(self, starts: Iterable[Subset]) -> list[Ranked]:
+    def beam(self, starts: Iterable[Subset], **limits: int) -> list[Ranked]:
         matrix = np.column_stack([self.columns, self.rows.target])
-        return beam_search(
-            matrix,
-            self.rows.count,
-            self._penalties,
-            floor=self.rows.floor / self._size,
-            starts=starts,
-        )
+        floor = self.rows.floor / self._size
+        return beam_search(matrix, self.rows.count, self._penalties, floor=floor, starts=starts, **limits)
 
     def distinct(self, ranked: Iterable[Ranked], most: int) -> list[Ranked]:
         """The first of each set of formulas, whatever their constants."""

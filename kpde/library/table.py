@@ -109,7 +109,13 @@ class Table:
         return Factor(kind, float(s.mean()), float(max(s.std(), np.ptp(s) / 7)) or 1.0, length)
 
     def thinned(self, most: int) -> "Table":
-        keep = spaced(len(self.target), most)
+        return self._rows(spaced(len(self.target), most))
+
+    def with_weight(self) -> "Table":
+        """Without the rows that have none."""
+        return self._rows(np.flatnonzero(self.weight))
+
+    def _rows(self, keep: np.ndarray) -> "Table":
         rows = {name: getattr(self, name)[keep] for name in ("multiplier", "target", "weight", "pair")}
         return replace(self, arguments=self.arguments[:, keep], **rows)
 

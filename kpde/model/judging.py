@@ -16,7 +16,15 @@ from kpde.trust import misfit, openness
 from kpde.trust.approximation import series_findings, truncated_series
 from kpde.trust.conditions import contradictions
 from kpde.trust.diagnostics import uncovered
-from kpde.trust.forecasts import disturbed_outlook, flaws, forecast_errors, outlook, overfitted, worst_stretch
+from kpde.trust.forecasts import (
+    disturbed_outlook,
+    flaws,
+    forecast_errors,
+    outlook,
+    overfitted,
+    plain_outlook,
+    worst_stretch,
+)
 from kpde.trust.innovations import are_nearly_white, innovation_findings
 from kpde.trust.misfit import Comparison, FieldMisfit, Forecasts
 from kpde.trust.recurrence import missing_state
@@ -74,6 +82,8 @@ def judged(
         findings += disturbed_outlook(held_out, are_nearly_white(forecasts.innovations))
     elif fitted.refined and not (exact and any(finding.grade != "good" for finding in findings)):
         findings += outlook(held_out, exact, forecasts.flexible or bool(series))
+    else:
+        findings += plain_outlook(held_out)
 
     # A replay is solved roughly, so a misfit of that order may be the solver's.
     excused = max(roughness[0], 0.0 if solutions else 10 * replay_tolerance(fitted))

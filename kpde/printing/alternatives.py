@@ -53,12 +53,12 @@ def by_size(fitted: Fitted) -> list[tuple[int, Fitted]]:
 
 
 def _numbers(fitted: Fitted) -> dict[object, list[Quote]]:
-    """For each printed term and each constant, its numbers."""
+    """For each supported term and each constant, its numbers."""
     printout = Printout(fitted)
     found: dict[object, list[Quote]] = {name: [value] for name, value in printout.constants.items()}
     for name, formula in printout.formulas.items():
         found |= {(name, shape.term): [] for shape in formula.anatomy.shapes}
-        for term, estimate in formula.estimates(formula.briefest[0]).items():
+        for term, estimate in formula.estimates(formula.supported).items():
             inner = [k for k in as_tree(term).names() if k in formula.inner]
             form = as_tree(term).replace({variable(k): variable("_k") for k in inner})
             found.setdefault((name, form), []).extend([estimate, *(formula.inner[k] for k in inner)])

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kpde.law.combinations import open_combinations
+from kpde.law.combinations import open_combinations, unconstrained
 from kpde.model.constants import correlations
 from kpde.model.fitted import Fitted
 from kpde.numerics.linalg import rms
@@ -41,18 +41,7 @@ def details(printout: Printout) -> Iterator[str]:
     fitted = printout.fitted
     yield from ("\n".join(_function(formula)) for formula in printout.formulas.values())
     if printout.constants:
-        said = str(fitted.verdict)
-        combinations = [] if fitted.cut_short else open_combinations(fitted.law, fitted.covariance_root)
-        remarks = [f"  {text}" for text in combinations if text not in said]
-        yield "\n".join(
-            [
-                "Constants:",
-                *_aligned(list(printout.constants.items())),
-                *remarks,
-                *_between_runs(fitted),
-                *_correlated(fitted),
-            ]
-        )
+        yield "\n".join(["Constants:", *_constants(printout), *_between_runs(fitted), *_correlated(fitted)])
     if noise := noise_lines(fitted):
         yield "\n".join(noise)
     if likelihood := fitted.likelihood:
@@ -73,6 +62,15 @@ def details(printout: Printout) -> Iterator[str]:
     lines += [f"Warning: {warning}" for warning in fitted.warnings if warning not in judged]
     if lines := lines + [f"Note: {note}" for note in fitted.notes]:
         yield "\n".join(lines)
+
+
+def _constants(printout: Printout) -> Iterator[str]:
+    fitted, unused = printout.fitted, printout.unused
+    yield from _aligned([(name, quote) for name, quote in printout.constants.items() if name not in unused])
+    yield from (f"  {name} is not used by the law." for name in unused)
+    said = " ".join([str(fitted.verdict), *map(unconstrained, unused)])
+    combinations = [] if fitted.cut_short else open_combinations(fitted.law, fitted.covariance_root)
+    yield from (f"  {text}" for text in combinations if text not in said)
 
 
 def _between_runs(fitted: Fitted) -> Iterator[str]:

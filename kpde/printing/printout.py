@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import nan
 
 from kpde.model.fitted import Fitted
 from kpde.printing.anatomy import anatomies
@@ -18,6 +19,20 @@ class Printout:
         self.fitted = fitted
         self.formulas = {name: Expansion(anatomy) for name, anatomy in anatomies(fitted).items()}
         self.constants = named_constants(fitted)
+        self.unused = self._unused()
+        for name in self.unused:
+            self.constants[name] = replace(self.constants[name], std=nan)
+
+    def _unused(self) -> list[str]:
+        """The constants that are only in arguments which no term uses, as the lag of an idle input is."""
+        problem = self.fitted.problem
+        arguments = (label for labels in problem.unknowns.values() for label in labels)
+        nodes = {node for label in arguments for node in label.walk()}
+        if not (inside := [name for name in self.constants if variable(name) in nodes]):
+            return []
+        lines = self.filled([*problem.relations, *problem.events], symbols=True)
+        used = {node for line in lines for side in (line.left, line.right) for node in side.walk()}
+        return [name for name in inside if variable(name) not in used]
 
     def filled(
         self, relations: Sequence[Relation], rounded: bool = True, symbols: bool = False

@@ -72,19 +72,33 @@ class Expansion:
     def about_zero(self) -> Polynomial:
         """Every term that was chosen, and those of their expansion that do not cancel."""
         whole = expanded(self.anatomy.formula, centred(self.anatomy.formula))
-        shown = self._shown(whole)
+        shown = self._supported(whole)
         return {t: c for t, c in whole.items() if t in shown or c == self.anatomy.formula.get(t)}
 
     @cached_property
-    def briefest(self) -> tuple[Polynomial, int]:
-        """The terms to print, about zero wherever that is no longer, and how many are left out."""
+    def _centred(self) -> Polynomial:
+        """The whole formula, about zero wherever that is no longer."""
         whole = self.anatomy.formula
         arguments = centred(whole)
         for which in [arguments, *([a] for a in arguments)] if arguments else ():
             trial = expanded(whole, which)
-            if len(self._shown(trial)) <= len(self._shown(whole)):
+            if len(self._supported(trial)) <= len(self._supported(whole)):
                 whole = trial
-        shown = self._shown(whole)
+        return whole
+
+    @cached_property
+    def supported(self) -> Polynomial:
+        """The terms that tell this formula from another."""
+        return self._supported(self._centred)
+
+    @cached_property
+    def briefest(self) -> tuple[Polynomial, int]:
+        """The terms to print, and how many are left out.
+
+        One that was chosen for itself is printed however slight, since it may matter beyond the data.
+        """
+        whole = self._centred
+        shown = {t: c for t, c in whole.items() if t in self.supported or self._was_chosen(t, c)}
         return shown, sum(t not in shown and c == self.anatomy.formula.get(t) for t, c in whole.items())
 
     def estimates(self, polynomial: Polynomial) -> dict[Monomial, Quote]:
@@ -132,7 +146,7 @@ class Expansion:
         tolerance = min(max(std / 2, _FINEST * abs(value)), self._allowance / (_size(effect) or 1e-300))
         return Quote(value, self._fitted.stated_std(std), shortest(value, tolerance))
 
-    def _shown(self, polynomial: Polynomial) -> Polynomial:
+    def _supported(self, polynomial: Polynomial) -> Polynomial:
         """Without as many of the unsupported terms as can go together, the slightest first."""
         effects = {
             term: coefficient[0] * self._values(term)[0]
@@ -149,6 +163,12 @@ class Expansion:
             dropped = k if _size(total) <= SUPPORTED**2 * self._allowance else dropped
         gone = set(doubtful[:dropped])
         return {term: coefficient for term, coefficient in polynomial.items() if term not in gone}
+
+    def _was_chosen(self, term: Monomial, coefficient: Dual) -> bool:
+        """One by one, and not with all the features of a ridge regression, which share a Gaussian prior."""
+        if not coefficient[0] or coefficient != self.anatomy.formula.get(term):
+            return False
+        return bool(np.isinf(self._fitted.law.prior[[int(j) for j in coefficient[1]]]).all())
 
     def _lost(self, coefficient: Dual) -> float:
         """What rounding errors leave of parameters that cancel."""

@@ -17,10 +17,8 @@ from kpde.trust.verdict import Finding
 _SIMPLER = "See model.candidates() for a simpler law."
 _RUNAWAY = 3.0
 """In as long again, a constant acceleration from rest leaves the range of the data by this many times it."""
-_RIM = 0.1
-"""The share of an argument's range, at each end, that is its edge."""
-_NOTHING = 0.03
-"""A term that stays below this share of its own peak, and of its function's size, does not matter there."""
+_EXPLOSIVE = 100.0
+"""A term that grows by this factor within half a range of the data has a pole there, or as good as one."""
 _USEFUL = (0.1, 0.5)
 """Of the spread: the errors of forecasts up to which a law may be good, and up to which it is of use."""
 
@@ -30,7 +28,8 @@ def flaws(
 ) -> list[Finding]:
     """What rules a law out, however well it fits."""
     reasons = [("free_run", reason) for reason in _of_free_runs(problem, comparison)][:1]
-    reasons += [("edge_term", reason) for reason in _edge_terms(problem, law, arguments)][:1]
+    if comparison.forecasts.approximate or comparison.forecasts.flexible:  # A true law may well have a pole.
+        reasons += [("edge_term", reason) for reason in _explosive_terms(problem, law, arguments)][:1]
     return [Finding("doubtful", cause, reason, _SIMPLER) for cause, reason in reasons]
 
 
@@ -58,23 +57,30 @@ def _of_free_runs(problem: Problem, comparison: Comparison) -> Iterator[str]:
             )
 
 
-def _edge_terms(problem: Problem, law: Law, arguments: Mapping[str, np.ndarray]) -> Iterator[str]:
+def _explosive_terms(problem: Problem, law: Law, arguments: Mapping[str, np.ndarray]) -> Iterator[str]:
     """A polynomial cannot be so steep, so only formulas are looked at."""
     for part in law.parts:
         if not isinstance(part.block, Term) or part.unknown not in arguments:
             continue
         sample, labels = arguments[part.unknown], problem.unknowns[part.unknown]
-        used = [a for a in range(len(labels)) if variable(f"_{a}") in part.block.shape.walk()]
-        places = (sample[used] - sample[used].min(axis=1, keepdims=True)) / np.ptp(sample[used], axis=1)[
-            :, None
-        ]
-        inside = (abs(places - 0.5) <= 0.5 - _RIM).all(axis=0)
-        term, whole = (own.evaluate(part.unknown, list(sample))[0] for own in (Law((part,)), law))
-        if inside.any() and abs(term[inside]).max() < _NOTHING * min(
-            abs(term).max(), 10 * rms(whole[inside])
-        ):
-            names = ", ".join(str(labels[a]) for a in used)
-            yield f"A term of {part.unknown} matters only at the edge of the range of {names}."
+        with np.errstate(all="ignore"):
+            inside, outside = (
+                np.nanmax(abs(Law((part,)).evaluate(part.unknown, list(points))[0]), initial=0.0)
+                for points in (sample, _within_reach(sample))
+            )
+        if outside > _EXPLOSIVE * inside:
+            used = [
+                str(label) for a, label in enumerate(labels) if variable(f"_{a}") in part.block.shape.walk()
+            ]
+            yield f"A term of {part.unknown} explodes just outside the range of {', '.join(used)}."
+
+
+def _within_reach(sample: np.ndarray) -> np.ndarray:
+    """The points (arguments, points), spread out to twice their range. No argument takes a new sign."""
+    low, high = sample.min(axis=1, keepdims=True), sample.max(axis=1, keepdims=True)
+    centre, tiny = (low + high) / 2, np.finfo(float).eps
+    spread = np.hstack([centre + factor * (sample - centre) for factor in np.linspace(1, 2, 5)])
+    return spread.clip(np.where(low >= 0, tiny * low, -np.inf), np.where(high <= 0, tiny * high, np.inf))
 
 
 def forecast_errors(problem: Problem, comparison: Comparison) -> dict[str, FieldMisfit]:
@@ -126,6 +132,16 @@ def outlook(errors: Mapping[str, FieldMisfit], exact: bool, flexible: bool) -> l
         return [Finding("poor", "forecast", reason if error.total < 10 else reason.partition(":")[0] + ".")]
     reason = f"The law is a useful approximation, and not exact. Expect its forecasts to be off by {size}."
     return [Finding("good" if error.unexplained <= _USEFUL[0] else "doubtful", "forecast", reason)]
+
+
+def plain_outlook(errors: Mapping[str, FieldMisfit]) -> list[Finding]:
+    """The error alone, where the rest of the verdict says what kind of law it is."""
+    if not errors:
+        return []
+    name = max(errors, key=lambda name: errors[name].total)
+    return [
+        Finding("good", "forecast", f"Forecasts of held-out data are off by {_size(name, errors[name])}.")
+    ]
 
 
 def disturbed_outlook(errors: Mapping[str, FieldMisfit], white: bool) -> list[Finding]:

@@ -1,5 +1,7 @@
 """What is printed is a problem file, and means what the model does."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from by_hand import first_line, model, ode, part, term
@@ -116,8 +118,14 @@ def test_a_function_that_cancels_a_constant_keeps_its_digits():
     assert evaluate(parse(first_line(learned)[6:]), {"u": 1.0}) == pytest.approx(1.2198, abs=2e-3)
 
 
-def test_a_slight_term_is_left_out_of_print_but_has_its_row():
+def test_a_slight_term_that_was_chosen_is_printed_as_it_is_solved():
     learned = model(TWO, powers([0, 0], [[1, 0], [0, 1]], 2.0003, 1e-3), std=1e-3)
+    assert first_line(learned) == "u_t = 2*u + 0.001*f"
+
+
+def test_a_slight_feature_of_a_ridge_regression_is_left_out_of_print_but_has_its_row():
+    features = replace(powers([0, 0], [[1, 0], [0, 1]], 2.0003, 1e-3), prior=np.ones(2))
+    learned = model(TWO, features, std=1e-3)
     assert first_line(learned) == "u_t = 2*u"
     assert "Not shown: 1 term" in str(learned)
     assert list(learned.coefficients()["term"]) == ["u", "f"]

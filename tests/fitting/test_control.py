@@ -111,7 +111,7 @@ def test_a_search_that_runs_out_of_rounds_says_so_and_keeps_its_alternatives(mon
     )
     monkeypatch.setattr(identification, "libraries_of", only_quadratics(identification.libraries_of))
     monkeypatch.setattr(search, "_ROUNDS", 1)
-    model = grown(0.5)
+    model = grown(0.7)
     assert any("ran out of rounds" in note for note in model.notes)
     assert model.alternatives()
 

@@ -163,3 +163,16 @@ def test_a_lag_may_be_set_to_zero_and_no_less(dead_time):
     assert distance(at_once, lagged_response(0)) < 1e-4
     with pytest.raises(kpde.InputError, match="L is a delay, and cannot be negative"):
         dead_time.with_constants(L=-1)
+
+
+def test_the_lag_of_a_periodic_record_is_that_of_the_shortest_law_and_not_a_period_longer():
+    """Hutchinson's equation. Its likelihood leaves out the readings of the unknown past."""
+    step, behind, u = 0.02, 185, np.full(5000, 3.0)
+    for k in range(behind, len(u) - 1):
+        u[k + 1] = u[k] * np.exp(step * 0.5 * (1 - (u[k - behind] + u[k + 1 - behind]) / 20))
+    u, t = u[1500::15], step * np.arange(0, 3500, 15)
+    model = fit(task(["u_t = P(u, u(t - L))"], "u", constants=["L"]), t=t, u=noisy(u, 0.02))
+    table = model.coefficients().set_index("name")
+    assert table.loc["L", "value"] == pytest.approx(3.7, rel=0.01)
+    assert len(table) == 3
+    assert f"from {np.count_nonzero(t >= table.loc['L', 'value'])} readings and 5 parameters" in str(model)

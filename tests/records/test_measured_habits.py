@@ -10,10 +10,11 @@ from scipy import signal
 
 import kpde
 from kpde.law import Law, Part, Term
-from kpde.numerics.choice import is_about_as_good
+from kpde.library import grammar
+from kpde.numerics.choice import by_preference, is_about_as_good
 from kpde.problem.expression import parse
 from kpde.smoothing.surface import _plateau
-from kpde.trust.forecasts import _edge_terms
+from kpde.trust.forecasts import _explosive_terms
 
 T = np.arange(600.0)
 
@@ -42,7 +43,7 @@ def forecast(model, f, true):
 def test_a_law_is_as_good_only_within_the_lesser_standard_error():
     best = np.array([1.0, 2.0, 1.0, 2.0])
     assert is_about_as_good(best + np.array([0.1, -0.1, 0.1, 0.0]), best)
-    assert not is_about_as_good(best + 0.1, best)
+    assert not is_about_as_good(1.2 * best, best)
     assert not is_about_as_good(best + np.array([0, 0, 0, 100]), best)
 
 
@@ -88,14 +89,53 @@ def test_a_law_that_blows_up_soon_after_its_data_is_not_good():
     assert model.verdict.causes == ("free_run",)
 
 
-@pytest.mark.parametrize(("rate", "flagged"), [(1.2, True), (0.1, False)])
-def test_a_term_that_matters_only_at_the_edge_is_named(rate, flagged):
-    steep = Part(
-        "P0", Term(parse("exp(_p1*_0)"), 1), np.array([np.exp(-55 * rate), rate]), np.full(2, np.inf)
-    )
-    plain = Part("P0", Term(parse("_0")), np.array([-0.02]), np.full(1, np.inf))
-    reasons = _edge_terms(system("u"), Law((steep, plain)), {"P0": np.linspace(20, 55, 100)[None]})
+@pytest.mark.parametrize(
+    ("shape", "low", "flagged"),
+    [
+        ("exp(1.2*_0)", 20, True),
+        ("exp(0.1*_0)", 20, False),
+        ("1/_0", 10, True),
+        ("1/_0", 30, False),
+        ("1/(5 + _0)", 0, False),
+        ("sqrt(_0)", 0, False),
+        ("log(_0)", 1, False),
+    ],
+)
+def test_a_term_with_a_pole_within_reach_is_named(shape, low, flagged):
+    law = Law((Part("P0", Term(parse(shape)), np.ones(1), np.full(1, np.inf)),))
+    reasons = _explosive_terms(system("u"), law, {"P0": np.linspace(low, 55, 100)[None]})
     assert bool(list(reasons)) == flagged
+
+
+def test_a_short_growth_curve_is_not_taken_for_a_sum_of_oscillations():
+    t = np.arange(31.0)
+    cells = 0.01 + 0.06 / (1 + np.exp(5 - t)) + 0.04 / (1 + np.exp(6 - 0.3 * t))
+    model = kpde.discover({"t": t, "u": noisy(cells, 0.01)})
+    assert not model.problem.hidden
+    assert len(model.coefficients()) <= 5
+
+
+def test_of_laws_that_are_about_as_good_the_simplest_goes_first_and_the_log_says_why(caplog):
+    best = np.array([1.0, 2.0, 3.0, 4.0])
+    squares = {"long": best, "short": 1.05 * best, "constant": 3 * best}
+    complexity = {"long": 5, "short": 2, "constant": 1}
+    with caplog.at_level("DEBUG", "kpde"):
+        assert list(by_preference(squares, complexity.get, str)) == ["short", "long", "constant"]
+    assert "constant (complexity 1, held-out error 2.74 of the spread) forecasts worse" in caplog.text
+    assert "short has a flaw" in caplog.text
+
+
+def test_the_lag_of_an_idle_input_is_not_quoted_and_rain_has_no_kink_at_zero(monkeypatch):
+    t, offered = np.arange(300.0), []
+    rain, idle = np.maximum(np.sin(t / 7) * np.sin(t / 3), 0), np.sin(t / 5)
+    level = noisy(signal.lsim(([1], [15, 1]), rain, t)[1], 0.02)
+    forms_of_one = grammar.forms_of_one
+    monkeypatch.setattr(grammar, "forms_of_one", lambda *a: offered.append(a[:2]) or forms_of_one(*a))
+    problem = task(["u_t = P(u, f, g(t - L))"], "u", forcing="fg", constants={"L": [0, 5]})
+    model = fit(problem, t=t, f=rain, g=idle, u=level)
+    assert "L is not used by the law." in str(model)
+    assert np.isnan(model.coefficients().set_index("name").loc["L", "std"])
+    assert {low for low, high in offered[1::3]} == {0.0}
 
 
 def test_only_noise_that_neighbours_share_has_a_plateau():

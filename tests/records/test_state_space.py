@@ -9,15 +9,17 @@ from recorded import first, integrate, noisy, task
 from scipy import signal
 
 import kpde
-from kpde.discovery.statespace import recursion
+from kpde.discovery.statespace import proposals, recursion
 from kpde.discovery.statespace.fitting import Weighting, run
 from kpde.discovery.statespace.sampled import Sampled, SampledRun
 from kpde.discovery.statespace.search import linear_models
 from kpde.discovery.statespace.system import Modes, StateSpace
 from kpde.discovery.statespace.writing import ModalForm
 from kpde.discovery.writing import Outline, problem_text
+from kpde.fitting import validation
 from kpde.numerics.noise import bartlett_count
 from kpde.smoothing.signals import held_signal, spline_signal
+from kpde.solvers.ode import solve
 
 T = np.arange(600.0)
 RESONANT = [0.05, 0.01, 0.012], np.polymul([1, 0.04, 0.04], [1, 0.06, 0.36])
@@ -207,3 +209,25 @@ def test_the_linearisation_of_a_pendulum_under_a_torque():
 def test_what_no_state_space_model_holds_is_refused(equation):
     with pytest.raises(kpde.InputError, match="cannot hold"):
         kpde.fit(task([equation], "u", ["u = 1 at t = min"])).linearised()
+
+
+def test_a_record_longer_than_what_is_fitted_still_has_its_held_out_error(monkeypatch):
+    """All of the fitted readings then lie in the first quarter."""
+    monkeypatch.setattr(proposals, "_FITTED", 150)
+    monkeypatch.setattr(validation, "HORIZON", 120)
+    f = steps(0)
+    model = kpde.discover({"t": T, "f": f, "u": noisy(response(RESONANT, f), 0.02)}, inputs="f")
+    assert model.held_out_error < 0.1
+
+
+def test_the_band_of_a_long_forecast_is_that_of_the_filter(monkeypatch):
+    f, drift = steps(0), 0.05 * np.sin(T / 9) * np.sin(T / 37)
+    u = noisy(response(RESONANT, f), 0.01) + drift
+    model = kpde.discover({"t": T, "f": f, "u": u}, inputs="f")
+    assert "r1" in model.problem.hidden
+    bands = []
+    for remembered in (len(T), 150):
+        monkeypatch.setattr(solve, "_REMEMBERED", remembered)
+        with warnings.catch_warnings(action="ignore"):
+            bands.append(model.solve(t=T, f=steps(1), u=first(u, 30))["u_std"])
+    assert bands[1] == pytest.approx(bands[0], rel=0.1)

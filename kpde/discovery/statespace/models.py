@@ -15,7 +15,7 @@ from kpde.discovery.statespace.fitting import StateSpaceFit
 from kpde.discovery.statespace.sampled import Sampled
 from kpde.discovery.statespace.system import StateSpace
 from kpde.discovery.statespace.writing import ModalForm
-from kpde.discovery.writing import SOURCE, Equations, Outline, problem_text
+from kpde.discovery.writing import SOURCE, Outline, StatedEquations, problem_text
 from kpde.fitting.assessment import COARSEST
 from kpde.fitting.noise import NoiseModel, level_of
 from kpde.fitting.observations import Observations
@@ -71,7 +71,7 @@ class StateSpaceModel:
         return ModalForm(self.outline, self._data, self.fit.system, self._drifts, self.training.problem.held)
 
     @cached_property
-    def equations(self) -> Equations:
+    def equations(self) -> StatedEquations:
         return self._form.equations(self.fit.system)
 
     @cached_property
@@ -131,12 +131,13 @@ class StateSpaceModel:
 
     @cached_property
     def held_out(self) -> FreeRuns:
-        """By the simulator, each fold after a refit without it."""
+        """By the simulator, each fold after a refit without the readings that it forecasts."""
         if not self._validation:
             return FreeRuns()
         fit, rows, laws = self.fit, np.vstack([run.rows for run in self._data.runs]), []
-        for kept in self._validation.kept_rows():
-            weighting = fit.weighting._replace(weights=fit.weighting.weights * kept[rows])
+        folds = self._validation.fold_numbers()[rows]
+        for fold in range(len(self._validation.folds)):
+            weighting = fit.weighting._replace(weights=fit.weighting.weights * (folds != fold))
             laws.append(self._law(fit.improved(_REFIT_STEPS, weighting).system, self._smooth_variances))
         tolerance = min(0.03 * fit.variances.min() ** 0.5, COARSEST)
         return self._validation.free_runs(self._unvalidated(self._smooth_variances), laws, tolerance)

@@ -9,7 +9,7 @@ from kpde.discovery.statespace.fitting import StateSpaceFit
 from kpde.discovery.statespace.models import StateSpaceModel
 from kpde.discovery.statespace.sampled import Sampled
 from kpde.discovery.statespace.search import improvements, linear_models
-from kpde.discovery.table import Entry
+from kpde.discovery.table import TableRow
 from kpde.discovery.writing import Outline
 from kpde.fitting.training import Training
 from kpde.fitting.transcriptions.elements.records import Records
@@ -85,7 +85,7 @@ class StateSpaceSearch:
             name: lag * self._excerpt.step for name, lag in zip(self._outline.forcing, system.lags) if lag
         }
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[TableRow]:
         """The best model, and then the leaders before it that have at most two thirds of the last one's size.
 
         That ends with the first that fits far worse than the best forecasts.
@@ -98,13 +98,13 @@ class StateSpaceSearch:
                 if misfit_of(fit) > 2 * self.misfit:
                     return
 
-    def _entry(self, fit: StateSpaceFit) -> Entry:
+    def _entry(self, fit: StateSpaceFit) -> TableRow:
         data = self._whole.in_units_of(self._excerpt, finer=bool(fit.system.functions))
         fit = fit.on(data.first(_FITTED)).improved(10)
         found = StateSpaceModel(fit, self._outline, self._training, self._noise)
         predicted = found.held_out.predicted
         held_out = () if predicted is None else self._training.observations.by_run(predicted)
-        return Entry(
+        return TableRow(
             str(fit.system),
             found.equations,
             found.model,

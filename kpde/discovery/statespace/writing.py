@@ -12,7 +12,7 @@ import numpy as np
 from kpde.discovery.statespace.recursion import ABS, CUBE, HYPERBOLA, SQUARE, TANH
 from kpde.discovery.statespace.sampled import Sampled
 from kpde.discovery.statespace.system import StateSpace
-from kpde.discovery.writing import Equations, Names, Outline
+from kpde.discovery.writing import Names, Outline, StatedEquations
 
 _SHAPES = {TANH: "tanh({})", HYPERBOLA: "sqrt(1 + ({})^2)", ABS: "abs({})", SQUARE: "({})^2", CUBE: "({})^3"}
 
@@ -54,7 +54,7 @@ class ModalForm:
         matrix[-system.outputs :, -1] += self._data.output_levels[:, 0]
         return matrix
 
-    def equations(self, system: StateSpace) -> Equations:
+    def equations(self, system: StateSpace) -> StatedEquations:
         """The hidden fields come in the order of the states, the functions, the drifts and the arguments."""
         names, matrix = Names(self._outline), self._in_units(system)
         states = [names.fresh("z") for _ in range(system.order)]
@@ -107,7 +107,7 @@ class ModalForm:
         orders |= (
             dict.fromkeys(functions, 0) | dict.fromkeys(drifts.values(), 1) | dict.fromkeys(arguments, 0)
         )
-        return Equations(lines, orders, names.guesses, self._held, list(drifts.values()))
+        return StatedEquations(lines, orders, names.guesses, self._held, list(drifts.values()))
 
     def _inputs(self, system: StateSpace) -> list[str]:
         written = []

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 _FEWEST = 4
 """Points along each axis: fewer give no cubic spline, and so no derivative worth integrating."""
-_ACROSS = 14
 
 Builder = Callable[[Training], tuple[Transcription, NoiseModel]]
 """Does step (i), and gives the transcription with a first noise model."""
@@ -57,18 +56,12 @@ def builders(training: Training) -> Iterator[Builder]:
         yield _spectral  # The kernel smoother's settings have no meaning for splines.
     else:
         # One dense system for all of space and time is the cheaper while it can hold what the data shows.
-        points = np.maximum(_points_per_axis(training), _least_functions(training)).prod(axis=1).max()
+        points = _points_per_axis(training).prod(axis=1).max()
         if clouds := [len(domain.cloud) for domain in training.domains if domain.cloud is not None]:
             points = max(clouds)
         if points <= 2.5 * most_unknowns(len(training.problem.axes), training=True):
             yield _spectral
         yield _shooting
-
-
-def _least_functions(training: Training) -> list[int]:
-    """A solution needs about so many along each axis of space, however few sensors are there."""
-    problem = training.problem
-    return [1 if a == problem.start_axis else _ACROSS for a in range(len(problem.axes))]
 
 
 def _suits_elements(training: Training) -> bool:

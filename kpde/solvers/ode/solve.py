@@ -32,6 +32,8 @@ _FINER = 1000.0
 """A sensitive solution that misses its tolerance is solved again, with steps that much more exact."""
 _MOST_SENSITIVITIES = 1e7
 """Of one solve. With more times than that allows, the variance is interpolated between some."""
+_REMEMBERED = 500
+"""Times after the last reading at which a filter's own sensitivities are still computed."""
 _COURSE = 200
 """Times at which a solve is also read, to show where it evaluates the unknown functions."""
 _KICKS, _PATHS = 500_000, (50, 1000)
@@ -39,12 +41,16 @@ _KICKS, _PATHS = 500_000, (50, 1000)
 
 
 class _Prepared(NamedTuple):
-    """One pair's solve. `rows` has each field's points among the times of the start's run."""
+    """One pair's solve. `rows` has each field's points among the times of the start's run.
+
+    With process noise the `start` is the filter's, and `plain` is that of the equations alone.
+    """
 
     setup: Setup
     start: Start
     accuracy: Accuracy
     rows: Mapping[str, np.ndarray]
+    plain: Start
 
 
 def solve_ode(setup: Setup, question: Question) -> Iterator[Answer]:
@@ -55,9 +61,9 @@ def sample_ode(
     setup: Setup, question: Question, theta: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
     """With process noise, each pair's random paths, one for each row of `theta`, and which were solved."""
-    for own_setup, start, accuracy, rows in _prepared(setup, question):
+    for in_run, start, accuracy, rows, _ in _prepared(setup, question):
         streams = rng.integers(2**52, size=len(theta))
-        found = random_paths(own_setup, start, accuracy, kick_grid(start, accuracy), theta, streams)
+        found = random_paths(in_run, start, accuracy, kick_grid(start, accuracy), theta, streams)
         paths = np.array([_continued(path) for path in found.values])
         yield {name: paths[:, places, k] for k, (name, places) in enumerate(rows.items())}, found.solved
 
@@ -77,19 +83,19 @@ def _prepared(setup: Setup, question: Question) -> Iterator[_Prepared]:
         )
         in_run = replace(setup, law=law, directions=by_theta @ setup.directions)
         accuracy = _accuracy(setup, _tolerance(setup), len(times))
-        start = start_of(in_run, question, number, run, accuracy)
-        if is_disturbed(problem, law):
-            start = with_filter(in_run, question, start)
-        yield _Prepared(
-            in_run, start, accuracy, {name: np.searchsorted(times, t) for name, t in asked.items()}
-        )
+        plain = start_of(in_run, question, number, run, accuracy)
+        start = with_filter(in_run, question, plain) if is_disturbed(problem, law) else plain
+        rows = {name: np.searchsorted(times, t) for name, t in asked.items()}
+        yield _Prepared(in_run, start, accuracy, rows, plain)
 
 
 def _answer(prepared: _Prepared) -> Answer:
-    setup, start, accuracy, places = prepared
+    setup, start, accuracy, places, _ = prepared
     found = simulate(start.program, start.runs, start.parameters, accuracy)
     if setup.glance:
         variance, errors = np.zeros((2, *found.values[0].shape))
+    elif setup.law.is_calibrated:
+        variance, errors = _spliced_variances(prepared, found.values[0])
     else:
         variance, errors = _variances(setup, start, accuracy, found.values[0])
     least_error = max(3 * _tolerance(setup), SOFTNESS * start.program.kinked)
@@ -116,7 +122,7 @@ def _scatter(prepared: _Prepared, path: np.ndarray) -> dict[str, np.ndarray]:
     A nonlinear law soon leaves the filter's linearisation, as when it hops between wells. Beyond the last
     reading, its variance is therefore the one whose 90% band holds nine in ten random paths.
     """
-    setup, start, accuracy, places = prepared
+    setup, start, accuracy, places, _ = prepared
     means, variances = np.split(path.copy(), 2, axis=1)
     ahead = start.runs.items[0].times > release_time(start)
     if ahead.any() and setup.by_paths and not (start.program.linear or setup.law.is_calibrated):
@@ -177,6 +183,25 @@ def _variances(
         return np.transpose([np.interp(run.times, run.times[some], column) for column in table.T])
 
     return everywhere(np.nan_to_num(variance, nan=1e200).clip(0, 1e200)), everywhere(_continued(errors))
+
+
+def _spliced_variances(prepared: _Prepared, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a filter, whose sensitivities cost as many times more as it has states.
+
+    Long after the last reading the filter has forgotten it, and those of the equations alone serve.
+    """
+    setup, start, accuracy, _, plain = prepared
+    (run,) = start.runs.items
+    count = int(np.searchsorted(run.times, release_time(start))) + _REMEMBERED
+    if 2 * count >= len(run.times):
+        return _variances(setup, start, accuracy, path)
+    opening = replace(start, runs=Courses([replace(run, end=run.times[count - 1], times=run.times[:count])]))
+    early, errors = _variances(setup, opening, accuracy, path[:count])
+    fields = plain.program.outputs
+    variance = np.zeros(path.shape)
+    variance[:, :fields] = _variances(setup, plain, accuracy, path[:, :fields])[0]
+    variance[:count] = early
+    return variance, np.pad(errors, ((0, len(path) - count), (0, 0)), "mean")
 
 
 def _continued(path: np.ndarray) -> np.ndarray:

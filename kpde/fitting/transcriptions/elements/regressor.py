@@ -98,13 +98,25 @@ class ElementRegressor:
         )
 
     def _reach(self, name: str) -> list[np.ndarray]:
-        """No collocation point lies at a start, where a formula must be finite too."""
+        """The values of each argument at which a formula must be finite, and at which it may have a kink.
+
+        No collocation point lies at a start, so those are added. The spline through an input that is never
+        negative, such as rain, may undershoot, and that is no change of sign.
+        """
         records = self._linear.grid.records
         problem, starts = records.system.problem, {variable(*records.system.problem.axes): records.ends[:, 0]}
-        for own in records.readings.values():
-            firsts = np.concatenate([rows[:1] for rows in own.rows])
-            starts[variable(own.name)] = records.observations.values[firsts[self._noise.usable[firsts]]]
-        return [np.r_[s, starts.get(a, [])] for a, s in zip(problem.unknowns[name], self._arguments[name])]
+        for readings in records.readings.values():
+            firsts = np.concatenate([rows[:1] for rows in readings.rows])
+            starts[variable(readings.name)] = records.observations.values[firsts[self._noise.usable[firsts]]]
+        reach = []
+        for label, values in zip(problem.unknowns[name], self._arguments[name]):
+            slot = problem.slots.get(str(label))
+            if slot and slot.field in problem.forcing and not any(slot.orders):
+                pairs = records.observations.pairs
+                if np.nanmin(np.concatenate([pair.fields[slot.field].values for pair in pairs])) >= 0:
+                    values = np.maximum(values, 0.0)
+            reach.append(np.r_[values, starts.get(label, [])])
+        return reach
 
     def _project(self, name: str, values: np.ndarray) -> np.ndarray:
         linear = self._linear

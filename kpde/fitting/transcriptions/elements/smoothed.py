@@ -31,15 +31,14 @@ class SmoothedRecords(SmoothedData):
         """Each record is a pair, and a single one is cut into a few."""
         problem, mesh, equations = self.grid.records.system.problem, self.grid.mesh, self.grid.equations
         pairs = mesh.record if len(mesh.records) > 1 else np.arange(len(mesh)) * FOLDS // len(mesh)
-        lines = [(residual, np.repeat(pairs, POINTS)) for residual in equations.residuals(self.states, law)]
-        lines += [(residual, np.arange(len(mesh.records))) for residual in equations.starts(self.states, law)]
-        ends = {0: (self.grid.records.ends.min(), self.grid.records.ends.max())}
-        return [
-            Table.of(problem, name, law, [(r, np.ones(len(pair)), pair) for r, pair in lines], ends).thinned(
-                _ROWS
-            )
-            for name in problem.unknowns
+        with_past, runs = ~self.grid.without_past(law).T, np.arange(len(mesh.records))
+        lines = [
+            (residual, np.repeat(1.0 * counted, POINTS), np.repeat(pairs, POINTS))
+            for residual, counted in zip(equations.residuals(self.states, law), with_past)
         ]
+        lines += [(residual, np.ones(len(runs)), runs) for residual in equations.starts(self.states, law)]
+        ends = {0: (self.grid.records.ends.min(), self.grid.records.ends.max())}
+        return [Table.of(problem, name, law, lines, ends).thinned(_ROWS) for name in problem.unknowns]
 
     def regressors(self, law: Law) -> Iterable[Regressor]:
         """The objective under a loose penalty, which averages the noise out of the derivatives."""
