@@ -21,29 +21,39 @@ def validated(result: Result) -> Iterator[Assessed]:
     Where a small, sound law leaves white residuals, the evidence is the sharper judge, and its choice stands.
     """
     start, doubted = time.perf_counter(), is_approximation(result) or is_flexible(result)
-    yield (own := assessed(result, thorough=doubted))
+    chosen = assessed(result, thorough=doubted)
+    yield chosen
     seconds = time.perf_counter() - start
-    searched = result.by_size and result.searched and not finds_no_law(result.searched)
-    searched = searched and isinstance(result.training.learner, Auto)
-    rankable = searched and own.validation and own.validation.can_choose and not own.looks_chaotic
-    rankable = rankable and (doubted or not result.is_filtered)
-    by_forecasts = rankable and (doubted or own.flaws)
-    others = [] if by_forecasts else _other_sizes(own, seconds)
-    if by_forecasts or (rankable and _is_outdone(own, others)):
-        own = own if doubted else assessed(result, thorough=True)
-        own, others = chosen_by_forecasts(own, seconds)
+
+    rankable = _can_be_ranked(chosen) and (doubted or not result.is_filtered)
+    by_forecasts = rankable and (doubted or bool(chosen.flaws))
+    others = [] if by_forecasts else _other_sizes(chosen, seconds)
+    if by_forecasts or (rankable and _is_outdone(chosen, others)):
+        first = chosen if doubted else assessed(result, thorough=True)
+        chosen, others = chosen_by_forecasts(first, seconds)
     others.sort(key=lambda entry: (entry.structure.size, entry.held_out.error or 0))
     candidates = tuple(CandidateLaw(e.structure.law, e.covariance_root, e.held_out.error) for e in others)
-    yield replace(own, model=replace(own.model, candidates=candidates))
+    yield replace(chosen, model=replace(chosen.model, candidates=candidates))
 
 
-def _other_sizes(own: Assessed, seconds: float) -> list[CandidateFit]:
-    found = parallel_map(lambda s: entry_for(own, s, to_choose=False), other_sizes(own.result), seconds)
-    return list(filter(None, found))
+def _can_be_ranked(first: Assessed) -> bool:
+    """Whether a search has left laws of other sizes, and free runs can tell them apart."""
+    result = first.result
+    if not (isinstance(result.training.learner, Auto) and result.by_size and result.searched):
+        return False
+    if finds_no_law(result.searched) or first.looks_chaotic:
+        return False
+    return first.validation is not None and first.validation.can_choose
 
 
-def _is_outdone(own: Assessed, others: Sequence[CandidateFit]) -> bool:
-    """Whether a smaller law forecasts far better, which it could not if this one were exact."""
-    size, error = own.result.best.structure.size, own.held_out.error or 0.0
+def _other_sizes(first: Assessed, seconds: float) -> list[CandidateFit]:
+    structures = other_sizes(first.result)
+    found = parallel_map(lambda structure: entry_for(first, structure, to_choose=False), structures, seconds)
+    return [entry for entry in found if entry]
+
+
+def _is_outdone(first: Assessed, others: Sequence[CandidateFit]) -> bool:
+    """Whether a smaller law forecasts far better, which it could not if the first were exact."""
+    size, error = first.result.best.structure.size, first.held_out.error or 0.0
     smaller = (other.held_out for other in others if other.structure.size < size)
     return any(runs.error and not runs.failed and PLAUSIBLE * runs.error < error for runs in smaller)

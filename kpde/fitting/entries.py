@@ -57,10 +57,10 @@ def refitted(searched: Fit, structure: Structure) -> Fit:
 
 
 def entry_for(
-    own: Assessed, structure: Structure, to_choose: bool, jointly: bool = False
+    first: Assessed, structure: Structure, to_choose: bool, jointly: bool = False
 ) -> CandidateFit | None:
     """None if the structure cannot be fitted. One that is only for the user to see gets a quicker fit."""
-    result, simpler = own.result, structure.size < own.result.best.structure.size
+    result, simpler = first.result, structure.size < first.result.best.structure.size
     estimated: Estimated
     if result.searched and (jointly or fits_jointly(result)):
         start = replace(result.searched.estimate, structure=structure)
@@ -74,9 +74,9 @@ def entry_for(
             return None
         estimated = Match(result.data, structure)
     runs, tolerance = FreeRuns(), max(tolerance_for(result), COARSEST if simpler and not to_choose else 0.0)
-    if own.validation:
-        runs = own.validation.free_runs(
-            own.model, own.validation.refitted(estimated), tolerance, patient=False
+    if first.validation:
+        runs = first.validation.free_runs(
+            first.model, first.validation.refitted(estimated), tolerance, patient=False
         )
     misfit = rms(np.array([*estimated.misfits.values()])) if isinstance(estimated, Fit) else 0.0
     return CandidateFit(estimated.structure, estimated.covariance_root, runs, misfit)

@@ -234,7 +234,9 @@ class Fit:
     @property
     def smooth_misfits(self) -> dict[str, float]:
         """The part of each misfit that neighbouring readings share, which white noise does not explain."""
-        return {name: self.noise.fields[name].correlation ** 0.5 * own for name, own in self.misfits.items()}
+        return {
+            name: self.noise.fields[name].correlation ** 0.5 * misfit for name, misfit in self.misfits.items()
+        }
 
     @property
     def is_patterned(self) -> bool:
@@ -338,6 +340,6 @@ def constrained(fit: Fit) -> Fit:
     transcription, conditions = found
     bound = replace(fit.estimate, transcription=transcription).minimised()
     # Below the floor of the noise, the squares are rounding and their ratio means nothing.
-    before, after = (own.minimum.cost + 0.1 * fit.count for own in (bound, fit.estimate.minimised()))
+    before, after = (either.minimum.cost + 0.1 * fit.count for either in (bound, fit.estimate.minimised()))
     gain = fit.noise.effective_share() * fit.count / 2 * np.log(before / after)
     return converge(bound.estimate) if gain <= _CONTRADICTED + conditions or fit.noise.stated else fit

@@ -54,8 +54,8 @@ def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, Seq
         starts = starts[:1]  # The smoothed data is then no guide to another.
     if diffusive := _diffusive(bare, result.transcription.diffusivities(), error):
         starts.insert(0 if error(diffusive) < 3 * least else 1, diffusive)
-    if (uniform := _uniform_medium(result, bare)) and np.isfinite(own := error(uniform)):
-        starts.insert(0 if own < least else 1, uniform)
+    if (uniform := _uniform_medium(result, bare)) and np.isfinite(uniform_error := error(uniform)):
+        starts.insert(0 if uniform_error < least else 1, uniform)
     result = replace(
         result, best=Match(data, starts[0]), by_size=proposals.by_size, shortlist=proposals.shortlist
     )
@@ -85,7 +85,7 @@ def _diffusive(
     problem, terms, coefficients = bare.problem, [], []
     for equation in problem.equations if diffusivities else ():
         slots = [problem.slots[name] for name in equation.names if name in problem.slots]
-        own = {slot.field for slot in slots if slot.orders[problem.start_axis or 0]}
+        evolving = {slot.field for slot in slots if slot.orders[problem.start_axis or 0]}
         for name in dict.fromkeys(call.name for call in equation.calls):
             orders, labels = argument_orders(problem, name), problem.unknowns[name]
             for term in monomial_terms(name, orders, 2, 100):
@@ -99,7 +99,7 @@ def _diffusive(
                     second = [
                         diffusivities.get((s.field, s.orders.index(2)), 0.0)
                         for s in held
-                        if 2 in s.orders and s.field in own
+                        if 2 in s.orders and s.field in evolving
                     ]
                     terms.append(term)
                     coefficients.append(max(second, default=0.0))

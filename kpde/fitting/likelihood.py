@@ -129,29 +129,28 @@ def _of_the_filter(fit: Fit) -> str:
 
 
 def _weighting(noise: NoiseModel, name: str) -> str:
-    own, kind = noise.fields[name], noise.observations.problem.noise.get(name)
+    fitted, kind = noise.fields[name], noise.observations.problem.noise.get(name)
     if kind == DATA:
         return "by least squares, weighted by their own error bars"
     if isinstance(kind, float):
         return f"by least squares, with the stated standard deviation {kind:g}"
     if kind == "log":
-        return f"by least squares on their logarithms, with an estimated deviation of {own.relative:.3g}"
+        return f"by least squares on their logarithms, with an estimated deviation of {fitted.relative:.3g}"
     if kind == "proportional":
-        return f"by maximum likelihood, with a deviation of {own.relative:.3g} times the fitted value"
+        return f"by maximum likelihood, with a deviation of {fitted.relative:.3g} times the fitted value"
     if kind == "poisson":
         return "by maximum likelihood, as Poisson counts"
     if kind == "negative_binomial":
-        variance = f"{name} + {own.relative**2:.3g}*{name}^2"
+        variance = f"{name} + {fitted.relative**2:.3g}*{name}^2"
         return f"by maximum likelihood, as negative binomial counts of the variance {variance}"
     if kind == "combined":
-        return (
-            f"by maximum likelihood, with the variance {own.constant:.3g}^2 + ({own.relative:.3g}*{name})^2"
-        )
+        variance = f"{fitted.constant:.3g}^2 + ({fitted.relative:.3g}*{name})^2"
+        return f"by maximum likelihood, with the variance {variance}"
     if name in noise.by_run:
         return "by least squares, with a deviation in proportion to each run's size, which kpde chose"
-    if own.relative:
+    if fitted.relative:
         return (
-            f"by reweighted least squares, with the variance {own.constant:.3g}^2 + "
-            f"({own.relative:.3g}*{name})^2 at the fitted value, which kpde chose by its likelihood"
+            f"by reweighted least squares, with the variance {fitted.constant:.3g}^2 + "
+            f"({fitted.relative:.3g}*{name})^2 at the fitted value, which kpde chose by its likelihood"
         )
-    return f"by least squares, with a constant standard deviation estimated as {own.constant:.3g}"
+    return f"by least squares, with a constant standard deviation estimated as {fitted.constant:.3g}"

@@ -120,8 +120,8 @@ def multistart(
             continue
         fits.append(fit)
         # A poor start takes the data for less than it is worth, and by that standard any small law would do.
-        standard = min(fits, key=lambda own: own.score(own.standard) / own.standard.share).standard
-        scores = [own.score(standard) for own in fits]
+        standard = min(fits, key=lambda rival: rival.score(rival.standard) / rival.standard.share).standard
+        scores = [rival.score(standard) for rival in fits]
         # Of fits that are as good, the earlier stays in front: it is the one next to the user's guess.
         ranked = [fits[k] for k in np.argsort(scores + _SAME / 5 * (np.arange(len(fits)) > 0), kind="stable")]
         yield ranked
@@ -172,7 +172,9 @@ def other_optima(fits: Sequence[Fit]) -> list[AlternativeLaw]:
         places, apart = list(fit.structure.law.constants.values()), True
         for other in kept:
             gaps = abs(abs(fit.structure.law.theta) - abs(other.structure.law.theta))
-            errors = np.sum([np.linalg.norm(own.covariance_root, axis=1) for own in (fit, other)], axis=0)
+            errors = np.sum(
+                [np.linalg.norm(either.covariance_root, axis=1) for either in (fit, other)], axis=0
+            )
             apart &= bool(np.any(gaps[places] > _APART * errors[places]))
         if apart and (score := fit.score(fits[0].standard)) < scores[0] + PROMISING:
             kept, scores = [*kept, fit], [*scores, score]

@@ -124,7 +124,7 @@ def model_of(result: Result) -> Fitted:
             hidden := fit.transcription.hidden_values(fit.estimate.states, law)
         ):
             values = [seen | unseen for seen, unseen in zip(values, hidden)]
-            levels |= {name: level_of(np.concatenate([own[name] for own in hidden])) for name in hidden[0]}
+            levels |= {name: level_of(np.concatenate([run[name] for run in hidden])) for name in hidden[0]}
         states = Prediction(tuple(values), (fit.transcription.exact,) * len(values))
     unsolved = result.unsolved or (fit and not fit.transcription.exact)
     notes = [p.note for p in result.proposals.values() if p.note and not fit]
@@ -140,7 +140,7 @@ def model_of(result: Result) -> Fitted:
         covariance_root=result.learned.covariance_root if result.learned else result.best.covariance_root,
         refined=result.refined,
         discrepancy=_discrepancy(fit) if fit and not result.is_filtered else 0.0,
-        arguments={name: _sample(own) for name, own in arguments.items()},
+        arguments={name: _sample(points) for name, points in arguments.items()},
         levels=levels,
         resolution=report.resolution,
         hyperparameters=_hyperparameters(result) | report.settings,
@@ -171,7 +171,7 @@ def _on_stated_noise(result: Result) -> list[str]:
 def _discrepancy(fit: Fit) -> float:
     """The smooth part of the misfit, which is the model's own error, relative to the fields' size."""
     noise = fit.noise
-    shares = [own * noise.spreads[name] / noise.sizes[name] for name, own in fit.smooth_misfits.items()]
+    shares = [misfit * noise.spreads[name] / noise.sizes[name] for name, misfit in fit.smooth_misfits.items()]
     return rms(np.array(shares))
 
 
@@ -188,9 +188,9 @@ def _hyperparameters(result: Result) -> dict[str, Any]:
     chosen = {"pairs": len(result.training.pairs)} | result.data.settings
     for table in result.tables:
         start = result.proposals.get(table.unknown) or Proposal(structure.law)
-        own = structure.only([table.unknown])
+        of_function = structure.only([table.unknown])
         chosen[table.unknown] = (
-            start.hyperparameters if result.learned else learner.describe(table, start, own)
+            start.hyperparameters if result.learned else learner.describe(table, start, of_function)
         )
     if result.fit:
         chosen["refinement"] = {"noise": {name: result.noise.level(name) for name in result.noise.fields}}

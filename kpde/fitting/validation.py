@@ -138,7 +138,7 @@ class Validation:
         elif not isinstance(estimated, Fit):
             whole = change([estimated.rows()])
         changes = (change([rows(portion) for portion in fold.kept]) - whole for fold in self.folds)
-        return [law.with_theta(np.clip(law.theta + own, low, high)) for own in changes]
+        return [law.with_theta(np.clip(law.theta + shift, low, high)) for shift in changes]
 
     def free_runs(
         self,
@@ -167,13 +167,13 @@ class Validation:
                 )
             except InputError:  # The readings lack what a `= data` condition needs.
                 return FreeRuns()
-            for answer, own in zip(answers, fold.rows):
-                rows = np.concatenate(list(own.values()))
-                values = np.concatenate([answer.values[name] for name in own])
+            for answer, field_rows in zip(answers, fold.rows):
+                rows = np.concatenate(list(field_rows.values()))
+                values = np.concatenate([answer.values[name] for name in field_rows])
                 seen = (rows >= 0) & np.isfinite(readings[rows])
                 predicted[rows[seen]], true = values[seen], readings[rows[seen]]
                 if answer.scatter:
-                    scatter[rows[seen]] = np.concatenate([answer.scatter[name] for name in own])[seen]
+                    scatter[rows[seen]] = np.concatenate([answer.scatter[name] for name in field_rows])[seen]
                 if rms(true):
                     error = rms(values[seen] - true) / rms(true)
                     errors.append(error if answer.converged else max(error, 1.0))
@@ -220,9 +220,9 @@ def from_start(
         values[name], deviations[name] = np.full((2, len(rows)), np.nan)
         values[name][rows] = answer.values[name][: rows.sum()]
         deviations[name][rows] = answer.variance[name][: rows.sum()] ** 0.5
-        own = observations.values[observations.fields[name]][noise.usable[observations.fields[name]]]
-        beyond = max(own.min() - answer.values[name].min(), answer.values[name].max() - own.max())
-        reach = max(reach, beyond / max(np.ptp(own), noise.spreads[name]))
+        readings = observations.values[observations.fields[name]][noise.usable[observations.fields[name]]]
+        beyond = max(readings.min() - answer.values[name].min(), answer.values[name].max() - readings.max())
+        reach = max(reach, beyond / max(np.ptp(readings), noise.spreads[name]))
     return FreeRun(values, deviations, answer.converged, float(reach))
 
 
@@ -310,8 +310,8 @@ def _restarted(problem: Problem) -> Problem:
         assert condition.place
         if problem.start_axis in dict(condition.place.pins):
             slots = {n: problem.slots[n] for n in condition.names if n in problem.slots}
-            own = [name for name, slot in slots.items() if slot.field in problem.solution]
-            name = max(own, key=lambda name: slots[name].orders[problem.start_axis or 0])
+            of_solution = [name for name, slot in slots.items() if slot.field in problem.solution]
+            name = max(of_solution, key=lambda name: slots[name].orders[problem.start_axis or 0])
             condition = replace(condition, left=variable(name), right=variable(DATA))
         conditions.append(condition)
     return replace(problem, conditions=tuple(conditions))

@@ -23,11 +23,11 @@ def open_combinations(law: Law, root: np.ndarray) -> list[str]:
     fixed = _fixed_directions(root[places] / stds[places, None])
     groups: list[tuple[set[int], list[str]]] = []
     for row in fixed:
-        own, weights = np.flatnonzero(abs(row) > _TIGHT), row / stds[places]
+        involved, weights = np.flatnonzero(abs(row) > _TIGHT), row / stds[places]
         std = float(np.linalg.norm(weights @ root[places]))
         members, texts = (
-            set(own.tolist()),
-            [_combination(names[own], law.theta[places[own]], weights[own], std)],
+            set(involved.tolist()),
+            [_combination(names[involved], law.theta[places[involved]], weights[involved], std)],
         )
         for group in [group for group in groups if group[0] & members]:
             groups.remove(group)

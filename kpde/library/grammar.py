@@ -62,8 +62,8 @@ def candidates(
     ]
     carriers = [m for m in monomials if len(m.factors) <= min(degree, 2)]
     extra = np.array([m.neg_log_prior if m.factors else 0.0 for m in carriers])
-    own = np.array([cost + _INNER * sum(len(atom.inner) for atom in group) for group, cost in groups])
-    ranks = np.concatenate([[m.neg_log_prior - 3 for m in monomials], (own[:, None] + extra).ravel()])
+    of_atoms = np.array([cost + _INNER * sum(len(atom.inner) for atom in group) for group, cost in groups])
+    ranks = np.concatenate([[m.neg_log_prior - 3 for m in monomials], (of_atoms[:, None] + extra).ravel()])
     found = []
     for k in np.argsort(ranks, kind="stable")[:most].tolist():
         if k < len(monomials):

@@ -52,8 +52,8 @@ def screen(
         bases = [*([] if sweep else bases), *(tuple(j for j in best if j != k) for k in formulas[:3])]
         if not sweep:
             # Beside a wide base many formulas fit a short curve alike. A narrow one tells them apart.
-            own = tuple(k for k in best if not pool.terms[k].atoms)
-            bases += [own, *((k,) for k in own[:4] if len(pool.terms[k].factors) == 1)]
+            monomials = tuple(k for k in best if not pool.terms[k].atoms)
+            bases += [monomials, *((k,) for k in monomials[:4] if len(pool.terms[k].factors) == 1)]
         starts = [start for base in dict.fromkeys(bases) for start in pool.completions(base)]
         starts += [pool.polished(option.columns) for option in pool.distinct(ranked, _POLISHED)]
         before, ranked = ranked[0].cost, pool.beam([now, *starts, *(r.columns for r in ranked[:_OPTIONS])])
@@ -127,14 +127,14 @@ class _Pool:
             grown[:, :first] = self.columns
             self._columns = grown
         for name, run in groupby(terms, lambda term: term.unknown):
-            own = list(run)
-            values = values_of(own, self.rows.arguments[name])
+            of_function = list(run)
+            values = values_of(of_function, self.rows.arguments[name])
             sizes = abs(values).max(axis=0)
             usable = (sizes > 1e-100) & (sizes < 1e100)
             if usable.any():
                 count = len(self.terms)
                 self._columns[:, count : count + usable.sum()] = self.rows.project(name, values[:, usable])
-                self.terms += [term for term, kept in zip(own, usable) if kept]
+                self.terms += [term for term, kept in zip(of_function, usable) if kept]
         fresh = self._others.term_penalties(self.terms[first:], bic_penalty(self.rows.count))
         self._penalties = np.r_[self._penalties, fresh]
         return list(range(first, len(self.terms)))
@@ -174,16 +174,17 @@ class _Pool:
         left = {k: max(target @ target - gains[k - first], 0) for k in best.values()}
         nonlinear = [k for k in left if self.terms[k].inner]
         if nonlinear:
-            own = np.zeros(
+            tangents = np.zeros(
                 (len(nonlinear), 1 + max(len(self.terms[k].inner) for k in nonlinear), len(target))
             )
-            for row, k, jacobians in zip(own, nonlinear, self.jacobians(nonlinear)):
+            for row, k, jacobians in zip(tangents, nonlinear, self.jacobians(nonlinear)):
                 row[0], row[1 : 1 + jacobians.shape[1]] = columns[:, k - first], jacobians.T
-            own -= (own @ spanned) @ spanned.T
-            own /= np.linalg.norm(own, axis=2, keepdims=True) + 1e-300
-            overlaps = own @ target
+            tangents -= (tangents @ spanned) @ spanned.T
+            tangents /= np.linalg.norm(tangents, axis=2, keepdims=True) + 1e-300
+            overlaps = tangents @ target
             steps = np.linalg.solve(
-                own @ own.transpose(0, 2, 1) + 1e-12 * np.eye(own.shape[1]), overlaps[..., None]
+                tangents @ tangents.transpose(0, 2, 1) + 1e-12 * np.eye(tangents.shape[1]),
+                overlaps[..., None],
             )
             left |= dict(
                 zip(nonlinear, np.maximum(target @ target - np.sum(overlaps * steps[..., 0], axis=1), 0))
@@ -236,12 +237,12 @@ class _VariableProjection:
         ]
 
     def cost(self, states: None, theta: np.ndarray) -> float:
-        own = [project_out(self._spanned, c) for c in _projected(self._rows, self.terms(theta), 0)]
-        values = np.column_stack([columns[:, 0] for columns in own])
+        blocks = [project_out(self._spanned, c) for c in _projected(self._rows, self.terms(theta), 0)]
+        values = np.column_stack([columns[:, 0] for columns in blocks])
         if not np.isfinite(values).all() or not values.any(axis=0).all():
             return np.inf
         coefficients, residual = _least_squares(values, self._target)
-        jacobians = np.hstack([c * columns[:, 1:] for c, columns in zip(coefficients, own)])
+        jacobians = np.hstack([c * columns[:, 1:] for c, columns in zip(coefficients, blocks)])
         self._last = (theta, r_factor(np.column_stack([_least_squares(values, jacobians)[1], residual])))
         return float(residual @ residual)
 
@@ -255,9 +256,9 @@ def _projected(rows: Projection, terms: Sequence[Candidate], first: int) -> list
     """Each term's `columns` from the `first` on, as columns of the regression. A bad one becomes zero."""
     found: list[np.ndarray] = []
     for name, run in groupby(terms, lambda term: term.unknown):
-        own = [term.columns(rows.arguments[name])[:, first:] for term in run]
-        values = finite_columns(np.hstack(own))
-        found += np.split(rows.project(name, values), np.cumsum([c.shape[1] for c in own])[:-1], axis=1)
+        blocks = [term.columns(rows.arguments[name])[:, first:] for term in run]
+        values = finite_columns(np.hstack(blocks))
+        found += np.split(rows.project(name, values), np.cumsum([c.shape[1] for c in blocks])[:-1], axis=1)
     return found
 
 

@@ -74,8 +74,10 @@ class Table:
             for a in range(len(labels))
         ]
         ranges = {variable(axis): ends[a] for a, axis in enumerate(problem.axes)}
-        own = {a: ranges[label] for a, label in enumerate(labels) if label in ranges and fixed[a]}
-        return cls(unknown, labels, fixed, data[:-4], multiplier, target, weight, pair.astype(int), ends=own)
+        axis_ends = {a: ranges[label] for a, label in enumerate(labels) if label in ranges and fixed[a]}
+        return cls(
+            unknown, labels, fixed, data[:-4], multiplier, target, weight, pair.astype(int), ends=axis_ends
+        )
 
     @property
     def still(self) -> list[int]:

@@ -43,13 +43,13 @@ def by_size(fitted: Fitted) -> list[tuple[int, Fitted]]:
         )
         found.setdefault(len(rows(other)), bare)
     laws = sorted(found.items(), key=lambda item: item[0])
-    numbers = {size: _numbers(own) for size, own in laws} if len(laws) > 1 else {}
+    numbers = {size: _numbers(model) for size, model in laws} if len(laws) > 1 else {}
 
     def repeats(size: int) -> bool:
-        others = (other for other, own in laws if other < size or own is fitted)
+        others = (other for other, model in laws if other < size or model is fitted)
         return any(_agree(numbers[size], numbers[other]) for other in others)
 
-    return [(size, own) for size, own in laws if own is fitted or not repeats(size)]
+    return [(size, model) for size, model in laws if model is fitted or not repeats(size)]
 
 
 def _numbers(fitted: Fitted) -> dict[object, list[Quote]]:

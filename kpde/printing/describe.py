@@ -74,9 +74,13 @@ def _constants(printout: Printout) -> Iterator[str]:
 
 
 def _between_runs(fitted: Fitted) -> Iterator[str]:
-    for name, own in fitted.by_run.items():
-        centre = "the mean of the runs" if np.isnan(own.spread_std) else "the population's median"
-        spread = "unknown" if fitted.cut_short else f"{own.spread:.3g}{' in its logarithm' * own.logarithmic}"
+    for name, constant in fitted.by_run.items():
+        centre = "the mean of the runs" if np.isnan(constant.spread_std) else "the population's median"
+        spread = (
+            "unknown"
+            if fitted.cut_short
+            else f"{constant.spread:.3g}{' in its logarithm' * constant.logarithmic}"
+        )
         yield f"  {name} is {centre}. Its standard deviation between runs is {spread}."
 
 
@@ -89,7 +93,7 @@ def _correlated(fitted: Fitted) -> list[str]:
 
 
 def _next_simpler(fitted: Fitted) -> list[str]:
-    laws = [own for _, own in by_size(fitted)] if fitted.candidates or fitted.rivals else [fitted]
+    laws = [model for _, model in by_size(fitted)] if fitted.candidates or fitted.rivals else [fitted]
     if not (place := laws.index(fitted)):
         return []
     simpler = laws[place - 1]

@@ -100,8 +100,8 @@ def worst_stretch(comparison: Comparison, name: str) -> float:
     The next one is no worse than the worst of eight about nine times in ten, as a 90% band should be.
     """
     residuals = replace(comparison, values=comparison.forecasts.held_out).residuals(name)
-    errors = np.concatenate([own.values for own in residuals])
-    runs = np.repeat(range(len(residuals)), [len(own.values) for own in residuals])
+    errors = np.concatenate([samples.values for samples in residuals])
+    runs = np.repeat(range(len(residuals)), [len(samples.values) for samples in residuals])
     seen = np.flatnonzero(np.isfinite(errors))
     if not (size := rms(errors[seen])):
         return 1.0

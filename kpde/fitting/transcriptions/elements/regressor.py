@@ -47,8 +47,8 @@ class ElementRegressor:
             for name in names
         }
         self._arguments = {
-            name: list(np.hstack([np.array(call.arguments) for _, call in own]))
-            for name, own in self._calls.items()
+            name: list(np.hstack([np.array(call.arguments) for _, call in calls]))
+            for name, calls in self._calls.items()
         }
         seen = [k for k in linear.fields if k in grid.rows]
         self._dense = sum(len(grid.rows[k]) for k in seen) <= _DENSE
@@ -69,7 +69,7 @@ class ElementRegressor:
         reach = 1e-3 if fitted else 1e-2
         self._floor = reach**2 * residual @ residual + RESOLVED * self._target @ self._target
         self._floor += sum(
-            np.sum((PRECISION * noise.sizes[name] * own) ** 2) for name, own in weights.items()
+            np.sum((PRECISION * noise.sizes[name] * of_field) ** 2) for name, of_field in weights.items()
         )
         spent = linear.mesh.state * len(linear.mesh.records) + self._spanned.shape[1]
         self._count = max(sum(map(np.count_nonzero, weights.values())) - spent, 4)
