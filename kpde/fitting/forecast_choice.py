@@ -167,7 +167,7 @@ class _Table:
             chosen = _with_alternatives(
                 chosen, [self.rows[j] for j in near if not self.rows[j].held_out.failed]
             )
-        optimism = min(self._optimism()[k], PLAUSIBLE)
+        optimism = self._optimism()[k]
         return replace(chosen, forecasts=replace(chosen.forecasts, optimism=optimism))
 
 
