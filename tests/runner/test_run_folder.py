@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kpde.runner import folder, job
+from kpde.runner import folder
 from kpde.runner.arguments import quote_paths
 from kpde.runner.refit import with_command
 from kpde.runner.settings import compose, settings_of
@@ -76,7 +76,7 @@ def test_predicting_into_a_fits_folder_loses_nothing(kpde_run):
 def test_the_test_file_is_read_before_the_fit(kpde_run, monkeypatch):
     write_log()
     Path("test.csv").write_text("t,u\n0,1\n1,oops\n2,3\n")
-    monkeypatch.setattr(job, "_learn", lambda *_: pytest.fail("The fit began."))
+    monkeypatch.setattr("kpde.discovery.proposals.Proposer.fill", lambda *_: pytest.fail("The fit began."))
     assert "test.csv: line 3" in kpde_run(f"{AUTO} data.test=test.csv")
 
 

@@ -16,5 +16,6 @@ def test_two_processes_may_compile_at_once_and_a_third_need_not(tmp_path):
 
     both = list(map(ended, [started(), started()]))
     assert [code for _, code in both] == [0, 0]
-    assert any(text.count("is compiling") == 1 for text, _ in both)
+    for part in ("simulator", "state-space"):
+        assert max(text.count(part) for text, _ in both) == 1
     assert ended(started()) == ("", 0)
