@@ -159,9 +159,8 @@ class Proposer:
         misfit = rms(np.array([*shot.fit.misfits.values()])) if shot and shot.fit else np.inf
         _LOG.debug("At %s a first law misses by %.3g, against %.3g.", memory, misfit, search.misfit)
         if shot and misfit < search.optimism * search.misfit:
-            self._enter(
-                TableRow.of(memory, trained(data, self._budget(), one_line, partial(continued, shot)))
-            )
+            model = trained(data, self._budget(), one_line, partial(continued, shot))
+            self._enter(TableRow.of(memory, model))
 
     def _problem(self, memory: Memory) -> Problem:
         return parse_problem(problem_text(self.outline, memory), SOURCE)

@@ -77,7 +77,8 @@ class TableRow:
 def chosen(table: Sequence[TableRow], pairs: Pairs) -> TableRow:
     """The smallest whose forecasts are about as good as any.
 
-    Where those cannot tell, or a law looks exact, it is the one that fits best.
+    One with a flaw gives way to a sound one that is near the best. Where forecasts cannot tell, or
+    a law looks exact, it is the one that fits best.
     """
     squares = _held_out_squares(table, pairs)
     least = float(min(map(np.mean, squares.values()), default=np.inf))
@@ -90,12 +91,14 @@ def chosen(table: Sequence[TableRow], pairs: Pairs) -> TableRow:
         _LOG.debug("By its fit to the training data, %s is chosen.", best.label)
         return best
 
-    near, first = plausible(squares), None
+    near, flawed = plausible(squares), list[TableRow]()
     for entry in by_preference(squares, lambda entry: entry.size, lambda entry: entry.label):
-        first = first or entry
-        if entry not in near or not entry.flawed:
-            return entry if entry in near else first
-    return first or table[0]
+        if flawed and entry not in near:
+            break
+        if not entry.flawed:
+            return entry
+        flawed.append(entry)
+    return flawed[0]
 
 
 def with_doubts(best: TableRow, pairs: Pairs) -> Fitted:

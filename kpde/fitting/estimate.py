@@ -198,9 +198,8 @@ class Fit:
         penalty += kernel_penalty(kernel_freedom, count, standard.correlation)
         # Each reading of an unknown past is a parameter. Without this, a lag would gain by a further period.
         if past := unknown_past(self.structure.problem, self.structure.law):
-            penalty += (
-                count * past / np.mean([domain.widths[0] for domain in self.noise.observations.domains])
-            )
+            length = np.mean([domain.widths[0] for domain in self.noise.observations.domains])
+            penalty += count * past / length
         return float(standard.share * cost + penalty + small_sample)
 
     @cached_property

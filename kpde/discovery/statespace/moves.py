@@ -16,7 +16,7 @@ _PLAINER = {TANH: (CUBE,), HYPERBOLA: (ABS, SQUARE)}
 _MOST_FUNCTIONS, _MOST_TERMS = 2, 3
 
 
-class Placement(Enum):
+class Wiring(Enum):
     """What a function reads and what it drives."""
 
     INPUT = auto()
@@ -94,15 +94,15 @@ def with_direct_toggled(fit: StateSpaceFit) -> Iterator[StateSpaceFit]:
     yield fit.with_system(replace(system, free=free, matrix=system.matrix * free))
 
 
-def with_function_added(fit: StateSpaceFit, place: Placement) -> Iterator[StateSpaceFit]:
+def with_function_added(fit: StateSpaceFit, place: Wiring) -> Iterator[StateSpaceFit]:
     """Along each direction that the linear part suggests."""
     system = fit.system
     if system.functions == _MOST_FUNCTIONS:
         return
     row, drives, is_read = (
         system.order + system.functions,
-        place is not Placement.OUTPUT,
-        place is not Placement.INPUT,
+        place is not Wiring.OUTPUT,
+        place is not Wiring.INPUT,
     )
     free_line = np.repeat([is_read, drives, False, True], [system.order, system.inputs, system.functions, 1])
     free_column = np.repeat([drives, False, is_read], [system.order, system.functions + 1, system.outputs])
@@ -122,17 +122,17 @@ def with_function_added(fit: StateSpaceFit, place: Placement) -> Iterator[StateS
         yield fit.with_system(larger).improved(1, fit.weighting, _moving(larger, moving, others=True))
 
 
-def _directions(system: StateSpace, place: Placement) -> np.ndarray:
+def _directions(system: StateSpace, place: Wiring) -> np.ndarray:
     """Combinations of the signals: the inputs, the outputs, or those with their rates and the slow states."""
     signals = np.eye(system.matrix.shape[1])
-    if place is Placement.INPUT:
+    if place is Wiring.INPUT:
         return signals[system.of_inputs]
     matrix, gain = system.dynamics()
     outputs = system.matrix[-system.outputs :, : system.order]
     derivatives = gain[:, None] * system.matrix[: system.order]
     derivatives[:, : system.order], derivatives[:, system.of_functions] = matrix, 0.0
     states = signals[: system.order]
-    if place is Placement.OUTPUT:
+    if place is Wiring.OUTPUT:
         return outputs @ states
     return np.vstack([outputs @ states, outputs @ derivatives, states[:8]])
 

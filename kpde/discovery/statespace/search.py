@@ -88,7 +88,7 @@ def improvements(fit: StateSpaceFit) -> Iterator[StateSpaceFit]:
 
 def _with_a_function(fit: StateSpaceFit) -> list[StateSpaceFit]:
     """Each place has a race of its own, since a function in feedback takes longer to show its worth."""
-    winners = (_race(moves.with_function_added(fit, place), fit) for place in moves.Placement)
+    winners = (_race(moves.with_function_added(fit, place), fit) for place in moves.Wiring)
     return [winner for winner in winners if winner and not winner.runs_away]
 
 
