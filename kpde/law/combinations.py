@@ -38,7 +38,7 @@ def open_combinations(law: Law, root: np.ndarray) -> list[str]:
         for members, texts in groups
     ]
     for k in sorted(set(range(len(names))).difference(*(members for members, _ in groups))):
-        if std_alone(root, places[k]) < _TIGHT * stds[places[k]] and len(law.theta) > len(law.constants):
+        if std_alone(root, places[k]) < _TIGHT * stds[places[k]] and len(law.theta) > len(law.named):
             sentences.append(f"The data cannot tell {names[k]} apart from the terms of an unknown function.")
         elif stds[places[k]] > _IDLE * abs(law.theta[places[k]]) > 0:
             sentences.append(unconstrained(names[k]))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kpde.pairs.data import Pair, Pairs, Samples
+from kpde.pairs.placing import ArrayPair, RowPair
 from kpde.problem import Problem
 
 
@@ -30,9 +31,13 @@ def with_hidden(problem: Problem, pairs: Pairs) -> Pairs:
     points."""
     if not problem.hidden:
         return pairs
-    items = []
+    items, first = [], problem.measured[0]
     for pair in pairs:
-        points = pair.fields[problem.measured[0]].points
+        points = pair.fields[first].points
         unseen = dict.fromkeys(problem.hidden, Samples(points, np.full(points.size, np.nan)))
-        items.append(replace(pair, fields={**unseen, **pair.fields}))
+        pair = replace(pair, fields={**unseen, **pair.fields})
+        if isinstance(pair, ArrayPair | RowPair):
+            places = dict.fromkeys(problem.hidden, pair.placements[first])
+            pair = replace(pair, placements={**places, **pair.placements})
+        items.append(pair)
     return replace(pairs, items=tuple(items))

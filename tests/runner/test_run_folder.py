@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 from kpde.runner import folder
 from kpde.runner.arguments import quote_paths
@@ -78,6 +79,22 @@ def test_the_test_file_is_read_before_the_fit(kpde_run, monkeypatch):
     Path("test.csv").write_text("t,u\n0,1\n1,oops\n2,3\n")
     monkeypatch.setattr("kpde.discovery.proposals.Proposer.fill", lambda *_: pytest.fail("The fit began."))
     assert "test.csv: line 3" in kpde_run(f"{AUTO} data.test=test.csv")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz"])
+def test_a_discovered_model_with_hidden_states_forecasts_a_test_file(kpde_run, suffix):
+    t, plant = np.arange(300.0), ([0.02], np.polymul([1, 0.1, 0.09], [1, 0.2]))
+    for seed, name in enumerate(("log", "test")):
+        f = np.repeat(np.random.default_rng(seed).uniform(-1, 1, 60), 5)
+        u = signal.lsim(plant, f, t, interp=False)[1]
+        arrays = {"t": t, "f": f, "u": u + 0.003 * np.random.default_rng(9).standard_normal(300)}
+        pd.DataFrame(arrays).to_csv(f"{name}.csv", index=False)
+        np.savez(f"{name}.npz", **arrays)
+    files = f"data.train=log.{suffix} data.test=test.{suffix}"
+    assert kpde_run(f"pde=auto data=file {files} data.inputs=f figures=false out=fit") is None
+    found = (pd.read_csv if suffix == "csv" else np.load)(f"fit/predictions.{suffix}")
+    assert "z3" in found
+    assert np.ravel(found["u"]) == pytest.approx(u, abs=0.03)
 
 
 def test_a_label_that_the_output_cannot_encode(tmp_path):
