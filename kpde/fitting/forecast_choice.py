@@ -4,7 +4,7 @@ The evidence rewards any term that absorbs a little of a smooth misfit, and a la
 residuals. So its choice is only the first row, and laws of each size are fitted beside it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import takewhile
 
@@ -105,22 +105,22 @@ class _Table:
         noise = self._result.noise
         return {k: segment_squares(noise, values) for k, values in enumerate(forecasts) if values is not None}
 
-    def _optimism(self) -> dict[int, float]:
-        """The factor by which each row's error is too small.
+    def _optimism(self, squares: Mapping[int, np.ndarray]) -> dict[int, float]:
+        """The factor by which each row's error, as measured, is too small.
 
         Its terms were the best of many on all of the data. Their negative log prior c is the log of that
         number, and such a choice lowers the error of n effective readings by a factor of about exp(c / n).
         """
-        squares = self._measured()
         near = (self.rows[k].held_out.predicted for k in plausible(squares))
         counts = [effective_readings(self._result.noise, values) for values in near if values is not None]
         return {k: float(np.exp(self.rows[k].structure.penalty(1, 0.0, 0.0) / min(counts))) for k in squares}
 
     def _squares(self) -> dict[int, np.ndarray]:
         """As measured, without the advantage that the rows' terms were chosen with."""
-        optimism = self._optimism()
+        measured = self._measured()
+        optimism = self._optimism(measured)
         least = min(optimism.values(), default=1.0)
-        return {k: squares * (optimism[k] / least) ** 2 for k, squares in self._measured().items()}
+        return {k: squares * (optimism[k] / least) ** 2 for k, squares in measured.items()}
 
     def _least_error(self) -> float:
         return float(min(map(np.mean, self._squares().values()), default=np.inf) ** 0.5)
@@ -167,7 +167,7 @@ class _Table:
             chosen = _with_alternatives(
                 chosen, [self.rows[j] for j in near if not self.rows[j].held_out.failed]
             )
-        optimism = self._optimism()[k]
+        optimism = self._optimism(self._measured())[k]
         return replace(chosen, forecasts=replace(chosen.forecasts, optimism=optimism))
 
 

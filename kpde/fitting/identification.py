@@ -54,7 +54,6 @@ def identify(
     status.stage("choosing a first law")
     result, starts = first_laws(result, linear)
     yield result
-    starts = [*scanned_starts(result, linear[0]), *starts]
     stated = problem.noise or problem.process_noise or problem.per_run
     if not (training.refine or data.lacks_states(problem) or stated):
         return
@@ -66,6 +65,7 @@ def identify(
         return
 
     # States and law together, from the best of those.
+    starts = [*scanned_starts(result, linear[0]), *starts]
     status.stage("fitting from the starts")
     fits, degree = list[Fit](), learner.degree if isinstance(learner, Auto) else 0
     for fits in multistart(transcription, data, starts, noise, degree):

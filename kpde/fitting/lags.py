@@ -12,7 +12,7 @@ from kpde.law.sites import memory_of
 from kpde.pairs.data import Pairs
 from kpde.pairs.geometry import Domain
 from kpde.problem import Problem
-from kpde.problem.structure import DATA, Range
+from kpde.problem.structure import Range, has_data_condition
 
 _POINTS = 80
 """Of a lag's grid. They lie a sample apart at first, and then ever further."""
@@ -36,7 +36,7 @@ def with_lags_bounded(problem: Problem, pairs: Pairs) -> Problem:
 
 def check_lags(problem: Problem, domains: Sequence[Domain]) -> None:
     """After a start from the data, a field's past is unknown for one lag. Some run must outlast that."""
-    if not any(DATA in condition.names for condition in problem.conditions):
+    if not has_data_condition(problem):
         return
     longest = max(float(domain.widths[0]) for domain in domains)
     for name, slot in problem.delays.items():
@@ -55,8 +55,7 @@ def feedback_lags(problem: Problem) -> set[str]:
 
 def unknown_past(problem: Problem, law: Law) -> float:
     """The time after a start from the data in which the readings only show a delayed field's past."""
-    from_data = any(DATA in condition.names for condition in problem.conditions)
-    return memory_of(problem, law) if from_data else 0.0
+    return memory_of(problem, law) if has_data_condition(problem) else 0.0
 
 
 def with_held(problem: Problem, values: dict[str, float]) -> Problem:

@@ -7,7 +7,7 @@ from kpde.fitting.lags import unknown_past
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.population import pooled
 from kpde.model.fitted import Likelihood
-from kpde.problem.structure import DATA
+from kpde.problem.structure import DATA, has_data_condition
 
 
 def log_likelihood(fit: Fit) -> float:
@@ -92,7 +92,7 @@ def _method(fit: Fit) -> str:
             f"Neighbouring residuals have a correlation of {noise.correlation:.2g}, so the standard errors "
             f"were multiplied by {share**-0.5:.2g}, as for a first-order autoregression."
         )
-    if any(DATA in condition.names for condition in problem.conditions) and problem.start_axis is not None:
+    if has_data_condition(problem) and problem.start_axis is not None:
         vague = ", as the means of vague priors" if fit.is_filtered else ""
         sentences.append(f"Each run's initial values were fitted too{vague}.")
     if unknown_past(problem, law):

@@ -360,3 +360,8 @@ def _split(text: str, axes: tuple[str, ...], room: int = 2 * MAX_ORDER) -> list[
         if room and text.startswith(bare) and (rest := _split(text[len(bare) :], axes, room - 1)) is not None:
             return [axis, *rest]
     return None
+
+
+def has_data_condition(problem: Problem) -> bool:
+    """Whether some condition reads `= data`."""
+    return any(DATA in condition.names for condition in problem.conditions)

@@ -112,7 +112,7 @@ def outlook(errors: Mapping[str, FieldMisfit], exact: bool, flexible: bool) -> l
     """In plain words, what kind of law it is and what to expect of it."""
     if not errors:
         return []
-    name = max(errors, key=lambda name: errors[name].total)
+    name = _worst(errors)
     error = errors[name]
     size = _size(name, error)
     if exact:
@@ -138,7 +138,7 @@ def plain_outlook(errors: Mapping[str, FieldMisfit]) -> list[Finding]:
     """The error alone, where the rest of the verdict says what kind of law it is."""
     if not errors:
         return []
-    name = max(errors, key=lambda name: errors[name].total)
+    name = _worst(errors)
     return [
         Finding("good", "forecast", f"Forecasts of held-out data are off by {_size(name, errors[name])}.")
     ]
@@ -148,12 +148,16 @@ def disturbed_outlook(errors: Mapping[str, FieldMisfit], white: bool) -> list[Fi
     """No free run can know the disturbances, so its error is no fault if the innovations are `white`."""
     if not errors:
         return []
-    name = max(errors, key=lambda name: errors[name].total)
+    name = _worst(errors)
     if errors[name].total < NO_SKILL:
         reason = f"Free runs of held-out data are off by {_size(name, errors[name])}, disturbances included."
     else:
         reason = f"Free runs lose {name} on held-out data, so forecast it only a short way past its readings."
     return [Finding("good" if white or errors[name].total < _USEFUL[1] else "poor", "forecast", reason)]
+
+
+def _worst(errors: Mapping[str, FieldMisfit]) -> str:
+    return max(errors, key=lambda name: errors[name].total)
 
 
 def _size(name: str, error: FieldMisfit) -> str:

@@ -7,13 +7,14 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.fitting import memory
+from kpde.fitting.lags import feedback_lags
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.training import Training
 from kpde.fitting.transcriptions.base import Transcription
 from kpde.learners import Auto
 from kpde.pairs.geometry import embedded, observed
 from kpde.problem.constraints import hidden_states, pressure_of
-from kpde.problem.structure import DATA
+from kpde.problem.structure import has_data_condition
 from kpde.smoothing import Smoother
 from kpde.solvers.choice import needs_steps
 from kpde.solvers.collocation.resolution import most_unknowns
@@ -76,8 +77,7 @@ def _suits_elements(training: Training) -> bool:
 def _suits_trajectories(training: Training) -> bool:
     """Elements are the better at finding terms, and can leave open the past before a start from the data."""
     problem = training.problem
-    from_data = any(DATA in condition.names for condition in problem.conditions)
-    if from_data and any(slot.field in problem.solution for slot in problem.delays.values()):
+    if has_data_condition(problem) and feedback_lags(problem):
         return False
     return bool(problem.events or problem.per_run) or (training.refine and not problem.unknowns)
 
