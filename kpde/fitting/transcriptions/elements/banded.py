@@ -247,15 +247,34 @@ class Banded:
 
     @cached_property
     def complement(self) -> np.ndarray:
-        """An orthonormal basis of what the states cannot absorb, in the rows of `project`."""
+        """An orthonormal basis of what the states cannot absorb, in the rows of `project`.
+
+        It is spanned by what they leave of a unit change in each reading. Records do not interact, so one
+        solve serves a reading of every record, and each record has its own columns.
+        """
         self._factorise(0.0)
-        count = len(self._weights)
-        pulls = (self._matrix.toarray() * self._weights).T
-        rows = self._moved(-np.ascontiguousarray(self._factor.solve(pulls)), *self._weighted([], count))
-        rows[:count] += np.diag(1.0 * (self._weights[:, 0] > 0))
-        values, vectors = np.linalg.eigh(np.nan_to_num(rows.T @ rows))
-        kept = values > 1e-9
-        return rows @ (vectors[:, kept] / np.sqrt(values[kept]))
+        mesh, records = self.mesh, np.arange(len(self.mesh.records))
+        of_readings = np.concatenate([records[:0], *map(self.grid.records_of, self._seen)])
+        of_rows = np.r_[
+            of_readings, np.repeat(mesh.record, self._points.shape[1]), np.repeat(records, len(self.starts))
+        ]
+        changes = np.zeros((len(of_readings), np.bincount(of_readings, minlength=1).max()))
+        if not changes.size:
+            return np.zeros((len(of_rows), 0))
+        for record in records:
+            readings = np.flatnonzero(of_readings == record)
+            changes[readings, np.arange(len(readings))] = self._weights[readings, 0] > 0
+        left = np.nan_to_num(self._left(changes, *self._weighted([], changes.shape[1]))[0])
+        basis, count = np.zeros((len(of_rows), len(of_readings))), 0
+        for record in records:
+            block = left[of_rows == record]
+            values, vectors = np.linalg.eigh(block.T @ block)
+            kept = values > 1e-9
+            basis[of_rows == record, count : count + kept.sum()] = block @ (
+                vectors[:, kept] / np.sqrt(values[kept])
+            )
+            count += kept.sum()
+        return basis[:, :count]
 
     def rows_of(self, line: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that one of the `residuals` or the `starts` has, and their weights."""

@@ -63,6 +63,10 @@ class MeshedRecords:
         ]
         return (mesh.left - self.records.ends[mesh.record, 0])[:, None] < np.where(lags, lags, -np.inf)
 
+    def records_of(self, field: int) -> np.ndarray:
+        """The record of each of a field's readings."""
+        return self.mesh.record[self._located[field][0]]
+
     def matrix(self, fields: Sequence[int]) -> csr_array:
         """What takes the coefficients of these fields to their readings, one field after another."""
         if (key := tuple(fields)) not in self._matrices:
