@@ -207,10 +207,10 @@ class Model:
 
         It is empty unless named constants were fitted, and if the fit was cut short.
         """
-        if not (own := self._fitted.likelihood):
+        if not (likelihood := self._fitted.likelihood):
             return {}
-        figures = {"log_likelihood": own.log, "aic": own.aic, "bic": own.bic}
-        return figures | {"parameters": own.parameters, "readings": own.readings}
+        figures = {"log_likelihood": likelihood.log, "aic": likelihood.aic, "bic": likelihood.bic}
+        return figures | {"parameters": likelihood.parameters, "readings": likelihood.readings}
 
     def derived(self, expression: str) -> tuple[float, float]:
         """The value and the standard error of an expression in the named constants, such as "log(2)/k"."""
@@ -233,7 +233,9 @@ class Model:
             raise InputError(f"{name} is known, or has a value for each run. {suggest(name, shared)}")
         with threadpool_limits(fitted.solver.threads, "blas"):
             ends = profile_intervals(fitted, chosen := list(names or shared), level)
-        rows = [(fitted.law.theta[fitted.law.constants[name]], *own) for name, own in zip(chosen, ends)]
+        rows = [
+            (fitted.law.theta[fitted.law.constants[name]], *interval) for name, interval in zip(chosen, ends)
+        ]
         return pandas.DataFrame(rows, chosen, ["value", "low", "high"])
 
     def with_constants(self, /, **values: float) -> "Model":
@@ -264,12 +266,12 @@ class Model:
         rows = [
             (
                 size,
-                "\n".join(learned_lines(own)),
-                own.held_out_error,
-                own is self._fitted,
-                self if own is self._fitted else Model(own),
+                "\n".join(learned_lines(model)),
+                model.held_out_error,
+                model is self._fitted,
+                self if model is self._fitted else Model(model),
             )
-            for size, own in by_size(self._fitted)
+            for size, model in by_size(self._fitted)
         ]
         return pandas.DataFrame(rows, columns=["size", "equation", "error", "chosen", "model"]).astype(
             {"error": float}
@@ -308,7 +310,8 @@ class Model:
     def _candidates_csv(self) -> str:
         """The same for `candidates()`, without its models."""
         rows = [
-            (n, one_line(own), own.held_out_error, own is self._fitted) for n, own in by_size(self._fitted)
+            (n, one_line(model), model.held_out_error, model is self._fitted)
+            for n, model in by_size(self._fitted)
         ]
         return table.as_csv(("size", "equation", "error", "chosen"), rows)
 
@@ -318,7 +321,9 @@ class Model:
         return table.as_csv(("run", *columns), zip(self._fitted.runs, *columns.values())) if columns else ""
 
     def _errors_by_size(self) -> dict[int, float]:
-        return {n: own.held_out_error for n, own in by_size(self._fitted) if own.held_out_error is not None}
+        return {
+            n: model.held_out_error for n, model in by_size(self._fitted) if model.held_out_error is not None
+        }
 
     def _size(self) -> int:
         return len(table.rows(self._fitted))

@@ -157,9 +157,9 @@ def _places(label: str, lengths: Mapping[str, int], arrays: Arrays, variables: V
     shape, names = arrays[label].shape, variables.dimensions.get(label, ())
     found: dict[str, int] = {}
     for axis, length in reversed(list(lengths.items())):
-        own = variables.dimensions.get(axis, ())
-        if len(own) == 1 and own[0] and names and all(names):
-            fitting = [d for d, name in enumerate(names) if name == own[0]]
+        dimension = variables.dimensions.get(axis, ())
+        if len(dimension) == 1 and dimension[0] and names and all(names):
+            fitting = [d for d, name in enumerate(names) if name == dimension[0]]
         else:
             fitting = [d for d, n in enumerate(shape) if n == length and names[d : d + 1] != (RUNS,)]
         if free := [d for d in fitting if d not in found.values()]:

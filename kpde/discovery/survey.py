@@ -154,14 +154,14 @@ def names_of(survey: Survey, options: Options) -> dict[str, str]:
         free = (name for name in choices if name not in names.values() and not _clashes(name, names))
         names.setdefault(label, next(free))
 
-    own = {label: _spelled(label, fields) for label in fields}
-    for label in [label for label in fields if list(own.values()).count(own[label]) > 1]:
-        own[label] = _spelled(re.sub(r"[()\[\]]", " ", label), fields)  # V(in) and V(out)
+    spellings = {label: _spelled(label, fields) for label in fields}
+    for label in [label for label in fields if list(spellings.values()).count(spellings[label]) > 1]:
+        spellings[label] = _spelled(re.sub(r"[()\[\]]", " ", label), fields)  # V(in) and V(out)
     for label in sorted(survey.space, key=lambda label: plain(label) not in "xyzr"):
         letters = [identifier(label).lower(), *"xyzrsqp"]
-        take(label, [a for a in letters if len(a) == 1 and a.isalpha() and a not in own.values()])
-    for label in sorted(fields, key=lambda label: len(own[label])):
-        take(label, [own[label], own[label].replace("_", ""), *(f"u{k}" for k in range(1, 200))])
+        take(label, [a for a in letters if len(a) == 1 and a.isalpha() and a not in spellings.values()])
+    for label in sorted(fields, key=lambda label: len(spellings[label])):
+        take(label, [spellings[label], spellings[label].replace("_", ""), *(f"u{k}" for k in range(1, 200))])
     return names
 
 

@@ -50,7 +50,9 @@ def _has_layers(problem: Problem, pairs: Pairs, calls: Sequence[Expr]) -> bool:
     """Whether a steady problem's functions read a coefficient that jumps."""
     names = problem.forcing.keys() & {name for call in calls for name in call.names()}
     fields = (seen(problem, name, pair.fields[name]) for pair in pairs for name in names)
-    return problem.start_axis is None and any(own.values.size and jumps(problem, own) for own in fields)
+    return problem.start_axis is None and any(
+        samples.values.size and jumps(problem, samples) for samples in fields
+    )
 
 
 def _free_names(problem: Problem) -> dict[str, Iterator[str]]:

@@ -28,7 +28,7 @@ def with_lags_bounded(problem: Problem, pairs: Pairs) -> Problem:
         known, least = problem.constants[name], 0.0
         if name in feedback_lags(problem):
             steps = (np.diff(pair.fields[n].points.columns[0]) for pair in pairs for n in problem.measured)
-            least = min((float(np.median(own)) for own in steps if len(own)), default=0.0)
+            least = min((float(np.median(run_steps)) for run_steps in steps if len(run_steps)), default=0.0)
             least = min(least, known.high / 2, (known.guess or np.inf) / 2)
         bounded[name] = replace(known, low=known.low if known.low > 0 else least)
     return replace(problem, constants=problem.constants | bounded) if bounded else problem

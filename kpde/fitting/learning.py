@@ -87,7 +87,7 @@ def learn(
     def folds(fits: Sequence[_RidgeFit]) -> list[Law]:
         return [joined(fold) for fold in zip(*(fit.without_folds for fit in fits))]
 
-    best = [_RidgeFit(features(table, own[0].law), own[0]) for table, own in zip(tables, options)]
+    best = [_RidgeFit(features(table, ranked[0].law), ranked[0]) for table, ranked in zip(tables, options)]
     least = solve_error(folds(best), np.inf)
     for k in [*range(len(tables)), *range(len(tables) - 1)]:
         for proposal in options[k]:

@@ -270,11 +270,11 @@ class NoiseModel:
             smooth = neighbour_correlation(observations.grids(name, residuals * weights))
             smooth *= min(squares / floor, 1.0)
             # Below the precision the residuals are rounding, whose shape means nothing.
-            own = residuals[kept] if squares > floor else np.full(len(kept), least)
+            misses = residuals[kept] if squares > floor else np.full(len(kept), least)
             scales = self.run_sizes[name][observations.runs[kept]]
-            shape, scaled = _likeliest_shape(misfit.predicted[kept], own, scales, 1e-3 * least, smooth)
+            shape, scaled = _likeliest_shape(misfit.predicted[kept], misses, scales, 1e-3 * least, smooth)
             variance = (squares + floor) / (misfit.freedom[name] * left_to_noise)
-            gain = variance**0.5 / (rms(own * weights[kept]) or 1.0)
+            gain = variance**0.5 / (rms(misses * weights[kept]) or 1.0)
             fields[name] = Noise(max(shape.constant * gain, least), shape.relative * gain, smooth)
             if scaled:
                 by_run.add(name)
@@ -300,19 +300,24 @@ class NoiseModel:
         """
         if len(fields) < 2:
             return {}
-        variances = np.array([(own.constant / self.spreads[name]) ** 2 for name, own in fields.items()])
+        variances = np.array([(level.constant / self.spreads[name]) ** 2 for name, level in fields.items()])
         counts = np.array([freedom[name] for name in fields])
         common = float(np.average(variances, weights=counts))
         if counts @ np.log(common / variances) / 2 > UNEVEN * (len(fields) - 1):
             return {}
-        return {name: replace(own, constant=common**0.5 * self.spreads[name]) for name, own in fields.items()}
+        return {
+            name: replace(level, constant=common**0.5 * self.spreads[name]) for name, level in fields.items()
+        }
 
     def floor(self, name: str, misfit: Misfit, weights: np.ndarray) -> float:
         """The part of a field's squares that the discretisation's error would give by itself."""
         if name in self.stated and self.stated[name].is_relative:
             return misfit.freedom[name] * (misfit.precision / self.stated_level(name)) ** 2
-        own = weights[self.observations.fields[name]]
-        return misfit.freedom[name] * (misfit.precision * self.sizes[name] * (rms(own[own > 0]) or 1.0)) ** 2
+        field_weights = weights[self.observations.fields[name]]
+        return (
+            misfit.freedom[name]
+            * (misfit.precision * self.sizes[name] * (rms(field_weights[field_weights > 0]) or 1.0)) ** 2
+        )
 
 
 def level_of(values: np.ndarray) -> tuple[float, float]:

@@ -83,11 +83,11 @@ def suspect(noise: NoiseModel, predicted: np.ndarray) -> int | None:
     """The reading that stands out most in a field with too few for `isolated`, if it does at all."""
     observations, worst, found = noise.observations, _SUSPECT, None
     for name, rows in observations.fields.items():
-        own = rows.start + np.flatnonzero((noise.usable & np.isfinite(predicted))[rows])
-        if _FEWEST <= len(own) < POOLED and name not in noise.stated:
-            sizes = abs(observations.values - predicted)[own]
+        usable = rows.start + np.flatnonzero((noise.usable & np.isfinite(predicted))[rows])
+        if _FEWEST <= len(usable) < POOLED and name not in noise.stated:
+            sizes = abs(observations.values - predicted)[usable]
             if (ratio := sizes.max() / (rms(np.sort(sizes)[:-1]) + _HARMLESS * noise.spreads[name])) > worst:
-                worst, found = ratio, int(own[sizes.argmax()])
+                worst, found = ratio, int(usable[sizes.argmax()])
     return found
 
 

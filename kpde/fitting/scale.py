@@ -16,11 +16,13 @@ def with_scale_fixed(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
     """One constant is held in each set of equations that all its unknowns only scale. The user is told."""
     held, notes = {}, []
     for holes, relations in coupled(problem):
-        own = [name for name in problem.constants if name in holes and name not in problem.lag_constants]
-        known_one = any(problem.constants[name].low == problem.constants[name].high for name in own)
-        if own and not known_one and all(_scales(problem, relation) for relation in relations):
+        constants = [
+            name for name in problem.constants if name in holes and name not in problem.lag_constants
+        ]
+        known_one = any(problem.constants[name].low == problem.constants[name].high for name in constants)
+        if constants and not known_one and all(_scales(problem, relation) for relation in relations):
             name = max(
-                own, key=lambda name: (name not in problem.per_run, bool(problem.constants[name].guess))
+                constants, key=lambda name: (name not in problem.per_run, bool(problem.constants[name].guess))
             )
             known = problem.constants[name]
             middle = (known.low + known.high) / 2

@@ -156,8 +156,8 @@ class Site:
         for name in (name for name in self._constants if name not in values):
             duals[name] = (law.theta[law.constants[name]], {name: 1.0})
             if runs is not None and name in law.effects:
-                own, *chained[name] = law.in_runs(name, runs)
-                duals[name] = (own, {name: 1.0})
+                by_point, *chained[name] = law.in_runs(name, runs)
+                duals[name] = (by_point, {name: 1.0})
         for name, rate in (rates or {}).items():
             if name in values and (lag := self.problem.slots[name].lag):
                 duals[name] = (values[name], {name: 1.0, lag.name: -rate})

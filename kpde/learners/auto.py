@@ -134,13 +134,13 @@ class Auto(Learner):
         powers = [term.powers(len(table.labels)) for term in refined.terms] + [
             g.key.powers for g in refined.groups if g.key.powers
         ]
-        degree = max([1, *(sum(own[a] for a in table.moving) for own in powers)])
+        degree = max([1, *(sum(exponents[a] for a in table.moving) for exponents in powers)])
         if "kernel" in kinds:
             model = "ard"
         elif any(term.atoms for term in refined.terms):
             model = "formula"
         else:
             model = "polynomial" if degree > 1 else "linear"
-        if kinds - {"kernel"} or any(own[a] for own in powers for a in table.still):
+        if kinds - {"kernel"} or any(exponents[a] for exponents in powers for a in table.still):
             model += " with varying coefficients"
         return {"model": model, "degree": degree, "terms": len(powers)}

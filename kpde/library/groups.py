@@ -24,7 +24,11 @@ def varying_groups(table: Table, problem: Problem, present: Structure, fluxes: b
         *(term.powers(count) for term in present.terms),
         *(group.key.powers for group in present.groups),
     ]
-    moving = {tuple(0 if fixed else p for p, fixed in zip(own, table.fixed)) for own in powers if own}
+    moving = {
+        tuple(0 if fixed else p for p, fixed in zip(exponents, table.fixed))
+        for exponents in powers
+        if exponents
+    }
     carriers = sorted({*monomials(table, table.moving, 1), *moving})
     keys = [GroupKey(table.unknown, "varying", carrier) for carrier in carriers]
     if fluxes:
@@ -87,7 +91,7 @@ def _kernel_keys(table: Table, problem: Problem, present: Structure) -> Iterator
         partners = {b for arguments in nonlinear if a in arguments & values for b in arguments - {a}}
         # A term in which this argument is a factor suggests that the factor may be any function of it.
         cofactors = [
-            (*powers[:a], 0, *powers[a + 1 :]) for (powers, _), own in zip(summands, used) if a in own
+            (*powers[:a], 0, *powers[a + 1 :]) for (powers, _), in_use in zip(summands, used) if a in in_use
         ]
         for powers in [nothing, *monomials(table, sorted(partners), 1)[1:], *cofactors]:
             yield from (GroupKey(table.unknown, "kernel", powers, (a,), length) for length in (0.4, 1.0, 2.5))

@@ -51,7 +51,7 @@ def grown(
                 # A fraction may have been chosen in disguise, as a·exp(−a) stands in for a/(1 + a + a²).
                 fractions[term.factors, of] = term.unknown, knee
             pairs = [tuple(sorted((*of, b))) for b in values if b != of[0]]
-            products |= {(pair, own): term.unknown for pair in pairs for own in ((), term.factors)}
+            products |= {(pair, carrier): term.unknown for pair in pairs for carrier in ((), term.factors)}
         elif len(term.factors) > 2 and len(pair := tuple(sorted({*term.factors} & {*values}))) == 2:
             products[pair, ()] = term.unknown  # A high power of a product may be a term of its series.
         yield from (_candidate(term.unknown, *child, orders) for child in children)
@@ -100,10 +100,10 @@ def _wider_denominators(
     for old in (old for old in below if old and len(below) > 3):
         yield above, _denominator({m: c for m, c in below.items() if m != old}, arguments)
     for new in (*((a,) for a in values), *squares):
-        if new in below or (own := monomial(new)).min() < -0.02 * own.max() or not size > 0:
+        if new in below or (added := monomial(new)).min() < -0.02 * added.max() or not size > 0:
             continue
         for share in _SHARES:
-            wider = below | {new: share * size / rms(own)}
+            wider = below | {new: share * size / rms(added)}
             options = [wider] * (len(wider) <= len(INNER) + 1)
             options += [
                 {m: c for m, c in wider.items() if m != old} for old in below if old and len(below) > 2

@@ -127,7 +127,7 @@ def _ranking(
     grammars: dict[tuple, list[Candidate]],
 ) -> _Ranking:
     """Among the monomials and groups; then with the grammar's formulas; and last with kernels."""
-    names, own = regressor.names, present.only(regressor.names)
+    names, current = regressor.names, present.only(regressor.names)
     terms = [term for name in names for term in libraries[name].terms[: regressor.width]]
     terms += [term for term in shortlist if term.unknown in names]
     groups = [group for name in names for group in libraries[name].groups(present.only([name]))]
@@ -142,10 +142,10 @@ def _ranking(
             best = ranking.options[0].structure
     formulas = Counter(term.unknown for term in best.terms if term.atoms)
     unexplained = not ranking.explained or max(formulas.values(), default=0) >= _SERIES
-    if regressor.exact and unexplained and (ranking.options[0].excess > -HOPELESS or not own.keys):
+    if regressor.exact and unexplained and (ranking.options[0].excess > -HOPELESS or not current.keys):
         known = {group.key for group in groups}
         kernels = [g for n in names for g in libraries[n].kernels(best.only([n])) if g.key not in known]
-        if len(wider := _affordable(regressor, own, [*groups, *kernels])) > len(groups):
+        if len(wider := _affordable(regressor, current, [*groups, *kernels])) > len(groups):
             ranking = _selected(regressor, present, occam, terms, wider, best)
     return replace(ranking, leaders=[*plain.leaders, *ranking.leaders])
 
@@ -166,11 +166,11 @@ def _may_need_formulas(best: Structure, explained: bool, offered: Sequence[Candi
     return not (explained or best.groups) or any(term.is_users for term in offered)
 
 
-def _affordable(regressor: Regressor, own: Structure, groups: Sequence[Group]) -> list[Group]:
+def _affordable(regressor: Regressor, current: Structure, groups: Sequence[Group]) -> list[Group]:
     """The groups that the law has or must have, and as many others as the regression has room for."""
     room, kept = regressor.room * len(regressor.names), []
     for group in groups:
-        if group.key in own.keys or group.key.kind == "own":
+        if group.key in current.keys or group.key.kind == "own":
             kept.append(group)
         elif group.block.size <= room:
             kept.append(group)
@@ -188,9 +188,9 @@ def _selected(
     sums: Sequence[Sequence[Candidate]] = (),
 ) -> _Ranking:
     """The search sets out from the `start` or else from the present structure, and from the `sums`."""
-    problem, own = present.problem, present.only(regressor.names)
-    start, groups = start or own, _affordable(regressor, own, groups)
-    places = {(term.key, term.inner): term for term in reversed([*own.terms, *start.terms, *offered])}
+    problem, current = present.problem, present.only(regressor.names)
+    start, groups = start or current, _affordable(regressor, current, groups)
+    places = {(term.key, term.inner): term for term in reversed([*current.terms, *start.terms, *offered])}
     terms = sorted(places.values(), key=lambda term: (term.unknown, bool(term.atoms)))
     place = {(term.key, term.inner): k for k, term in enumerate(terms)}
     index = {group.key: g for g, group in enumerate(groups)}
@@ -203,7 +203,7 @@ def _selected(
         return {index[group.key]: (group.point, group.amplitude / noise) for group in tuned}
 
     # Loose states can do without any term, even the one that gives the equation its order.
-    kept = () if regressor.exact else subset(term for term in own.terms if _is_principal(problem, term))
+    kept = () if regressor.exact else subset(term for term in current.terms if _is_principal(problem, term))
     others = present.only([name for name in problem.unknowns if name not in regressor.names])
     regression = regressor.regression(features_of(problem, terms, groups))
     starts, first = [subset(start.terms), *map(subset, sums)], settings(start)
@@ -220,10 +220,10 @@ def _selected(
         regression = regression.reweighted(selector.theta(ranked[0]))
         starts[0], first = ranked[0].terms, dict(ranked[0].groups)
 
-    now = selector.weighed(subset(own.terms), settings(own))
-    now = selector.weighed(now.terms, settings(own, selector.noise(now.squares)))
-    admissible = len(now.groups) == len(own.groups) and all(
-        g.key in own.keys for g in groups if g.key.kind == "own"
+    now = selector.weighed(subset(current.terms), settings(current))
+    now = selector.weighed(now.terms, settings(current, selector.noise(now.squares)))
+    admissible = len(now.groups) == len(current.groups) and all(
+        g.key in current.keys for g in groups if g.key.kind == "own"
     )
     bar = now.cost if admissible else max(now.cost, ranked[0].cost + HOPELESS)
     distinct: dict[tuple, Forecast] = {}
@@ -232,7 +232,7 @@ def _selected(
         key = (frozenset(terms[k].key for k in selection.terms), frozenset(selection.groups))
         size = sum(1 + len(terms[k].inner) for k in selection.terms) + len(selection.groups)
         if key not in distinct and (len(distinct) < _OPTIONS or size not in sizes):
-            distinct[key] = Forecast(selection.cost - bar, selector.structure(selection, own))
+            distinct[key] = Forecast(selection.cost - bar, selector.structure(selection, current))
             sizes.add(size)
     white = regressor.exact and regression.correlation < PATTERNED
     explained = white or ranked[0].squares < 2 * regression.floor
@@ -271,12 +271,12 @@ def _screened(
             continue
         if (key := (problem.unknowns[name], len(reach[0]))) not in grammars:
             grammars[key] = grammar(reach, projection.most)
-        own = [Candidate(name, term.factors, term.atoms, term.neg_log_prior) for term in grammars[key]]
+        formulas = [Candidate(name, term.factors, term.atoms, term.neg_log_prior) for term in grammars[key]]
         alike = [
             t for t in present.terms if t.atoms and problem.unknowns[t.unknown] == problem.unknowns[name]
         ]
-        grown = [more for term in alike if term.unknown == name for more in extensions(term, own)]
-        every = [*(replace(term, unknown=name) for term in alike), *own, *grown[: projection.most // 4]]
+        grown = [more for term in alike if term.unknown == name for more in extensions(term, formulas)]
+        every = [*(replace(term, unknown=name) for term in alike), *formulas, *grown[: projection.most // 4]]
         # A term may come twice with kinks of different softness, which must not pass for two terms.
         offered += {(term.key, term.inner): term for term in reversed(every)}.values()
     offered = [term for term in offered if projection.inner_constants or not term.inner]
@@ -302,8 +302,8 @@ def _screened(
         children = []
         for name, arguments in projection.arguments.items():
             if (growth := libraries[name].growth) and projection.inner_constants:
-                own = growth([term for term in parents if term.unknown == name], arguments)
-                children += sorted(own, key=lambda term: term.neg_log_prior)[: projection.most // 2]
+                formulas = growth([term for term in parents if term.unknown == name], arguments)
+                children += sorted(formulas, key=lambda term: term.neg_log_prior)[: projection.most // 2]
         return children
 
     return [terms for rows in projections for terms in screen(rows, offered, own_terms, others, grow)]

@@ -108,8 +108,8 @@ class Structure:
     def in_kernels(self) -> np.ndarray:
         """Which parameters belong to a kernel."""
         first = sum(1 + len(term.inner) for term in self.terms)
-        own = [group.key.kind == "kernel" for group in self.groups for _ in group.part.theta]
-        return np.array([False] * first + own + [False] * len(self.law.named), dtype=bool)
+        of_groups = [group.key.kind == "kernel" for group in self.groups for _ in group.part.theta]
+        return np.array([False] * first + of_groups + [False] * len(self.law.named), dtype=bool)
 
     @cached_property
     def keys(self) -> frozenset:
@@ -221,9 +221,9 @@ def features_of(problem: Problem, terms: Sequence[Candidate], groups: Sequence[G
     """A column for each term, with its inner constants as they stand, then the groups' columns."""
     blocks: list[tuple[str, Block]] = []
     for (name, formulas), run in groupby(terms, _run):
-        own = list(run)
+        alike = list(run)
         blocks.append(
-            (name, Dictionary(tuple(t.frozen for t in own)) if formulas else _monomials(problem, own))
+            (name, Dictionary(tuple(t.frozen for t in alike)) if formulas else _monomials(problem, alike))
         )
     blocks += [(group.key.unknown, group.block) for group in groups]
     return Law(tuple(_free(name, block, np.zeros(block.size)) for name, block in blocks))

@@ -42,7 +42,7 @@ def with_constants(fitted: Fitted, values: Mapping[str, float]) -> Fitted:
     note = f"Set by hand, and not fitted: {', '.join(values)}. The verdict is on the fitted values."
     return replace(
         fitted.with_law(fitted.law.with_theta(theta), root),
-        by_run={name: own for name, own in fitted.by_run.items() if name not in values},
+        by_run={name: effects for name, effects in fitted.by_run.items() if name not in values},
         notes=(*fitted.notes, note),
     )
 

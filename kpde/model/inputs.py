@@ -38,9 +38,9 @@ def sorted_inputs(problem: Problem, inputs: Mapping[str, Any]) -> tuple[dict[str
                 raise InputError(f"'{name}' is a function, and only a field can be. {offer}")
             formulas[name] = Formula(name, arrays.pop(name), problem.axes_of(name))
         elif isinstance(value, Real) and problem.fields.get(name):
-            own = {slot.orders: _taken(arrays, n) for n, slot in slopes.items() if slot.field == name}
+            derivatives = {slot.orders: _taken(arrays, n) for n, slot in slopes.items() if slot.field == name}
             level = _taken(arrays, name)
-            formulas[name] = _Uniform(name, lambda *_, level=level: level, problem.axes_of(name), own)
+            formulas[name] = _Uniform(name, lambda *_, level=level: level, problem.axes_of(name), derivatives)
     for name in arrays.keys() & slopes.keys():
         raise InputError(
             f"{name} is given, so give {slopes[name].field} as one number too. "

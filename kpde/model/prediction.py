@@ -60,11 +60,11 @@ def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Pr
     alone = [question.part([k]) for k in range(len(pairs))]
     each = [_predicted(for_new_run(fitted, one), one, varies=True) for one in alone]
     return Prediction(
-        tuple(own.values[0] for own in each),
-        tuple(own.converged[0] for own in each),
-        tuple(band for own in each for band in own.std or ()),
-        tuple(dict.fromkeys(text for own in each for text in own.warnings)),
-        tuple(name for name in each[0].nonnegative if all(name in own.nonnegative for own in each)),
+        tuple(single.values[0] for single in each),
+        tuple(single.converged[0] for single in each),
+        tuple(band for single in each for band in single.std or ()),
+        tuple(dict.fromkeys(text for single in each for text in single.warnings)),
+        tuple(name for name in each[0].nonnegative if all(name in single.nonnegative for single in each)),
     )
 
 
@@ -159,8 +159,8 @@ def _differs(fitted: Fitted, alternative: Law, answers: Sequence[Answer], dear: 
     """
 
     def gap(name: str, at: np.ndarray) -> tuple[float, float]:
-        own, other = (law.evaluate(name, list(at))[0] for law in (fitted.law, alternative))
-        return rms(own - other), rms(own)
+        chosen, other = (law.evaluate(name, list(at))[0] for law in (fitted.law, alternative))
+        return rms(chosen - other), rms(chosen)
 
     covered = dear and any((fitted.verdict or Verdict()).model_error.values())
     with np.errstate(all="ignore"):
@@ -174,10 +174,10 @@ def _differs(fitted: Fitted, alternative: Law, answers: Sequence[Answer], dear: 
 
 def _mixed(fitted: Fitted, answers: Sequence[Answer], weights: np.ndarray) -> Fields:
     """An alternative that is within its rough solve's error of the first answer counts as that answer."""
-    own, variances = answers[0], {}
-    for name, values in own.values.items():
+    chosen, variances = answers[0], {}
+    for name, values in chosen.values.items():
         blur = [3 * each.error * rms(values) if each.converged else 0.0 for each in answers]
-        shown = [each if rms(each.values[name] - values) > b else own for each, b in zip(answers, blur)]
+        shown = [each if rms(each.values[name] - values) > b else chosen for each, b in zip(answers, blur)]
         variances[name] = mixed_variance(
             np.array([each.values[name] for each in shown]),
             np.array([each.variance[name] for each in shown]),
@@ -197,8 +197,8 @@ def _with_unseen(fitted: Fitted, question: Question, answers: Sequence[Answer]) 
     if not unseen.shares:
         return variances
     setup = rough(fitted)
-    own = np.pad(setup.directions, ((0, len(unseen.directions) - len(setup.directions)), (0, 0)))
-    setup = replace(setup, law=unseen.law, directions=np.hstack([own, unseen.directions]))
+    padded = np.pad(setup.directions, ((0, len(unseen.directions) - len(setup.directions)), (0, 0)))
+    setup = replace(setup, law=unseen.law, directions=np.hstack([padded, unseen.directions]))
     for (i, share), wider in zip(unseen.shares.items(), solved(setup, question.part(list(unseen.shares)))):
         if wider.converged:
             variances[i] = {n: (1 - share) * v + share * wider.variance[n] for n, v in variances[i].items()}
@@ -235,10 +235,12 @@ def _band(
         # A doubt that is smaller than the disturbances' scatter hardly widens the band.
         telling = len(values) and variance.mean() >= np.mean(answer.scatter.get(name, 0.0))
         if name in fitted.problem.measured and answer.converged and not answer.remarks and telling:
-            own, total = float(np.mean(np.fmin(answer.variance[name], 1e200))), float(variance.mean())
-            alternatives = float(np.clip(np.mean(np.fmin(mixed[name], 1e200)), own, None))
-            own, alternatives, missing = np.diff(np.minimum([0, own, alternatives, total], total)) / scale**2
-            widths.append(Width(name, own, alternatives, missing, beyond**2))
+            of_law, total = float(np.mean(np.fmin(answer.variance[name], 1e200))), float(variance.mean())
+            alternatives = float(np.clip(np.mean(np.fmin(mixed[name], 1e200)), of_law, None))
+            of_law, alternatives, missing = (
+                np.diff(np.minimum([0, of_law, alternatives, total], total)) / scale**2
+            )
+            widths.append(Width(name, of_law, alternatives, missing, beyond**2))
     return band, sorted(widths, key=lambda width: width.total)[-1:]
 
 

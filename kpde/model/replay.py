@@ -45,16 +45,18 @@ def replayed(fitted: Fitted, pairs: Pairs, domains: Sequence[Domain]) -> list[di
     # Collocation still grows its resolution, which step (i) set for the data and not for the law's solutions.
     values = _values(replace(setup, glance=not setup.resolution), pairs, domains, pieces)
     if fitted.solver.scheme == "volumes" and problem.start_axis is not None:
-        for pair, own in zip(pairs, values):
-            for name in (name for name in own if pair.fields[name].points.grid):
-                own[name][beside_jumps(pair.fields[name])] = np.nan
+        for pair, run_values in zip(pairs, values):
+            for name in (name for name in run_values if pair.fields[name].points.grid):
+                run_values[name][beside_jumps(pair.fields[name])] = np.nan
     return values
 
 
 def replay_tolerance(fitted: Fitted) -> float:
     """Rough, and far below the noise."""
     noises = [
-        own.constant / fitted.levels[name][1] for name, own in fitted.noise.items() if name in fitted.levels
+        noise.constant / fitted.levels[name][1]
+        for name, noise in fitted.noise.items()
+        if name in fitted.levels
     ]
     return max(fitted.tolerance, ROUGH, min(0.02 * min(noises, default=0.0), 30 * ROUGH))
 

@@ -10,7 +10,7 @@ from kpde.problem.structure import Relation
 
 
 def restated_arguments(fitted: Fitted) -> dict[str, list[str]]:
-    return {name: own["arguments"] for name, own in fitted.hyperparameters.get("restated", {}).items()}
+    return {name: form["arguments"] for name, form in fitted.hyperparameters.get("restated", {}).items()}
 
 
 def evaluate_restated(fitted: Fitted, name: str, columns: np.ndarray) -> np.ndarray:

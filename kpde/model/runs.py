@@ -89,7 +89,7 @@ def for_new_run(fitted: Fitted, question: Question) -> Fitted:
     law, names, spreads = (
         fitted.law,
         list(fitted.by_run),
-        np.array([own.spread for own in fitted.by_run.values()]),
+        np.array([effects.spread for effects in fitted.by_run.values()]),
     )
     places, readings = [law.constants[name] for name in names], _first_readings(fitted, question)
     exact = replace(fitted, covariance_root=fitted.covariance_root[:, :0], by_run={})
@@ -105,8 +105,8 @@ def for_new_run(fitted: Fitted, question: Question) -> Fitted:
             slopes[k, j] = by_effect * spreads[j]
         return law.with_theta(theta), slopes
 
-    def residuals(own: Law) -> np.ndarray:
-        free = own.without_variances()
+    def residuals(run_law: Law) -> np.ndarray:
+        free = run_law.without_variances()
         setup = replace(undisturbed.with_law(free, np.zeros((len(free.theta), 0))).setup(), glance=True)
         values = next(choose_solver(setup, question)(setup, question)).values
         return np.concatenate(
@@ -130,8 +130,8 @@ def for_new_run(fitted: Fitted, question: Question) -> Fitted:
     if readings:  # The centre's own doubt counts only as far as the population does.
         shared = shared.copy()
         shared[places] *= np.sum(doubt**2, axis=1)[:, None]
-    own, slopes = at(scores)
-    return replace(exact, law=own, covariance_root=np.hstack([shared, slopes @ doubt]), refined=True)
+    run_law, slopes = at(scores)
+    return replace(exact, law=run_law, covariance_root=np.hstack([shared, slopes @ doubt]), refined=True)
 
 
 def _first_readings(fitted: Fitted, question: Question) -> Mapping[str, np.ndarray]:

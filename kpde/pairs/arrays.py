@@ -48,8 +48,8 @@ def array_pairs(variables: Variables, problem: Problem, options: Options) -> Pai
         arrays[name], names = array_of(variables, target, is_axis, options)
         dimensions |= {} if names is None else {name: names}
         if is_dated(arrays[name]) and not variables.zoned:
-            arrays[name], own = in_utc(arrays[name], given.get(target), target, options)
-            doubts += own
+            arrays[name], zone_doubts = in_utc(arrays[name], given.get(target), target, options)
+            doubts += zone_doubts
     stamps = {name: array for name, array in arrays.items() if is_dated(array)}
     unit = time_unit(list(stamps.values()), problem.time_unit, options)
     if stamps and unit:
@@ -141,17 +141,17 @@ def _joined(rows: np.ndarray) -> bool:
 
 def _one(layout: ArrayLayout, number: int) -> ArrayLayout:
     """One pair of a layout. An axis of the pair's own keeps a first dimension of one."""
-    own = slice(number, number + 1)
+    run = slice(number, number + 1)
     fields = {
         name: Field(
-            {key: axis[own] if axis.ndim == 2 else axis for key, axis in field.axes.items()},
+            {key: axis[run] if axis.ndim == 2 else axis for key, axis in field.axes.items()},
             field.grid,
-            None if field.values is None else field.values[own],
+            None if field.values is None else field.values[run],
         )
         for name, field in layout.fields.items()
     }
     marks = layout.boundary
-    return ArrayLayout(fields, marks if marks is None or len(marks) == 1 else marks[own], 1)
+    return ArrayLayout(fields, marks if marks is None or len(marks) == 1 else marks[run], 1)
 
 
 def _runs(

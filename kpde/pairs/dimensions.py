@@ -23,13 +23,13 @@ def by_dimensions(
     lines = {name: dimensions.get(name, ()) for name in arrays if name not in (*problem.fields, "boundary")}
     if any(len(names) != 1 or not names[0] for names in lines.values()):
         return None
-    own: dict[str, list[str]] = {}
+    axes_of: dict[str, list[str]] = {}
     for name in arrays.keys() - lines.keys():
         field = next(iter(problem.solution)) if name == "boundary" else name
         keys = [f"{a}_{field}" if f"{a}_{field}" in lines else a for a in problem.fields[field]]
         if name not in dimensions or not all(dimensions[name]) or not set(keys) <= lines.keys():
             return None
-        own[name] = list(dict.fromkeys(lines[key][0] for key in keys))
+        axes_of[name] = list(dict.fromkeys(lines[key][0] for key in keys))
         for key in keys:
             if lines[key][0] not in dimensions[name]:
                 raise InputError(
@@ -38,15 +38,17 @@ def by_dimensions(
                 )
     counts = {
         dimension: size
-        for name in sorted(own)
+        for name in sorted(axes_of)
         for dimension, size in zip(dimensions[name], arrays[name].shape)
-        if dimension not in own[name]
+        if dimension not in axes_of[name]
     }
-    if shared := [d for d in counts if any(d in names for names in own.values())]:
-        name = next(name for name in own if shared[0] in dimensions[name] and shared[0] not in own[name])
+    if shared := [d for d in counts if any(d in names for names in axes_of.values())]:
+        name = next(
+            name for name in axes_of if shared[0] in dimensions[name] and shared[0] not in axes_of[name]
+        )
         raise InputError(f"'{name}' varies along '{shared[0]}'. Add that axis to its list in the problem.")
     laid = {name: arrays[name] for name in lines}
-    for name, axes in own.items():
+    for name, axes in axes_of.items():
         order = [*counts, *axes]
         array = arrays[name].transpose(np.argsort([order.index(d) for d in dimensions[name]]))
         array = np.expand_dims(array, [at for at, d in enumerate(order) if d not in dimensions[name]])

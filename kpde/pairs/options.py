@@ -109,8 +109,10 @@ def configured_options(settings: Mapping[str, Any], role: Role) -> Options | Non
         return None
     if role == "test":
         given["sheet"] = given.get("sheet") if given.get("test_sheet") is None else given["test_sheet"]
-        if own := _names(given.get("test_names"), "data.test_names"):
-            return parse_options(given | {"names": _names(given.get("names"), "data.names") | own}, role)
+        if test_names := _names(given.get("test_names"), "data.test_names"):
+            return parse_options(
+                given | {"names": _names(given.get("names"), "data.names") | test_names}, role
+            )
     return parse_options(given, role, shared_names=role == "test" and settings.get("train") is not None)
 
 

@@ -65,23 +65,27 @@ def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
             groups, sample = runs, RUNS
     placer, pairs = Placer(problem), []
     for name, rows in list(groups.items())[options.span("select", len(groups))]:
-        own = part(rows)
+        run_columns = part(rows)
         try:
-            placements = _placements(own, table.lines[rows], problem, placer)
+            placements = _placements(run_columns, table.lines[rows], problem, placer)
             solution = placements[next(iter(problem.solution))]
-            hint = _coarse_stamps([own[axis] for axis in problem.axes], table.lines[rows], options)
+            hint = _coarse_stamps([run_columns[axis] for axis in problem.axes], table.lines[rows], options)
             if sample is None and not averaged:
-                values = [own[f] for f in averaged_fields(problem) if f in own and f not in problem.noise]
+                values = [
+                    run_columns[f]
+                    for f in averaged_fields(problem)
+                    if f in run_columns and f not in problem.noise
+                ]
                 _refuse_mixed_pairs(values, solution, table, unused, options, hint)
             if not averaged:
-                readings = {field: own[field] for field in problem.solution if field in own}
+                readings = {field: run_columns[field] for field in problem.solution if field in run_columns}
                 doubts += check_repeats(problem, readings, placements, options, hint)
-            fields = gather_fields(problem, placements, own)
+            fields = gather_fields(problem, placements, run_columns)
             doubts += repeated_doses(problem, fields)
-            boundary = marked_points(solution, own["boundary"]) if "boundary" in own else None
+            boundary = marked_points(solution, run_columns["boundary"]) if "boundary" in run_columns else None
         except InputError as error:
             raise InputError(str(error) if name is None else f"in sample '{name}', {error}") from None
-        shown = own | {axis: table.column(found[axis])[rows] for axis in dated}
+        shown = run_columns | {axis: table.column(found[axis])[rows] for axis in dated}
         pairs.append(RowPair(fields, boundary, name, unit, placements=placements, rows=rows, columns=shown))
     return Pairs(tuple(pairs), notes=(*table.notes, *notes), doubts=tuple(dict.fromkeys(doubts)))
 
@@ -130,9 +134,13 @@ def is_counter(table: DataTable, label: str) -> bool:
 def _split(groups: Groups, parts: list[dict[str, np.ndarray]], problem: Problem) -> Groups:
     """The groups, with those whose one axis starts again as several."""
     runs: Groups = {}
-    for (name, rows), own in zip(groups.items(), parts):
-        fields = [own[field] for field in problem.fields if field in own and field not in problem.doses]
-        pieces = restarts(own[next(iter(problem.axes))], fields)
+    for (name, rows), run_columns in zip(groups.items(), parts):
+        fields = [
+            run_columns[field]
+            for field in problem.fields
+            if field in run_columns and field not in problem.doses
+        ]
+        pieces = restarts(run_columns[next(iter(problem.axes))], fields)
         prefix = "" if name is None else f"{name}: "
         runs |= {f"{prefix}run {k}": rows[p] for k, p in enumerate(pieces, 1)} if pieces else {name: rows}
     return runs

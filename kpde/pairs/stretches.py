@@ -30,6 +30,7 @@ def stretch(problem: Problem, pair: Pair, domain: Domain, span: tuple[float, flo
     if domain.cloud is None or domain.boundary is None:
         return Pair(fields), Domain(lower, upper)
     cloud, marks = (
-        own[(own[:, axis] >= span[0]) & (own[:, axis] <= span[1])] for own in (domain.cloud, domain.boundary)
+        places[(places[:, axis] >= span[0]) & (places[:, axis] <= span[1])]
+        for places in (domain.cloud, domain.boundary)
     )
     return Pair(fields, marks), Domain(lower, upper, cloud, marks)

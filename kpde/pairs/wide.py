@@ -98,8 +98,8 @@ def lengthened(table: DataTable, chosen: Mapping[str, Family], meanings: Mapping
     ]
     if len(set(runs)) > 1:
         names = texts(runs).repeat(len(table))
-        if own := label_for(RUNS, header):
-            at = header.index(own)
+        if run_label := label_for(RUNS, header):
+            at = header.index(run_label)
             columns[at] = texts([f"{a}: {b}" for a, b in zip(as_text(columns[at]), names)])
         else:
             header, columns = [*header, RUNS], [*columns, names]
@@ -153,8 +153,8 @@ def with_one_clock(table: DataTable) -> DataTable:
     columns.append(np.concatenate([cells[at] for at in clocks]))
     for block in blocks:
         header += [table.header[at] for at in block]
-        own = np.repeat([other is block for other in blocks], len(table))
-        columns += [np.where(own, np.tile(cells[at], len(clocks)), "") for at in block]
+        in_block = np.repeat([other is block for other in blocks], len(table))
+        columns += [np.where(in_block, np.tile(cells[at], len(clocks)), "") for at in block]
     notes = (*table.notes, "Each field has the times in the column before it.")
     return replace(
         table, header=header, columns=columns, lines=np.tile(table.lines, len(clocks)), notes=notes
@@ -213,9 +213,9 @@ def long_form(table: DataTable, problem: Problem, options: Options) -> DataTable
         else:
             family = _nameless({s: f for s, f in spread.items() if f not in chosen.values()}, bool(axes))
         chosen |= {targets[lost[0]]: family} if len(family) > 1 else {}
-    elif own := {a: spread[stem] for a in axes if (stem := stems[a] or _clock_stem(a, spread))}:
-        chosen |= {targets[a]: family for a, family in own.items()}
-        axes = [a for a in axes if a not in own]
+    elif spread_axes := {a: spread[stem] for a in axes if (stem := stems[a] or _clock_stem(a, spread))}:
+        chosen |= {targets[a]: family for a, family in spread_axes.items()}
+        axes = [a for a in axes if a not in spread_axes]
     if not chosen or (options.columns == "fields"):
         return table
     meanings = _meanings(table, chosen, axes, problem, across, options)

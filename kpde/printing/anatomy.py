@@ -57,9 +57,9 @@ class Shape:
     def weights(self, arguments: Sequence[np.ndarray], parameters: int) -> np.ndarray:
         """The matrix that takes θ to the function's values."""
         weights = np.zeros((len(arguments[0]), parameters))
-        for block, own, unit in self.pieces:
+        for block, places, unit in self.pieces:
             alone = Product(block.factors, block.index * np.isin(range(len(arguments)), self.of))
-            weights[:, own] = alone.features(arguments) * unit
+            weights[:, places] = alone.features(arguments) * unit
         return weights
 
 
@@ -72,7 +72,9 @@ class Anatomy:
         axes, law = fitted.problem.axes.keys(), fitted.law
         self._still = tuple(a for a, label in enumerate(self.labels) if set(label.names()) <= axes)
         columns = (np.arange(span.start, span.stop) for span in law.spans)
-        self._blocks = [(part.block, own) for part, own in zip(law.parts, columns) if part.unknown == name]
+        self._blocks = [
+            (part.block, places) for part, places in zip(law.parts, columns) if part.unknown == name
+        ]
         self.shapes = self._shapes()
         self.formula: Polynomial = {}
         self._reader = Reader()
@@ -96,18 +98,18 @@ class Anatomy:
 
     def _shapes(self) -> list[Shape]:
         found: dict[tuple, Shape] = {}
-        for block, own in self._blocks:
+        for block, places in self._blocks:
             if isinstance(block, Flux):
                 flux = self._flux(block)
                 second = tuple((argument(a), 1.0) for a in block.seconds)
                 shape = found.setdefault((FLUX, flux), Shape(False, self._still, second, flux))
-                shape.pieces.append((block.coefficient, own, 1 / block.scale))
+                shape.pieces.append((block.coefficient, places, 1 / block.scale))
             elif isinstance(block, Product) and not _is_polynomial(block):
                 smooth = tuple(a for a, factor in enumerate(block.factors) if factor.kind == "gaussian")
                 of = smooth or self._still
                 carrier, unit = _powers(block, block.index[0], of)
                 shape = found.setdefault((bool(smooth), of, carrier), Shape(bool(smooth), of, carrier))
-                shape.pieces.append((block, own, unit))
+                shape.pieces.append((block, places, unit))
         return sorted(found.values(), key=lambda shape: (shape.smooth, bool(shape.flux)))
 
     def _flux(self, block: Flux) -> tuple[Expr, ...]:
@@ -117,26 +119,26 @@ class Anatomy:
         return tuple(map(variable, (slots[0].field, *axes)))
 
     def _terms(self) -> Iterator[tuple[Monomial, Dual]]:
-        for block, own in self._blocks:
+        for block, places in self._blocks:
             if isinstance(block, Term):
-                inner = {f"_p{k}": self._parameter(j) for k, j in enumerate(own)}
+                inner = {f"_p{k}": self._parameter(j) for k, j in enumerate(places)}
                 yield self._reader.read(Expr("*", (variable("_p0"), block.shape)), inner)
             elif isinstance(block, Dictionary):
-                for j, term in zip(own, block.terms):
+                for j, term in zip(places, block.terms):
                     yield self._reader.read(Expr("*", (variable("_p0"), term)), {"_p0": self._parameter(j)})
             elif isinstance(block, Product) and _is_polynomial(block):
                 for row in sorted(range(block.size), key=lambda r: (block.index[r].sum(), *-block.index[r])):
-                    if not self._absorbed(block.subset(np.array([row])), own[[row]]):
+                    if not self._absorbed(block.subset(np.array([row])), places[[row]]):
                         product, unit = _powers(block, block.index[row])
-                        yield product, scaled(self._parameter(own[row]), unit)
+                        yield product, scaled(self._parameter(places[row]), unit)
 
-    def _absorbed(self, power: Product, own: np.ndarray) -> bool:
+    def _absorbed(self, power: Product, places: np.ndarray) -> bool:
         """Count a power as part of a shape that could hold it as well, since the split means nothing."""
         for shape in self.shapes:
             carrier, unit = _powers(power, power.index[0], shape.of)
             constant = len(carrier) == 1 and not power.index[0, list(shape.of)].any()
             if carrier == shape.carrier and (constant or not shape.flux):
-                shape.pieces.append((power, own, unit))
+                shape.pieces.append((power, places, unit))
                 return True
         return False
 

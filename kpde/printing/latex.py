@@ -82,7 +82,7 @@ class _Latex(Notation):
         if not std:
             return self(number(value))
         rounded = shortest(value, min(std / 20, abs(value) / 100)), float(f"{std:.2g}")
-        return r" \pm ".join(self(number(own)) for own in rounded)
+        return r" \pm ".join(self(number(figure)) for figure in rounded)
 
     def bracketed(self, text: str) -> str:
         return rf"\left({text}\right)"

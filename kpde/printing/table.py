@@ -30,8 +30,8 @@ def rows(fitted: Fitted) -> list[Row]:
     found = [row for formula in printout.formulas.values() for row in _terms(formula)]
     for name, quote in printout.constants.items():
         found.append(Row(name, "", quote.value, quote.std))
-        if (own := fitted.by_run.get(name)) and not isnan(own.spread_std):
-            found.append(Row(f"{name}.sd", "", own.spread, fitted.stated_std(own.spread_std)))
+        if (effects := fitted.by_run.get(name)) and not isnan(effects.spread_std):
+            found.append(Row(f"{name}.sd", "", effects.spread, fitted.stated_std(effects.spread_std)))
     return found + [Row(f"{name}.process_sd", "", *size) for name, size in process_sizes(fitted).items()]
 
 

@@ -45,14 +45,14 @@ def pressure_of(problem: Problem) -> str | None:
 
 def linear_part(problem: Problem, relation: Relation, field: str) -> dict[str, float] | None:
     """The known, constant factor of the field and of each of its derivatives. None if any has none."""
-    own = [name for name, slot in _slots(problem, relation).items() if slot.field == field]
-    if any(set(own) & set(call.names()) for call in relation.calls):
+    of_field = [name for name, slot in _slots(problem, relation).items() if slot.field == field]
+    if any(set(of_field) & set(call.names()) for call in relation.calls):
         return None
     calls = {call: variable(f"_{k}") for k, call in enumerate(relation.calls)}
     tree, rng = expanded(relation.residual.replace(calls)), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         slopes = differentiate(tree, {n: (rng.uniform(0.5, 1, 4), {n: 1.0}) for n in tree.names()})[1]
-    factors = {name: np.atleast_1d(slopes.get(name, 0.0)) for name in own}
+    factors = {name: np.atleast_1d(slopes.get(name, 0.0)) for name in of_field}
     if not all(np.ptp(factor) == 0 for factor in factors.values()):
         return None
     return {name: float(factor[0]) for name, factor in factors.items()}

@@ -13,9 +13,9 @@ def draw_candidates(path: Path, sizes: Sequence[int], errors: Sequence[float], c
     with figure(path, 1, 1, (5.5, 3.8)) as panels:
         panel = panels[0, 0]
         panel.plot(sizes, errors, color=COLOURS[0], marker="o", label="best law of each size")
-        own = [error for size, error in zip(sizes, errors) if size == chosen]
+        of_chosen = [error for size, error in zip(sizes, errors) if size == chosen]
         ring = {"marker": "o", "markersize": 14, "fillstyle": "none", "linestyle": "", "markeredgewidth": 2}
-        panel.plot([chosen] * len(own), own, color=COLOURS[1], label="chosen", **ring)
+        panel.plot([chosen] * len(of_chosen), of_chosen, color=COLOURS[1], label="chosen", **ring)
         if 0 < 10 * min(errors) < max(errors):
             panel.set_yscale("log")
         else:

@@ -65,10 +65,10 @@ def sweep_files(folder: Path) -> set[str]:
     return {PLAN, *tables, *["errors.png"] * bool(tables)}
 
 
-def refuse_others(folder: Path, names: Iterable[str], own: Collection[str]) -> None:
+def refuse_others(folder: Path, names: Iterable[str], written: Collection[str]) -> None:
     """Refuse to go on if one of the `names` is taken by a file that is not among kpde's `own`."""
     for name in names:
-        if os.path.lexists(folder / name) and (name not in own or (folder / name).is_dir()):
+        if os.path.lexists(folder / name) and (name not in written or (folder / name).is_dir()):
             raise InputError(
                 f"The results would replace {folder / name}, which is yours. Give another out, or move it."
             )

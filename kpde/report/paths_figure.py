@@ -20,7 +20,9 @@ def draw_paths(path: Path, problem: Problem, comparison: Comparison, title: str)
     panels: list[tuple[str, list[int]]] = []
     for names in (problem.measured, problem.hidden):
         apart = len(names) * len(runs) + len(panels) <= _MOST_PANELS and (not panels or len(runs) < 4)
-        panels += [(name, own) for name in names for own in ([[k] for k in runs] if apart else [list(runs)])]
+        panels += [
+            (name, shown) for name in names for shown in ([[k] for k in runs] if apart else [list(runs)])
+        ]
     count = len(panels) + len(problem.measured)
     columns = min(count, 2 if count < 5 else 3 if count < 10 else 5)
     if len(runs) < len(comparison.pairs):
@@ -29,12 +31,19 @@ def draw_paths(path: Path, problem: Problem, comparison: Comparison, title: str)
     with fast_figure(
         path, -(-count // columns), columns, size, title=f"{title}. Bands: 90%, of the solution"
     ) as grid:
-        for panel, (name, own) in zip(grid.flat, panels):
-            for k in own:
+        for panel, (name, shown) in zip(grid.flat, panels):
+            for k in shown:
                 _curve(
-                    panel, problem, comparison, name, k, _colour(k, len(runs)) if len(own) > 1 else COLOURS[0]
+                    panel,
+                    problem,
+                    comparison,
+                    name,
+                    k,
+                    _colour(k, len(runs)) if len(shown) > 1 else COLOURS[0],
                 )
-            label = f"run {comparison.pairs[own[0]].label or own[0] + 1}" if len(own) < len(runs) else ""
+            label = (
+                f"run {comparison.pairs[shown[0]].label or shown[0] + 1}" if len(shown) < len(runs) else ""
+            )
             panel.set(ylabel=literal(name) + " (hidden)" * (name in problem.hidden), title=literal(label, 30))
         for panel, name in zip(grid.flat[len(panels) :], problem.measured):
             for k, residuals in enumerate(comparison.residuals(name)):

@@ -48,12 +48,12 @@ class Planner(Callback):
         if "out" in swept:
             sys.exit("Error: out cannot be swept. Each job gets a folder of its own inside it.")
         try:
-            own = sweep_files(folder)
-            refuse_others(folder, (PLAN, *SWEEP_FILES), own)
-            refuse_others(folder, ["multirun.yaml"] * (PLAN not in own), ())  # Hydra writes it.
+            written = sweep_files(folder)
+            refuse_others(folder, (PLAN, *SWEEP_FILES), written)
+            refuse_others(folder, ["multirun.yaml"] * (PLAN not in written), ())  # Hydra writes it.
             for name in names:
                 refuse_others(folder / name, [RECORD], [RECORD] if own_record(folder / name / RECORD) else [])
-            kept = digests(folder / name for name in own - {PLAN})
+            kept = digests(folder / name for name in written - {PLAN})
             write_record(
                 folder / PLAN, {"swept": list(swept), "jobs": dict(zip(names, jobs)), "digests": kept}
             )

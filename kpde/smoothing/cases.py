@@ -136,7 +136,7 @@ def training_cases(
         smoothed[name] = [like.unmeasured() for like in smoothed[problem.measured[0]]]
     cases = []
     for i, domain in enumerate(domains):
-        sites, fields = sites_of(problem, domain), {name: own[i] for name, own in smoothed.items()}
+        sites, fields = sites_of(problem, domain), {name: by_pair[i] for name, by_pair in smoothed.items()}
         seen = {
             name: observed(samples[name][i], domain.holds(samples[name][i].points))
             for name in problem.measured

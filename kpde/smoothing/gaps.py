@@ -54,15 +54,19 @@ def _frame_by_frame(
     times, instants = np.unique(columns[time], return_inverse=True)
     frames = []
     for rows in (instants == k for k in range(len(times))):
-        own = tuple(np.full(rows.sum(), times[0]) if a == time else x[rows] for a, x in enumerate(columns))
-        frames.append(Samples(Points(own, grid=False), samples.values[rows]))
+        in_frame = tuple(
+            np.full(rows.sum(), times[0]) if a == time else x[rows] for a, x in enumerate(columns)
+        )
+        frames.append(Samples(Points(in_frame, grid=False), samples.values[rows]))
     smoothed = smooth_field(problem, name, frames, [domain] * len(frames), smoother)
     counts = np.clip(5 * domain.widths / smoothed[0].posterior.lengths, 24, 200 if len(columns) == 3 else 48)
     lines = [np.linspace(a, b, int(n)) for a, b, n in zip(domain.lower, domain.upper, counts)]
     frame = Points((*lines[:time], times[:1], *lines[time + 1 :]))
-    values = np.concatenate([own.at(frame, [0] * len(lines)).reshape(frame.shape) for own in smoothed], time)
+    values = np.concatenate(
+        [surface.at(frame, [0] * len(lines)).reshape(frame.shape) for surface in smoothed], time
+    )
     grid = Points((*lines[:time], times, *lines[time + 1 :]))
-    return Samples(grid, values.ravel()), rms(np.array([own.noise for own in smoothed]))
+    return Samples(grid, values.ravel()), rms(np.array([surface.noise for surface in smoothed]))
 
 
 def _binned(samples: Samples, lines: Sequence[np.ndarray]) -> Samples:

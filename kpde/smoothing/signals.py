@@ -108,8 +108,8 @@ def forcing_signals(
             found = [_written(formula, domain) for domain in domains]
         else:
             found = _sampled(problem, name, field_samples(problem, pairs, name), domains, smoother)
-        for own, signal in zip(signals, found):
-            own[name] = signal
+        for run_signals, signal in zip(signals, found):
+            run_signals[name] = signal
     return signals
 
 
@@ -157,8 +157,8 @@ def _sampled(
     problem: Problem, name: str, samples: Sequence[Samples], domains: Sequence[Domain], smoother: Smoother
 ) -> list[Signal]:
     signals: dict[int, Signal] = {}
-    for i, own in enumerate(samples):
-        t, values = own.points.columns[0], own.values
+    for i, run_samples in enumerate(samples):
+        t, values = run_samples.points.columns[0], run_samples.values
         jumps = _jumps(values)
         if name in problem.held or moves_in_steps(values):
             signals[i] = held_signal(t, values)

@@ -92,8 +92,8 @@ class Surface:
     def profiles(self, axis: int, points: Points, orders: Sequence[int]) -> np.ndarray:
         """For each spline along one axis, its coefficient at these points of the other axes."""
         others = [a for a in range(len(self.fits)) if a != axis]
-        bases, own = [self.bases[a] for a in others], [orders[a] for a in others]
-        return _evaluated(bases, np.moveaxis(self.coefficients, axis, 0), points, own)
+        bases, other_orders = [self.bases[a] for a in others], [orders[a] for a in others]
+        return _evaluated(bases, np.moveaxis(self.coefficients, axis, 0), points, other_orders)
 
     def through(self, values: np.ndarray) -> "Surface":
         """The same smoothing of other values on the same grid."""
@@ -118,9 +118,9 @@ def _evaluated(
     for start in range(0, points.size, 2000):
         rows, index, weights = slice(start, start + 2000), np.zeros((1, 1), dtype=int), np.ones((1, 1))
         for basis, x, order in zip(bases, points.columns, orders):
-            own, band = basis.band(x[rows], order)
-            index = (index[:, :, None] * basis.size + own[:, None]).reshape(len(own), -1)
-            weights = (weights[:, :, None] * band[:, None]).reshape(len(own), -1)
+            splines, band = basis.band(x[rows], order)
+            index = (index[:, :, None] * basis.size + splines[:, None]).reshape(len(splines), -1)
+            weights = (weights[:, :, None] * band[:, None]).reshape(len(splines), -1)
         values[..., rows] = np.sum(flat[..., index] * weights, axis=-1)
     return values
 

@@ -38,8 +38,8 @@ class Solver:
     @property
     def collocates(self) -> bool:
         """Whether the user has asked for collocation, by its name or by one of its own settings."""
-        own = self.space != "auto" or self.method != "gauss_newton" or self.length is not None
-        return self.scheme == "collocation" or (self.scheme == "auto" and own)
+        customised = self.space != "auto" or self.method != "gauss_newton" or self.length is not None
+        return self.scheme == "collocation" or (self.scheme == "auto" and customised)
 
     def __post_init__(self) -> None:
         plain_numbers(self)

@@ -87,7 +87,7 @@ def _block(entry: Plain, index: np.ndarray | None, problem: Problem) -> Block | 
     if index is None:
         widths = entry.get("softness") or [None] * len(entry["terms"])
         return Dictionary(
-            tuple(_formula(*own, arguments) for own in zip(entry["terms"], widths, strict=True))
+            tuple(_formula(*written, arguments) for written in zip(entry["terms"], widths, strict=True))
         )
     product = _product(entry["factors"], index, arguments)
     if "flux" not in entry:

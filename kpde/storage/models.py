@@ -76,7 +76,7 @@ def _stored(fitted: Fitted) -> tuple[Plain, dict[str, np.ndarray]]:
         "alternatives": alternatives,
         "candidates": candidates,
         "noise": {name: asdict(noise) for name, noise in fitted.noise.items()},
-        "by_run": {name: asdict(own) for name, own in fitted.by_run.items()},
+        "by_run": {name: asdict(effects) for name, effects in fitted.by_run.items()},
         "likelihood": fitted.likelihood and asdict(fitted.likelihood),
         "verdict": fitted.verdict.as_dict() if fitted.verdict else None,
         "models": rivals,
@@ -181,8 +181,13 @@ def _starts(entries: dict[str, list[float]], problem: Problem) -> dict[str, tupl
 
 def _by_run(entries: dict[str, Plain], problem: Problem, runs: int) -> dict[str, ByRun]:
     found = {name: ByRun(**entry) for name, entry in entries.items()}
-    require(found.keys() <= set(problem.per_run) and all(0 <= own.spread < np.inf for own in found.values()))
-    require(all(np.array([own.values, own.stds], float).shape == (2, runs) for own in found.values()))
+    require(
+        found.keys() <= set(problem.per_run)
+        and all(0 <= effects.spread < np.inf for effects in found.values())
+    )
+    require(
+        all(np.array([effects.values, effects.stds], float).shape == (2, runs) for effects in found.values())
+    )
     return found
 
 

@@ -98,8 +98,8 @@ def beyond_range(law: Law, reached: Mapping[str, np.ndarray], training: Mapping[
             outside = np.maximum(seen[a].min() - slack - asked[a], asked[a] - seen[a].max() - slack)
             distance += np.clip(outside / (factor.scale * factor.length), 0, 10) ** 2
         if distance.any():
-            own, whole = (terms.evaluate(part.unknown, list(seen))[0] for terms in (Law((part,)), law))
-            worst = max(worst, min(spread(own) / spread(whole), 1.0) * _faded(distance))
+            of_part, whole = (terms.evaluate(part.unknown, list(seen))[0] for terms in (Law((part,)), law))
+            worst = max(worst, min(spread(of_part) / spread(whole), 1.0) * _faded(distance))
     return worst
 
 

@@ -66,8 +66,8 @@ def contradictions(
             (name,) = names
             samples = embedded(problem, name, pairs[i].fields[name])
             gap = _gap(site, law, samples, domains[i], noise[name], sizes[name])
-            if gap and (own := roughness([samples])).white:  # This pair may be noisier than the others.
-                gap = _gap(site, law, samples, domains[i], max(noise[name], own.level), sizes[name])
+            if gap and (of_pair := roughness([samples])).white:  # This pair may be noisier than the others.
+                gap = _gap(site, law, samples, domains[i], max(noise[name], of_pair.level), sizes[name])
             if gap:
                 gaps.setdefault(str(site.relation), {}).setdefault(i, gap)
     return [Contradiction(text, min(found), found[min(found)], len(found)) for text, found in gaps.items()]

@@ -176,7 +176,7 @@ def one_profile(problem: Problem, readings: Mapping[str, Sequence[Samples]]) -> 
     ]
     if time is None or len(problem.axes) < 2 or problem.forcing:
         return []
-    if all(len({slot.orders for slot in own}) < 2 for own in slots):
+    if all(len({slot.orders for slot in field_slots}) < 2 for field_slots in slots):
         return []
     for name, records in readings.items():
         axes, first = problem.axes_of(name), records[0].points
@@ -226,11 +226,12 @@ def alternative_laws(
     for unknown, values in arguments.items() if alternatives else ():
         mixed = list(rng.permuted(values, axis=1))
         with np.errstate(all="ignore"):
-            own = law.evaluate(unknown, mixed)[0]
+            chosen = law.evaluate(unknown, mixed)[0]
             gaps = [
-                np.mean(abs(alternative.evaluate(unknown, mixed)[0] - own)) for alternative, _ in alternatives
+                np.mean(abs(alternative.evaluate(unknown, mixed)[0] - chosen))
+                for alternative, _ in alternatives
             ]
-            apart = np.array(gaps) > _APART * np.mean(abs(own))
+            apart = np.array(gaps) > _APART * np.mean(abs(chosen))
         differ |= apart
         unknowns += [unknown] * bool(apart.any())
     weight = sum(weight for (_, weight), apart in zip(alternatives, differ) if apart)

@@ -28,15 +28,15 @@ def missing_state(problem: Problem, readings: Mapping[str, Sequence[Samples]]) -
     """For the first equation on one axis whose highest derivative is no function of its other variables."""
     for equation in problem.equations if len(problem.axes) == 1 else ():
         slots = {name: problem.slots[name] for name in equation.names if name in problem.slots}
-        own = [name for name, slot in slots.items() if slot.field in problem.solution]
+        of_solution = [name for name, slot in slots.items() if slot.field in problem.solution]
         if (
-            not own
+            not of_solution
             or problem.axes.keys() & equation.names
             or problem.delays.keys() & equation.names
             or any(s.field not in readings for s in slots.values())
         ):
             continue
-        rate = max(own, key=lambda name: slots[name].orders)
+        rate = max(of_solution, key=lambda name: slots[name].orders)
         state = [name for name in slots if name != rate]
         if state and _goes_on_differently(_table(readings, [slots[name] for name in (rate, *state)])):
             reason = (

@@ -19,7 +19,7 @@ def coarse_inputs(signals: Mapping[str, Signal]) -> tuple[str, ...]:
 
 
 def recognised_jumps(problem: Problem, signals: Sequence[Mapping[str, Signal]]) -> tuple[str, ...]:
-    counts = {name: sum(len(own[name].breaks) for own in signals) for name in signals[0]}
+    counts = {name: sum(len(run_signals[name].breaks) for run_signals in signals) for name in signals[0]}
     return tuple(
         f"{name} jumps {count} time(s). Each jump is taken to happen at the first sample of its new level."
         for name, count in counts.items()

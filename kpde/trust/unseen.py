@@ -71,10 +71,10 @@ def unseen_terms(
         if not (function := _missing(law, covariance_root, name, seen)):
             continue
         gram = np.zeros((function.terms.size,) * 2)
-        for i, own in enumerate(reached):
-            if name not in own:
+        for i, in_run in enumerate(reached):
+            if name not in in_run:
                 continue
-            at = list(own[name][:, spaced(own[name].shape[1], _MOST // 2)])
+            at = list(in_run[name][:, spaced(in_run[name].shape[1], _MOST // 2)])
             with np.errstate(all="ignore"):
                 features, size = law.features(name, at), rms(law.evaluate(name, at)[0])
                 moved = np.hstack([features, function.terms.features(at)]) @ function.changes

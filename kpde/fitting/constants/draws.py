@@ -145,11 +145,13 @@ def _peaks(noise: NoiseModel, axis: int) -> np.ndarray:
     frequencies = step * np.arange(2, min(4 * len(np.unique(x[rows])), 4000))
     power = np.zeros(len(frequencies))
     for name, runs in observations.rows.items():
-        for own in (rows[(rows >= run.start) & (rows < run.stop)] for run in runs[:8]):
-            if len(own) > 3:
-                window = np.sin(np.pi * (x[own] - x[own].min()) / (np.ptp(x[own]) or 1.0)) ** 2
-                values = (observations.values[own] - observations.values[own].mean()) / noise.spreads[name]
-                power += abs(np.exp(1j * np.outer(frequencies, x[own])) @ (window * values)) ** 2
+        for run_rows in (rows[(rows >= run.start) & (rows < run.stop)] for run in runs[:8]):
+            if len(run_rows) > 3:
+                window = np.sin(np.pi * (x[run_rows] - x[run_rows].min()) / (np.ptp(x[run_rows]) or 1.0)) ** 2
+                values = (
+                    observations.values[run_rows] - observations.values[run_rows].mean()
+                ) / noise.spreads[name]
+                power += abs(np.exp(1j * np.outer(frequencies, x[run_rows])) @ (window * values)) ** 2
     power *= frequencies
     tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     return frequencies[tops[np.argsort(-power[tops])[:_PEAKS]]]

@@ -135,8 +135,8 @@ class SensitivityRegressor:
     def regression(self, features: Law) -> Regression:
         law, first, count = self._law, len(features.theta), self._count
         rows = self._rows(Law((*features.parts, *law.parts)))
-        own = rows[:, first:-1]
-        rows = np.column_stack([rows[:, :first], own[:, law.named], rows[:, -1] + own @ law.outer])
+        by_law = rows[:, first:-1]
+        rows = np.column_stack([rows[:, :first], by_law[:, law.named], rows[:, -1] + by_law @ law.outer])
         rows = without_nuisance(finite_columns(rows), len(law.named))
         return Regression((rows,), count, self._floor, self._correlation, self._share * count)
 

@@ -74,7 +74,10 @@ class VolumesObjective(JointObjective[None]):
 
     def _rows_of(self, number: int) -> np.ndarray:
         return np.concatenate(
-            [np.arange(own[number].start, own[number].stop) for own in self.observations.rows.values()]
+            [
+                np.arange(by_run[number].start, by_run[number].stop)
+                for by_run in self.observations.rows.values()
+            ]
         )
 
     def predicted(self, theta: np.ndarray) -> np.ndarray:
@@ -154,7 +157,10 @@ class Volumes(Transcription[None]):
                 sites, sources, domain, steady_lines(sites, sources, domain, training.solver)
             )
             points = {name: asked_points(problem, name, pair.fields[name].points) for name in noise.fields}
-            readers = {name: interpolation(system.lines, system.periods, own) for name, own in points.items()}
+            readers = {
+                name: interpolation(system.lines, system.periods, field_points)
+                for name, field_points in points.items()
+            }
             runs.append(_Run(system, coarser(system, sites, sources, domain), readers))
         return cls(training, weak, runs), noise
 
@@ -211,7 +217,7 @@ class Volumes(Transcription[None]):
         reached = [
             solved_steady(self.runs[k].system, law, levels).arguments() for k in spaced(len(self.runs), 6)
         ]
-        return {name: np.hstack([own[name] for own in reached]) for name in reached[0]}
+        return {name: np.hstack([in_run[name] for in_run in reached]) for name in reached[0]}
 
     def report(self, states: None) -> Report:
         points = [len(x) for x in self.runs[0].system.lines]

@@ -129,8 +129,10 @@ def _chosen(tables: dict[str, DataTable], known: set[str], options: Options) -> 
     header = best.header
     columns = [np.concatenate(parts) for parts in zip(*(table.columns for table in alike.values()))]
     runs = [name for name, table in alike.items() for _ in range(len(table))]
-    if own := [at for at, label in enumerate(header) if plain(label) == RUNS]:
-        columns[own[0]] = texts([f"{run}: {cell}" for run, cell in zip(runs, as_text(columns[own[0]]))])
+    if run_columns := [at for at, label in enumerate(header) if plain(label) == RUNS]:
+        columns[run_columns[0]] = texts(
+            [f"{run}: {cell}" for run, cell in zip(runs, as_text(columns[run_columns[0]]))]
+        )
     else:
         header, columns = [*header, RUNS], [*columns, texts(runs)]
     lines = np.concatenate([table.lines for table in alike.values()])

@@ -114,8 +114,10 @@ def _gives_units(labels: Sequence[str], names: Sequence[str]) -> bool:
 def _first_row(top: Sequence[Heading], valued: list[int], least: int) -> int:
     """The index of the first line that has values where the data does."""
     for at, (cells, commented) in enumerate(top):
-        own = [cells[k] for k in valued if k < len(cells)]
-        fitting = any(map(is_value, own)) and all(is_value(cell) or is_missing(cell) for cell in own)
+        in_columns = [cells[k] for k in valued if k < len(cells)]
+        fitting = any(map(is_value, in_columns)) and all(
+            is_value(cell) or is_missing(cell) for cell in in_columns
+        )
         # A wide table may have only an empty corner before its positions.
         cornered = valued[:1] == [0] and cells[:1] == [""] and all(cells[1:])
         if fitting and len(cells) >= min(least, len(valued)) and not commented and not cornered:

@@ -55,7 +55,7 @@ class Discretisation:
         if space_name(self.solver, domain) != "chebyshev":
             return len(self.problem.solution) * prod(self.resolution)
         orders = self.problem.orders.values()
-        return sum(prod(n + k for n, k in zip(self.resolution, own)) for own in orders)
+        return sum(prod(n + k for n, k in zip(self.resolution, field_orders)) for field_orders in orders)
 
     def system(self, case: Case, law: Law) -> System:
         tangents = self._shared(case)

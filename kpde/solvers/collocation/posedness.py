@@ -114,9 +114,9 @@ def _roots(problem: Problem, symbol: Symbol, axis: int, others: Mapping[int, com
                 top[row, field] += value
             elif slope:
                 lower[row, firsts[field] + orders[axis]] += value
-    companion, own = np.eye(firsts[-1], k=1, dtype=complex), np.flatnonzero(depths)
+    companion, differential = np.eye(firsts[-1], k=1, dtype=complex), np.flatnonzero(depths)
     try:
-        companion[firsts[1:][own] - 1] = -np.linalg.solve(top, lower)[own]
+        companion[firsts[1:][differential] - 1] = -np.linalg.solve(top, lower)[differential]
         return np.linalg.eigvals(companion)
     except np.linalg.LinAlgError:
         return np.empty(0)

@@ -182,9 +182,9 @@ class Solution:
 
     def linearised(self, weights: np.ndarray | None = None) -> Tangent:
         """The tangent at these very coefficients."""
-        own = self.tangent
-        if own and own.collocation is self.system.collocation and own.matches(self.state[1], weights):
-            return own
+        last = self.tangent
+        if last and last.collocation is self.system.collocation and last.matches(self.state[1], weights):
+            return last
         return self.system.tangents.at(self.state[1], weights)
 
     def readings(self, name: str, points: Points) -> np.ndarray:

@@ -61,10 +61,10 @@ class CloudMesh:
         free = {name: np.ones(len(nodes), bool) for name in evolution.problem.solution}
         rows, everywhere = {}, np.insert(nodes, evolution.time, 0.0, axis=1)
         for site in sorted(evolution.boundaries, key=lambda site: not site.pins):
-            own = free[next(iter(site.variables.values())).field]
+            unclaimed = free[next(iter(site.variables.values())).field]
             there = evolution.domain.on(everywhere, site.pins) if site.pins else marked
-            rows[site] = np.flatnonzero(own & there)
-            own[rows[site]] = False
+            rows[site] = np.flatnonzero(unclaimed & there)
+            unclaimed[rows[site]] = False
         for site, name in zip(evolution.equations, evolution.problem.solution):
             rated = [slot.field for slot in site.variables.values() if slot.orders[evolution.time]]
             rows[site] = np.flatnonzero(free[name if name in rated or not rated else rated[0]])

@@ -85,7 +85,7 @@ class Evolution:
         assert cloud is not None and marks is not None
         nodes, places = np.unique(np.vstack([cloud, marks])[:, self.space], axis=0, return_inverse=True)
         seen, marked = (
-            np.bincount(own, minlength=len(nodes)) for own in np.split(places.ravel(), [len(cloud)])
+            np.bincount(indices, minlength=len(nodes)) for indices in np.split(places.ravel(), [len(cloud)])
         )
         return nodes, 2 * marked > seen
 
@@ -171,9 +171,11 @@ Sources = Callable[[Site], Mapping[str, Source]]
 
 def switching_times(evolution: Evolution, sources: Sources) -> np.ndarray:
     """When a held forcing jumps, within the domain. No step may pass over one."""
-    held = (own for site in evolution.sites for own in sources(site).values() if isinstance(own, Surface))
+    held = (
+        source for site in evolution.sites for source in sources(site).values() if isinstance(source, Surface)
+    )
     times = np.concatenate(
-        [np.empty(0), *(own.jumps(evolution.time) for own in held if evolution.problem.held)]
+        [np.empty(0), *(source.jumps(evolution.time) for source in held if evolution.problem.held)]
     )
     return times[times < evolution.domain.upper[evolution.time]]
 

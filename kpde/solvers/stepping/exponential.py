@@ -270,8 +270,8 @@ class Exponential:
             def rate(modes: np.ndarray, stage: int) -> np.ndarray:
                 values = self._values(modes, self._slots, self._needs)
                 rests = np.zeros((len(self._written), len(changes), self._stations[0].size))
-                for rest, own, force in zip(rests, *met[stage]):
-                    for name, slope in own.items():
+                for rest, partials, force in zip(rests, *met[stage]):
+                    for name, slope in partials.items():
                         rest += slope * values[name]
                     if driven:
                         rest[len(rest) - len(force) :] += force
@@ -288,7 +288,9 @@ class Exponential:
                     0 * modes,
                 )
                 for name in self._needs:
-                    total = np.sum([own.get(name, 0.0) * r for own, r in zip(met[2 - stage][0], rests)], 0)
+                    total = np.sum(
+                        [partials.get(name, 0.0) * r for partials, r in zip(met[2 - stage][0], rests)], 0
+                    )
                     place, symbol = self._slots[name]
                     result[place] += symbol.conj() * self._forward(total.reshape(-1, *self._shape))
                 return result

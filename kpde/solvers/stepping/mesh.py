@@ -204,19 +204,21 @@ class SpatialMesh:
         self, states: np.ndarray, sizes: dict[str, float], tolerance: float
     ) -> tuple["SpatialMesh", float]:
         """A finer mesh for these states, and how many times the tolerance this one's roughness is."""
-        lines, worst = {name: list(own) for name, own in self.lines.items()}, 0.0
+        lines, worst = {name: list(field_lines) for name, field_lines in self.lines.items()}, 0.0
         for axis in range(len(self.evolution.space)):
             shares = []
-            for name, own in ((name, self.lines[name]) for name in sizes):
+            for name, field_lines in ((name, self.lines[name]) for name in sizes):
                 shaped = states[:, self.spans[name, 0]].reshape(-1, *self.shape(name))
-                rows = np.moveaxis(shaped, axis + 1, -1).reshape(-1, own[axis].size)
-                shares.append(own[axis].roughness(rows) / (sizes[name] or 1.0))
+                rows = np.moveaxis(shaped, axis + 1, -1).reshape(-1, field_lines[axis].size)
+                shares.append(field_lines[axis].roughness(rows) / (sizes[name] or 1.0))
             excess = np.nan_to_num(np.max(shares, axis=0) / tolerance, nan=1e100, posinf=1e100)
             worst = max(worst, float(excess.max()))
             # The fields share their Gauss points, since they meet in the equations there.
-            for own_lines in lines.values():
-                own_lines[axis] = own_lines[axis].refined(excess)
-        return SpatialMesh(self.evolution, {name: tuple(own) for name, own in lines.items()}), worst
+            for finer in lines.values():
+                finer[axis] = finer[axis].refined(excess)
+        return SpatialMesh(
+            self.evolution, {name: tuple(field_lines) for name, field_lines in lines.items()}
+        ), worst
 
 
 Mesh = SpatialMesh | CloudMesh

@@ -105,7 +105,9 @@ def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) -> Answer:
     law, domain = setup.law, evolution.domain
     frames = {name: evolution.frames(name, pair.fields[name].points) for name in setup.problem.solution}
-    wanted = np.concatenate([switching_times(evolution, sources), *(own.times for own in frames.values())])
+    wanted = np.concatenate(
+        [switching_times(evolution, sources), *(field_frames.times for field_frames in frames.values())]
+    )
     times = merged_times(domain, evolution.time, domain.lower[evolution.time], wanted)
     scheme = first_scheme(evolution, law, sources, setup.solver.points)
     ill_posed = runs_away(scheme, law, stated_start(scheme.mesh, law, sources, Law())[0], times[0])
@@ -125,7 +127,7 @@ def _answer(setup: Setup, evolution: Evolution, pair: Pair, sources: Sources) ->
     )
     converged = resolved.fine.complete and resolved.error < _MEANINGLESS and not ill_posed
     values = read(resolved.fine, frames, iter(resolved.fine.states))
-    variance = {name: np.zeros(len(own)) for name, own in values.items()}
+    variance = {name: np.zeros(len(of_field)) for name, of_field in values.items()}
     if converged and not setup.glance:
         variance = _variance(setup, resolved, frames, values)
     arguments = reached_arguments(resolved.fine, law) if converged and not setup.glance else {}
@@ -140,7 +142,9 @@ def _input_noise(evolution: Evolution, sources: Sources) -> float:
 
 def _tolerance(setup: Setup, given: float) -> float:
     """No accuracy is sought that the `given` noise of the inputs, or the training data's, would swamp."""
-    trained = [own.constant / setup.levels[n][1] / 10 for n, own in setup.noise.items() if n in setup.levels]
+    trained = [
+        noise.constant / setup.levels[n][1] / 10 for n, noise in setup.noise.items() if n in setup.levels
+    ]
     floor = min(0.1 * max([given, *trained]), 2e-4)
     return setup.solver.tolerance or max(setup.tolerance, _TOLERANCE, floor)
 
@@ -150,16 +154,18 @@ def read(path: Path, frames: Mapping[str, Frames], states: Iterator[np.ndarray])
 
     Times that the path did not reach get its last state.
     """
-    values = {name: np.zeros(sum(map(len, own.places))) for name, own in frames.items()}
+    values = {name: np.zeros(sum(map(len, field_frames.places))) for name, field_frames in frames.items()}
     due: list[list[tuple[str, Points, np.ndarray]]] = [[] for _ in path.states]
-    for name, own in frames.items():
-        for k, points, places in zip(nearest(path.times, own.times), own.points, own.places):
+    for name, field_frames in frames.items():
+        for k, points, places in zip(
+            nearest(path.times, field_frames.times), field_frames.points, field_frames.places
+        ):
             due[min(k, len(due) - 1)].append((name, points, places))
     for state, requests in zip(states, due):
         for name, points, places in requests:
             seen = path.scheme.mesh.probe(name, points)(state)
             values[name][places] = seen if state.ndim == 1 else np.sum(seen**2, axis=0)
-    return {name: np.clip(np.nan_to_num(own), -1e100, 1e100) for name, own in values.items()}
+    return {name: np.clip(np.nan_to_num(column), -1e100, 1e100) for name, column in values.items()}
 
 
 def _variance(
@@ -184,9 +190,9 @@ def _variance(
     rough = read(path, frames, iter(path.states))
     return {
         name: spread[name]
-        + (own - rough[name]) ** 2
-        + (resolved.fine.fine_drift * resolved.fine.sizes.get(name, rms(own))) ** 2
-        for name, own in values.items()
+        + (fine_values - rough[name]) ** 2
+        + (resolved.fine.fine_drift * resolved.fine.sizes.get(name, rms(fine_values))) ** 2
+        for name, fine_values in values.items()
     }
 
 

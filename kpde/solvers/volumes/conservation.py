@@ -103,10 +103,10 @@ class Conservation:
                 if s.orders[a]
             ]
             linear, flux = [(s, w) for s, w in linear if not s.orders[a]], site.fluxes.get(a)
-            own = Written(flux, self._law) if flux else None
+            written_flux = Written(flux, self._law) if flux else None
             moved += (
-                [(flux.variables[name], weight) for name, weight in own.linear.items()]
-                if flux and own
+                [(flux.variables[name], weight) for name, weight in written_flux.linear.items()]
+                if flux and written_flux
                 else []
             )
             edges = np.r_[self.lines[i], self.lines[i][-1] + self._widths[i]] - self._widths[i] / 2
@@ -117,7 +117,7 @@ class Conservation:
                 x = lower + (x - lower) % self.periods[i] if self.periods[i] else x.clip(lower, upper)
                 points = Points((*self.lines[:i], x, *self.lines[i + 1 :]))
                 at = Station(evolution, flux, points, lambda _: sources(site)) if flux else None
-                sides.append(_Term(own, at, moved, scale))
+                sides.append(_Term(written_flux, at, moved, scale))
             self._fluxes[i][f] = sides[0], sides[1]
         station = Station(evolution, source, Points(tuple(self.lines)), lambda _: sources(site))
         self._sources[f] = _Term(written, station, linear, scale)
@@ -156,16 +156,16 @@ class Conservation:
         for f in range(len(values)):
             if station := self._boundaries.get((i, end, f)):
                 slots, axis = station.site.variables, self._evolution.space[i]
-                own = {name: cells[f].ravel() * (not any(slot.orders)) for name, slot in slots.items()}
+                in_cells = {name: cells[f].ravel() * (not any(slot.orders)) for name, slot in slots.items()}
                 residual = station.site.residual(
-                    self._law, station.coordinates([time]), station.inputs([time]) | own
+                    self._law, station.coordinates([time]), station.inputs([time]) | in_cells
                 )
                 slope = sum(residual.slopes[n] / reach ** s.orders[axis] for n, s in slots.items())
                 values[f] -= np.reshape(residual.value / slope, cells[f].shape)
         return values
 
     def _flux(self, i: int, side: int, values: np.ndarray, slopes: np.ndarray, time: float) -> np.ndarray:
-        values, slopes = (np.moveaxis(own, -1, i + 1) for own in (values, slopes))
+        values, slopes = (np.moveaxis(array, -1, i + 1) for array in (values, slopes))
 
         def field(slot: Slot) -> np.ndarray:
             f = self._fields.index(slot.field)
@@ -203,9 +203,9 @@ class Conservation:
             if self._diffuses(i):
                 by_slope = (partial(self._flux, i, k, u, time=time) for k, u in states[:2])
                 both = [_jacobian(flux, slopes, nudges / width) for flux in by_slope]
-                first, second = (abs(np.einsum("ff...->f...", own)) + 1e-300 for own in both)
+                first, second = (abs(np.einsum("ff...->f...", jacobian)) + 1e-300 for jacobian in both)
                 shares[-1] = second / (first + second)
-                rate += max(_radius(own).max() for own in both) / width**2
+                rate += max(_radius(jacobian).max() for jacobian in both) / width**2
             rate += speeds[-1].max() / width
         rate += _REACTION * _radius(_jacobian(lambda u: self._source(u, time), state, nudges)).max()
         return speeds, shares, _COURANT / rate if rate else np.inf

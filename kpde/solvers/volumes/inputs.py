@@ -43,9 +43,12 @@ def volume_sources(
 def pixel_line(sites: list[Site], sources: Sources, axis: int) -> np.ndarray:
     """The samples of the finest forcing that is not smoothed. It is empty if there is none."""
     fields = (
-        own for site in sites for own in sources(site).values() if isinstance(own, Pixels) and own.steps
+        pixels
+        for site in sites
+        for pixels in sources(site).values()
+        if isinstance(pixels, Pixels) and pixels.steps
     )
-    line = max((own.grid.columns[axis] for own in fields), key=len, default=np.empty(0))
+    line = max((pixels.grid.columns[axis] for pixels in fields), key=len, default=np.empty(0))
     return line if len(line) > 1 else line[:0]
 
 

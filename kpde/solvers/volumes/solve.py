@@ -141,7 +141,9 @@ def _steady(setup: Setup, sites: list[Site], sources: Sources, domain: Domain, p
             (read @ system.field(changes, name)) ** 2, axis=1
         )
     error = max(rms(errors[name]) / (rms(system.field(state, name)) or 1.0) for name in errors)
-    arguments = {name: own[:, spaced(own.shape[1], 2000)] for name, own in found.arguments().items()}
+    arguments = {
+        name: reached[:, spaced(reached.shape[1], 2000)] for name, reached in found.arguments().items()
+    }
     remarks = (NO_SOLUTION,) * (not found.converged and not found.factors)
     return Answer(values, variance, converged, min(error, 1.0), remarks, arguments)
 
@@ -159,7 +161,9 @@ def _evolving(setup: Setup, evolution: Evolution, sources: Sources, pair: Pair) 
     """The cells are halved until two grids agree, or until the next would pass the budget."""
     problem, domain, law = setup.problem, evolution.domain, setup.law
     frames = {name: evolution.frames(name, pair.fields[name].points) for name in problem.solution}
-    wanted = np.concatenate([switching_times(evolution, sources), *(own.times for own in frames.values())])
+    wanted = np.concatenate(
+        [switching_times(evolution, sources), *(of_field.times for of_field in frames.values())]
+    )
     times = merged_times(domain, evolution.time, domain.lower[evolution.time], wanted)
     counts = one_each("solver.points", setup.solver.points or 2 * _CELLS[len(evolution.space)], problem.axes)
     cells = np.array([max(int(counts[a]) // 2, 4) for a in evolution.space])
@@ -177,13 +181,17 @@ def _evolving(setup: Setup, evolution: Evolution, sources: Sources, pair: Pair) 
         if len(runs) > 1 and enough:
             break
         runs.append(run(law, cells * 2 ** len(runs)))
-        pairs = ((own, runs[-2].values[name]) for name, own in runs[-1].values.items())
-        error = max(float(np.mean(abs(own - rough)) / (own.std() or 1.0)) for own, rough in pairs)
+        pairs = ((of_field, runs[-2].values[name]) for name, of_field in runs[-1].values.items())
+        error = max(
+            float(np.mean(abs(of_field - rough)) / (of_field.std() or 1.0)) for of_field, rough in pairs
+        )
     first, coarse, fine = runs[0], runs[-2:][0], runs[-1]
-    variance = {name: (own - coarse.values[name]) ** 2 for name, own in fine.values.items()}
+    variance = {name: (of_field - coarse.values[name]) ** 2 for name, of_field in fine.values.items()}
     for direction in _leading(setup.directions) if fine.complete and not setup.glance else ():
         moved = run(law.with_theta(law.theta + direction), cells).values
-        variance = {name: own + (moved[name] - first.values[name]) ** 2 for name, own in variance.items()}
+        variance = {
+            name: of_field + (moved[name] - first.values[name]) ** 2 for name, of_field in variance.items()
+        }
     answer = Answer(fine.values, variance, fine.complete and error < _MEANINGLESS, min(error, 1.0))
     # Halving the cells halves the differences of a smooth solution, and leaves those of a shock.
     return answer, answer.converged and fine.steepest < 0.6 * coarse.steepest
@@ -192,7 +200,9 @@ def _evolving(setup: Setup, evolution: Evolution, sources: Sources, pair: Pair) 
 def _steepest(states: Sequence[np.ndarray]) -> float:
     fields = np.array([states[k] for k in [*spaced(len(states), 16), -1]]).swapaxes(0, 1)
     steps = (
-        abs(np.diff(own, axis=a)).max() / (np.ptp(own) or 1.0) for own in fields for a in range(1, own.ndim)
+        abs(np.diff(values, axis=a)).max() / (np.ptp(values) or 1.0)
+        for values in fields
+        for a in range(1, values.ndim)
     )
     return float(max(steps))
 
@@ -213,10 +223,12 @@ def _read(
 ) -> Fields:
     """Times that the solution did not reach get its last state."""
     values = {}
-    for f, (name, own) in enumerate(frames.items()):
-        values[name], last = np.zeros(sum(map(len, own.places))), None
-        for k, points, places in zip(nearest(times, own.times), own.points, own.places):
+    for f, (name, field_frames) in enumerate(frames.items()):
+        values[name], last = np.zeros(sum(map(len, field_frames.places))), None
+        for k, points, places in zip(
+            nearest(times, field_frames.times), field_frames.points, field_frames.places
+        ):
             if points is not last:
                 read, last = interpolation(scheme.lines, scheme.periods, points), points
             values[name][places] = read @ states[min(k, len(states) - 1)][f].ravel()
-    return {name: own.clip(-1e100, 1e100) for name, own in values.items()}
+    return {name: field_frames.clip(-1e100, 1e100) for name, field_frames in values.items()}

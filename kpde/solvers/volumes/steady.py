@@ -79,11 +79,13 @@ class SteadySystem:
         for site in sites[len(fields) :]:
             ((axis, at),) = site.pins
             faces.setdefault((axis, (len(lines[axis]) - 1) * (at > domain.widths[axis] / 2)), []).append(site)
-        for (axis, end), own in faces.items():
+        for (axis, end), face_sites in faces.items():
             # The boundaries across the first axis take the corners.
             picked = [*inner[:axis], np.array([end]), *(np.arange(len(x)) for x in lines[axis + 1 :])]
-            own.sort(key=lambda site: self._first[next(iter(site.variables.values())).field])
-            self.terms += [self._term(s, sources(s), picked, k * self.nodes, None) for k, s in enumerate(own)]
+            face_sites.sort(key=lambda site: self._first[next(iter(site.variables.values())).field])
+            self.terms += [
+                self._term(s, sources(s), picked, k * self.nodes, None) for k, s in enumerate(face_sites)
+            ]
 
     def _term(
         self,
@@ -116,7 +118,7 @@ class SteadySystem:
                 for a, (x, order) in enumerate(zip(self.lines, slot.orders))
             ]
             readers[name] = self._placed(kron(factors), self._first[slot.field])
-        grids = [Points(tuple(own)) for own in places]
+        grids = [Points(tuple(lines_at)) for lines_at in places]
         sides = [
             (g.array, {n: sources[s.field].at(g, s.orders) for n, s in site.inputs.items()}) for g in grids
         ]

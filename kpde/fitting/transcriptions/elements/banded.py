@@ -334,7 +334,7 @@ class Banded:
         self._factorise(0.0)
         readings, equations, conditions = self._pulls(_PROBES)
         counts = (len(self._weights), self._points.size)
-        pulls = np.vstack([own.reshape(-1, _PROBES) for own in (readings, equations, conditions)])
+        pulls = np.vstack([part.reshape(-1, _PROBES) for part in (readings, equations, conditions)])
         left = self._left(readings, equations, conditions)[0]
         squares = np.stack([np.mean(left**2, axis=1), np.mean((left - pulls) ** 2, axis=1)])
         return squares[:, : counts[0]], squares[:, counts[0] : sum(counts)].reshape(
@@ -346,7 +346,7 @@ class Banded:
         self._factorise(0.0)
         if not directions.size:
             return np.empty((self.mesh.size, 0))
-        changes = [own.law_change(self.point.law) @ directions for own in (*self.residuals, *self.starts)]
+        changes = [line.law_change(self.point.law) @ directions for line in (*self.residuals, *self.starts)]
         return self._solve(None, *self._weighted(changes, directions.shape[1]))
 
     def path_changes(self, directions: np.ndarray) -> np.ndarray:
@@ -372,5 +372,5 @@ class Banded:
             rows = np.arange(self._points.size).reshape(len(blocks), -1, 1)
             rows, columns = np.broadcast_arrays(rows, self.mesh.index[:, None])
             blocks = blocks + self._feedback[rows.ravel(), columns.ravel()].reshape(blocks.shape)
-        own = np.linalg.slogdet(blocks[:, :, self.mesh.state :])[1].sum()
-        return float(self._factor.log_determinant / 2 - own - np.log(self._firsts).sum())
+        of_elements = np.linalg.slogdet(blocks[:, :, self.mesh.state :])[1].sum()
+        return float(self._factor.log_determinant / 2 - of_elements - np.log(self._firsts).sum())

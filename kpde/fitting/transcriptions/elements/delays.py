@@ -50,10 +50,13 @@ def past_matrix(mesh: TimeMesh, field: int, order: int, times: np.ndarray, recor
     """
     elements, entries = [], []
     for record, span in enumerate(mesh.records):
-        own, start = times[slice(*np.searchsorted(records, [record, record + 1]))], mesh.left[span.start]
-        element, weights = mesh.reading(record, field, np.maximum(own, start), order)
+        record_times, start = (
+            times[slice(*np.searchsorted(records, [record, record + 1]))],
+            mesh.left[span.start],
+        )
+        element, weights = mesh.reading(record, field, np.maximum(record_times, start), order)
         elements.append(element)
-        entries.append(weights * ((own >= start) | (order == 0))[:, None])
+        entries.append(weights * ((record_times >= start) | (order == 0))[:, None])
     columns = mesh.index[np.concatenate(elements), :1] + mesh.columns[field]
     starts = columns.shape[1] * np.arange(len(times) + 1)
     return csr_array((np.concatenate(entries).ravel(), columns.ravel(), starts), (len(times), mesh.size))

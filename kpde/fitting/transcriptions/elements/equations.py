@@ -62,10 +62,10 @@ class Equations:
             times = self.mesh.times(places)
             self._inputs[key] = np.concatenate(
                 [
-                    own[name].density_at(times[span].ravel())
+                    run_signals[name].density_at(times[span].ravel())
                     if order < 0
-                    else own[name].at(times[span].ravel(), order)
-                    for own, span in zip(self.signals, self.mesh.records)
+                    else run_signals[name].at(times[span].ravel(), order)
+                    for run_signals, span in zip(self.signals, self.mesh.records)
                 ]
             ).reshape(times.shape)
         return self._inputs[key]
@@ -95,11 +95,12 @@ class Equations:
             return self._past_matrix(slot.field, order, lag, places) @ states, rates
         if self._delayed_inputs.get((name, places), (None,))[0] != lag:
             records = [
-                delayed_input(own[slot.field], lag, mesh.edges(r), places, order, fitted)
-                for r, own in enumerate(self.signals)
+                delayed_input(run_signals[slot.field], lag, mesh.edges(r), places, order, fitted)
+                for r, run_signals in enumerate(self.signals)
             ]
             values, rates = (
-                np.concatenate(own).ravel() if own[0] is not None else None for own in zip(*records)
+                np.concatenate(per_record).ravel() if per_record[0] is not None else None
+                for per_record in zip(*records)
             )
             assert values is not None
             self._delayed_inputs[name, places] = lag, values, rates
@@ -161,16 +162,16 @@ class Equations:
         """
         at_start = bool(sites and sites[0].pins)
         places, which = ((0.0,), self.firsts) if at_start else (RADAU, slice(None))
-        own = self.mesh if fields is None else self.narrowed(fields)
-        where = {k: j for j, k in enumerate(range(len(own.orders)) if fields is None else fields)}
-        blocks = np.zeros((len(own.left[which]), len(sites), len(places), own.stride + own.state))
-        basis = cache(lambda j, order: own.basis(j, order, places)[which])
+        mesh = self.mesh if fields is None else self.narrowed(fields)
+        where = {k: j for j, k in enumerate(range(len(mesh.orders)) if fields is None else fields)}
+        blocks = np.zeros((len(mesh.left[which]), len(sites), len(places), mesh.stride + mesh.state))
+        basis = cache(lambda j, order: mesh.basis(j, order, places)[which])
         for e, (site, residual) in enumerate(zip(sites, residuals)):
             for name, slot in site.variables.items():
                 j, slope = where.get(self.system.fields[slot.field]), residual.slopes.get(name, 0.0)
                 if j is not None and (np.ndim(slope) or slope):
                     slope = np.reshape(slope, (-1, len(places), 1)) if np.ndim(slope) else slope
-                    blocks[:, e][:, :, own.columns[j]] += slope * basis(j, slot.orders[0])
+                    blocks[:, e][:, :, mesh.columns[j]] += slope * basis(j, slot.orders[0])
         return blocks.reshape(len(blocks), -1, blocks.shape[-1])
 
     def narrowed(self, fields: Sequence[int]) -> TimeMesh:

@@ -21,11 +21,11 @@ class MeshedRecords:
     def __init__(self, records: Records, mesh: TimeMesh, law: Law | None = None) -> None:
         self.records, self.mesh, self.law = records, mesh, law
         self.equations = Equations(records.system, mesh, records.signals)
-        self.rows = {k: own.every for k, own in records.readings.items()}
+        self.rows = {k: readings.every for k, readings in records.readings.items()}
         self._spans = records.spans()
         self._located = {
-            k: list(map(np.concatenate, zip(*(mesh.reading(r, k, t) for r, t in enumerate(own.times)))))
-            for k, own in records.readings.items()
+            k: list(map(np.concatenate, zip(*(mesh.reading(r, k, t) for r, t in enumerate(readings.times)))))
+            for k, readings in records.readings.items()
         }
         self._matrices: dict[tuple[int, ...], csr_array] = {}
 
@@ -71,14 +71,14 @@ class MeshedRecords:
         """What takes the coefficients of these fields to their readings, one field after another."""
         if (key := tuple(fields)) not in self._matrices:
             mesh = self.equations.narrowed(fields)
-            own = [
+            located = [
                 (j, self._located[k][0], self._located[k][1])
                 for j, k in enumerate(fields)
                 if k in self._located
             ]
-            columns = [mesh.index[element, :1] + mesh.columns[j] for j, element, _ in own]
+            columns = [mesh.index[element, :1] + mesh.columns[j] for j, element, _ in located]
             lengths = np.concatenate([[0], *(np.full(*index.shape) for index in columns)])
-            entries = np.concatenate([[], *(weights.ravel() for *_, weights in own)])
+            entries = np.concatenate([[], *(weights.ravel() for *_, weights in located)])
             indices = np.concatenate([np.empty(0, int), *(index.ravel() for index in columns)])
             self._matrices[key] = csr_array(
                 (entries, indices, np.cumsum(lengths)), (len(lengths) - 1, mesh.size)

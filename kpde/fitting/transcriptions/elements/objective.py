@@ -35,12 +35,12 @@ def row_weights(
     system, equations, mesh = grid.records.system, grid.equations, grid.mesh
     values = [mesh.values(states, k, 0) for k in range(len(mesh.orders))]
     # A field without readings takes the others' relative noise, as a unit for its drift.
-    typical = float(np.mean([noise.level(own.name) for own in grid.records.readings.values()]))
+    typical = float(np.mean([noise.level(readings.name) for readings in grid.records.readings.values()]))
     sizes = np.empty((len(values), len(mesh)))
-    for k, own in enumerate(values):
+    for k, of_field in enumerate(values):
         seen = grid.records.readings.get(k)
-        field = noise.fields[seen.name] if seen else Noise(typical * (rms(own) or 1.0))
-        sizes[k] = np.sqrt(np.mean(field.deviations(own) ** 2, axis=1))
+        field = noise.fields[seen.name] if seen else Noise(typical * (rms(of_field) or 1.0))
+        sizes[k] = np.sqrt(np.mean(field.deviations(of_field) ** 2, axis=1))
         if seen:
             sizes[k] *= noise.run_scales(seen.name)[grid.records.runs[mesh.record]]
     residuals, starts = equations.residuals(states, law), equations.starts(states, law)
@@ -48,7 +48,7 @@ def row_weights(
 
     # A field that is noisier than the equation's own counts only as far as the penalty is tight. Loose, it
     # would excuse the others' errors. Tight, the rows would outweigh the digits of its readings without it.
-    levels = np.array([rms(size) / (rms(own) or 1.0) for size, own in zip(sizes, values)])
+    levels = np.array([rms(size) / (rms(of_field) or 1.0) for size, of_field in zip(sizes, values)])
     kept = np.minimum((max(penalty / 3, 1) ** 2 * levels[system.owners, None] / levels) ** 2, 1)
     noisier = np.where(kept < 1, drifts * kept, 0.0)
     drifts = np.where(kept < 1, 0.0, drifts)
@@ -57,7 +57,7 @@ def row_weights(
 
     variances = drifts.sum(axis=2) + equations.densities(residuals) / mesh.widths[:, None] + 1e-300
     if (early := grid.without_past(law)).any():  # There a field may drift by its spread in each element.
-        spreads = np.outer([np.std(own) for own in values], np.ones(len(mesh)))
+        spreads = np.outer([np.std(of_field) for of_field in values], np.ones(len(mesh)))
         variances += early * equations.scales(system.equations, residuals, spreads) ** 2
     readings = noise.weights(grid.predicted(states))
     return RowWeights(
@@ -163,7 +163,7 @@ class ElementObjective(JointObjective[np.ndarray]):
         )
         grid = MeshedRecords(records.stretches(pieces), cut)
         responses = self.grid.column(weights.responses)
-        own = RowWeights(
+        cut_weights = RowWeights(
             {k: self.weights[rows] for k, rows in grid.rows.items()},
             weights.equations[elements] * np.where(grid.without_past(self.law), 1e-6, 1.0),
             weights.conditions[sources, : len(grid.records.system.known)],
@@ -173,4 +173,4 @@ class ElementObjective(JointObjective[np.ndarray]):
         )
         kept = np.empty(cut.size)
         kept[cut.index] = states[mesh.index[elements]]
-        return Banded(grid, own, kept, RowResiduals.of(grid, own, kept, self.law)).rows(0.0)
+        return Banded(grid, cut_weights, kept, RowResiduals.of(grid, cut_weights, kept, self.law)).rows(0.0)

@@ -68,25 +68,29 @@ class Records:
         system, values, readings = OdeSystem(observations.problem), observations.values, {}
         for name, runs in observations.rows.items():
             rows = [run.start + np.flatnonzero(np.isfinite(values[run])) for run in runs]
-            readings[system.fields[name]] = Readings(name, rows, [observations.times[own] for own in rows])
+            readings[system.fields[name]] = Readings(
+                name, rows, [observations.times[run_rows] for run_rows in rows]
+            )
 
         def smooth(outliers: np.ndarray) -> tuple[dict[int, Series], np.ndarray, dict[str, Noise]]:
             series, smoothed = {}, np.full(len(values), np.nan)
-            for k, own in readings.items():
-                series[k] = smooth_series(own.times, [values[rows] for rows in own.rows], outliers[own.every])
-                smoothed[own.every] = series[k].values
-            return series, smoothed, {own.name: series[k].noise for k, own in readings.items()}
+            for k, of_field in readings.items():
+                series[k] = smooth_series(
+                    of_field.times, [values[rows] for rows in of_field.rows], outliers[of_field.every]
+                )
+                smoothed[of_field.every] = series[k].values
+            return series, smoothed, {of_field.name: series[k].noise for k, of_field in readings.items()}
 
         series, noise = screened(observations, smooth)
-        readings = {k: replace(own, knee=series[k].knee) for k, own in readings.items()}
+        readings = {k: replace(of_field, knee=series[k].knee) for k, of_field in readings.items()}
         ends = np.array([(domain.lower[0], domain.upper[0]) for domain in observations.domains])
-        window = min(own.window for own in series.values())
+        window = min(one.window for one in series.values())
         return cls(observations, system, np.arange(len(ends)), ends, signals, readings, window), noise
 
     @property
     def longest(self) -> int:
         """The most readings of one field."""
-        return max(len(own.every) for own in self.readings.values())
+        return max(len(readings.every) for readings in self.readings.values())
 
     @property
     def step(self) -> float:
@@ -101,19 +105,21 @@ class Records:
     def stretches(self, pieces: Sequence[tuple[int, float, float]], stride: int = 1) -> "Records":
         """Each (record, start, end) as a record of its own. Known conditions are kept if all still apply."""
         readings, sources = {}, [r for r, *_ in pieces]
-        for k, own in self.readings.items():
+        for k, whole in self.readings.items():
             picks = [
                 (
                     r,
                     slice(
-                        np.searchsorted(own.times[r], a), np.searchsorted(own.times[r], b, "right"), stride
+                        np.searchsorted(whole.times[r], a),
+                        np.searchsorted(whole.times[r], b, "right"),
+                        stride,
                     ),
                 )
                 for r, a, b in pieces
             ]
-            rows, times = ([column[r][pick] for r, pick in picks] for column in (own.rows, own.times))
+            rows, times = ([column[r][pick] for r, pick in picks] for column in (whole.rows, whole.times))
             if any(map(len, rows)):
-                readings[k] = replace(own, rows=rows, times=times)
+                readings[k] = replace(whole, rows=rows, times=times)
         cut = replace(
             self,
             runs=self.runs[sources],
@@ -131,7 +137,7 @@ class Records:
         """
         pieces = []
         for r, (start, end) in enumerate(self.ends):
-            t = np.unique(np.concatenate([own.times[r] for own in self.readings.values()]))
+            t = np.unique(np.concatenate([readings.times[r] for readings in self.readings.values()]))
             steps = np.diff(t)
             gaps = np.flatnonzero(steps > _GAP * scipy.ndimage.median_filter(steps, 15))
             pieces += [(r, a, b) for a, b in zip([start, *t[1:][gaps]], [*t[gaps], end]) if b > a]
@@ -141,7 +147,7 @@ class Records:
         """About this many readings of a field: thinned as far as they stay resolved, then some stretches."""
         if (count := self.longest) <= 1.5 * most:
             return self
-        densest = max(self.readings.values(), key=lambda own: len(own.every))
+        densest = max(self.readings.values(), key=lambda readings: len(readings.every))
         stride, pieces = int(np.clip(self.window / 3, 1, count / most)), []
         for r, t in enumerate(densest.times):
             cuts = np.array_split(t, max(round(len(t) / stride / (most / 4)), 1))
@@ -156,11 +162,13 @@ class Records:
         """Elements that hold so many readings each, or a smoothing window. Every jump has an edge."""
         edges, readings_each = [], readings_each or max(self.window, 2)
         for r, (start, end) in enumerate(self.ends):
-            t = np.unique(np.concatenate([[start, end], *(own.times[r] for own in self.readings.values())]))
+            t = np.unique(
+                np.concatenate([[start, end], *(readings.times[r] for readings in self.readings.values())])
+            )
             t = t[(t >= start) & (t <= end)]
             count = max((len(t) - 1) / readings_each, min(2 * len(t), _FEWEST_ELEMENTS / len(self.ends)), 1)
-            own = np.interp(np.linspace(0, len(t) - 1, round(count) + 1), np.arange(len(t)), t)
-            edges.append(with_inputs(own, self.signals[r]))
+            run_edges = np.interp(np.linspace(0, len(t) - 1, round(count) + 1), np.arange(len(t)), t)
+            edges.append(with_inputs(run_edges, self.signals[r]))
         return TimeMesh.of(self.system.orders, edges)
 
     def first_states(self, mesh: TimeMesh, values: np.ndarray, unseen: Sequence[float]) -> np.ndarray:
@@ -170,13 +178,13 @@ class Records:
         """A spline through each field's rows of `values`. One that has none stays at its `unseen` level."""
 
         def path(record: int, field: int, times: np.ndarray, derivative: int) -> np.ndarray:
-            own = self.readings.get(field)
-            if own is None or not len(t := own.times[record]):
+            readings = self.readings.get(field)
+            if readings is None or not len(t := readings.times[record]):
                 return np.full(len(times), 0.0 if derivative else unseen[field])
             # Derivatives are wanted only of fields of higher order, which are interpolated as they are.
-            knee = own.knee if self.system.orders[field] < 2 else np.inf
+            knee = readings.knee if self.system.orders[field] < 2 else np.inf
             spline = scipy.interpolate.make_interp_spline(
-                t, straightened(values[own.rows[record]], knee), min(3, len(t) - 1)
+                t, straightened(values[readings.rows[record]], knee), min(3, len(t) - 1)
             )
             inside = np.clip(times, t[0], t[-1])
             return np.where((inside == times) | (not derivative), curved(spline(inside, derivative), knee), 0)
@@ -185,4 +193,4 @@ class Records:
 
     def spans(self) -> dict[int, slice]:
         """Where each field lies among the readings of one field after another."""
-        return dict(zip(self.readings, spans([len(own.every) for own in self.readings.values()])))
+        return dict(zip(self.readings, spans([len(readings.every) for readings in self.readings.values()])))

@@ -104,7 +104,7 @@ class Elements(Transcription[np.ndarray]):
         Nor need an element drift by less than a thousandth of the `PRECISION`, where rounding would show.
         """
         longest = max(span.stop - span.start for span in grid.mesh.records)
-        noisiest = max(noise.level(own.name) for own in grid.records.readings.values())
+        noisiest = max(noise.level(readings.name) for readings in grid.records.readings.values())
         needed = min(20 * longest, 1e3 * max(noisiest / PRECISION, 1))
         return replace(self, grid=grid, top=min(int(np.ceil(np.log10(needed / 0.3))), _TIGHTEST))
 

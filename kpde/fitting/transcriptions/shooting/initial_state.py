@@ -59,9 +59,10 @@ class WindowStart:
     ) -> "WindowStart":
         domain, surfaces = evolution.domain, record.surfaces
         fits = [[surfaces[name].fits[a] for name in evolution.problem.measured] for a in evolution.space]
-        splines = [max(fit.knots.size for fit in own) for own in fits]
+        splines = [max(fit.knots.size for fit in axis_fits) for axis_fits in fits]
         counts = [
-            min(int(_BEYOND * n), max(fit.matrix.shape[0] for fit in own)) for n, own in zip(splines, fits)
+            min(int(_BEYOND * n), max(fit.matrix.shape[0] for fit in axis_fits))
+            for n, axis_fits in zip(splines, fits)
         ]
         lines = [
             domain.lower[a] + domain.widths[a] * (np.arange(2 * n) + 0.5) / (2 * n)

@@ -91,5 +91,8 @@ def _polynomials(nodes: np.ndarray) -> np.ndarray:
     top = int(np.ceil((count * np.prod(range(1, axes + 1))) ** (1 / axes)))
     degrees = np.array(sorted(product(range(top + 1), repeat=axes), key=sum)[:count])
     unit = 2 * (nodes - nodes.min(axis=0)) / np.ptp(nodes, axis=0) - 1
-    factors = [np.polynomial.legendre.legvander(x, top)[:, own] for x, own in zip(unit.T, degrees.T)]
+    factors = [
+        np.polynomial.legendre.legvander(x, top)[:, axis_degrees]
+        for x, axis_degrees in zip(unit.T, degrees.T)
+    ]
     return np.linalg.qr(np.prod(factors, axis=0))[0] * len(nodes) ** 0.5

@@ -70,7 +70,7 @@ class Shooting(Transcription[Modes]):
             [windows[k] for k in spaced(len(windows), _SEARCHED)] if len(windows) > 2 * _SEARCHED else windows
         )
         return cls(
-            training, weak, {name: own.constant for name, own in noise.fields.items()}, windows, few
+            training, weak, {name: level.constant for name, level in noise.fields.items()}, windows, few
         ), noise
 
     def from_first_readings(self) -> tuple[Self, NoiseModel]:
@@ -199,7 +199,8 @@ class Shooting(Transcription[Modes]):
     def arguments(self, states: Modes, law: Law) -> dict[str, np.ndarray]:
         reached = [reached_arguments(self.shots[k].path, law) for k in spaced(len(self.shots), 6)]
         return {
-            name: np.hstack([own[name] for own in reached if own]) for name in self.training.problem.unknowns
+            name: np.hstack([in_window[name] for in_window in reached if in_window])
+            for name in self.training.problem.unknowns
         }
 
     def report(self, states: Modes | None) -> Report:
@@ -234,7 +235,7 @@ def _tolerance(noise: NoiseModel) -> float:
     levels = {name: noise.level(name) * noise.sizes[name] / noise.spreads[name] for name in noise.fields}
     # The readings' number averages white noise away, but not the stepper's error, or a smooth misfit.
     needs = (
-        max(min(levels[name] / 50, _FOR_WHITE_NOISE), levels[name] * own.correlation**0.5 / 5)
-        for name, own in noise.fields.items()
+        max(min(levels[name] / 50, _FOR_WHITE_NOISE), levels[name] * field_noise.correlation**0.5 / 5)
+        for name, field_noise in noise.fields.items()
     )
     return float(np.clip(min(needs), *_TOLERANCES))

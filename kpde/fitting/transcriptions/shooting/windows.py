@@ -82,7 +82,7 @@ def cut(observations: Observations, record: SmoothedRun, smoother: Smoother | No
     gathered = {name: _gathered(evolution, name, pair, record, frequency) for name in problem.measured}
     frames = {name: evolution.frames(name, points) for name, (points, _) in gathered.items()}
     switches, first = switching_times(evolution, lambda _: record.surfaces), domain.lower[evolution.time]
-    wanted = np.concatenate([switches, *(own.times for own in frames.values())])
+    wanted = np.concatenate([switches, *(field_frames.times for field_frames in frames.values())])
     times = merged_times(
         domain,
         evolution.time,
@@ -91,9 +91,11 @@ def cut(observations: Observations, record: SmoothedRun, smoother: Smoother | No
     )
     snapshots: list[list[Snapshot]] = [[] for _ in times]
     readings = np.zeros(len(times))
-    for name, own in frames.items():
+    for name, field_frames in frames.items():
         shifts = gathered[name][1]
-        for k, time, points, places in zip(nearest(times, own.times), own.times, own.points, own.places):
+        for k, time, points, places in zip(
+            nearest(times, field_frames.times), field_frames.times, field_frames.points, field_frames.places
+        ):
             if abs(time - times[k]) <= 1e-7 * domain.widths[evolution.time]:
                 rows = observations.rows[name][number].start + places
                 snapshots[k].append(Snapshot(name, points, rows, 0.0 if shifts is None else shifts[places]))
@@ -133,14 +135,14 @@ def _gathered(
     if points.grid or len(points.columns) < len(evolution.problem.axes):
         return points, None
     first, width = evolution.domain.lower[time], evolution.domain.widths[time]
-    count, own = (
+    count, time_column = (
         np.ceil(max(frequency * width, _TURNS) / _INSTANT),
         evolution.problem.axes_of(name).index(time),
     )
-    if len(np.unique(points.columns[own])) <= count:
+    if len(np.unique(points.columns[time_column])) <= count:
         return points, None
-    times = first + width * np.round((points.columns[own] - first) / width * count) / count
-    moved = Points((*points.columns[:own], times, *points.columns[own + 1 :]), grid=False)
+    times = first + width * np.round((points.columns[time_column] - first) / width * count) / count
+    moved = Points((*points.columns[:time_column], times, *points.columns[time_column + 1 :]), grid=False)
     before, after = (
         record.surfaces[name].at(
             embedded(evolution.problem, name, Samples(p, times)).points, [0] * len(p.columns)
@@ -204,7 +206,7 @@ def plan(
     No window may take more than the work `most`.
     """
     shots: list[Shot] = []
-    for window, own in zip(windows, modes):
+    for window, window_modes in zip(windows, modes):
         evolution = window.start.evolution
         scheme = first_scheme(evolution, law, window.sources, points, _first_points(window.start))
         earlier = [shot.path.scheme.mesh for shot in shots if shot.window.pair == window.pair]
@@ -212,8 +214,8 @@ def plan(
             # The coarsest, since a mesh only grows: the last one would pass every refinement on to the end.
             scheme = Scheme(min(earlier, key=lambda mesh: mesh.size), window.sources)
 
-        def start(mesh: Mesh, window: Window = window, own: np.ndarray = own) -> np.ndarray:
-            return _start(window, window.start.placed(mesh), mesh, law, own, Law())[0]
+        def start(mesh: Mesh, window: Window = window, window_modes: np.ndarray = window_modes) -> np.ndarray:
+            return _start(window, window.start.placed(mesh), mesh, law, window_modes, Law())[0]
 
         if runs_away(scheme, law, start(scheme.mesh), window.times[0]):
             return None

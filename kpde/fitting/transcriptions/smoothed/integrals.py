@@ -107,11 +107,11 @@ class _Patch:
         }
         self.values, self.replicates = (
             {
-                n: own[slot.field].at(grid, slot.orders).reshape(grid.shape)
+                n: fields[slot.field].at(grid, slot.orders).reshape(grid.shape)
                 for n, slot in slots.items()
-                if slot.field in own
+                if slot.field in fields
             }
-            for own in (record.surfaces, record.replicates)
+            for fields in (record.surfaces, record.replicates)
         )
         self.freedom = max(surface.coefficients.size for surface in record.given.values())
         """All widths together hold no more independent rows than a smoothed field has coefficients."""
@@ -122,9 +122,9 @@ class _Patch:
             ]
             for width in WIDTHS
         ]
-        for own in self.tests:
-            share = min(tests / prod(b.shape[0] for b in own), 1) ** (1 / max(len(free), 1))
-            own[:] = [b[spaced(b.shape[0], int(np.ceil(share * b.shape[0])))] for b in own]
+        for fields in self.tests:
+            share = min(tests / prod(b.shape[0] for b in fields), 1) ** (1 / max(len(free), 1))
+            fields[:] = [b[spaced(b.shape[0], int(np.ceil(share * b.shape[0])))] for b in fields]
         self._slopes = {
             a: differences(self.lines[a], 1, WIDTH, domain.widths[a] * (a in problem.periodic)).matrix()
             for a in self._terms
@@ -132,9 +132,11 @@ class _Patch:
         }
 
         shocked = [
-            own for n, own in record.surfaces.items() if n in problem.measured and isinstance(own, Pixels)
+            fields
+            for n, fields in record.surfaces.items()
+            if n in problem.measured and isinstance(fields, Pixels)
         ]
-        self._jumps = sum((own.jump_variance(grid) for own in shocked), np.zeros(grid.size)).reshape(
+        self._jumps = sum((fields.jump_variance(grid) for fields in shocked), np.zeros(grid.size)).reshape(
             grid.shape
         )
 
@@ -142,13 +144,15 @@ class _Patch:
         """The rows' inverse deviations, relative to that of a row whose test function meets no jump."""
         if not self._jumps.any():
             return np.ones(1)
-        squares = [own.multiply(own).toarray() for own in self.tests[width]]
-        means = across([own / own.sum(axis=1, keepdims=True) for own in squares], self._jumps[None])
+        squares = [matrix.multiply(matrix).toarray() for matrix in self.tests[width]]
+        means = across([matrix / matrix.sum(axis=1, keepdims=True) for matrix in squares], self._jumps[None])
         return (1 + means.ravel()) ** -0.5
 
     def _tests_for(self, flux: int | None, width: int) -> list[csr_array]:
         """∫ φ ∂f = −∫ f ∂φ, as a summation by parts."""
-        return [own @ self._slopes[a] if a == flux else own for a, own in enumerate(self.tests[width])]
+        return [
+            matrix @ self._slopes[a] if a == flux else matrix for a, matrix in enumerate(self.tests[width])
+        ]
 
     def rows(self, law: Law, features: Law, widths: Sequence[int]) -> list[WeakRows]:
         shape, columns = [len(x) for x in self.lines], len(features.theta) + 1
@@ -173,11 +177,11 @@ class _Patch:
                     corner = first if corner is None else corner
                     terms = terms - corner
                 for total, matrices in zip(totals, tests):
-                    part, own = terms, matrices[long][:, cut[long]]
+                    part, in_cut = terms, matrices[long][:, cut[long]]
                     for a in reversed(range(len(shape))):
                         part = part if a == long else along(matrices[a].toarray(), part, a + 2)
-                    if len(met := np.flatnonzero(np.diff(own.indptr))):
-                        total[(slice(None),) * (long + 2) + (met,)] += along(own[met], part, long + 2)
+                    if len(met := np.flatnonzero(np.diff(in_cut.indptr))):
+                        total[(slice(None),) * (long + 2) + (met,)] += along(in_cut[met], part, long + 2)
         found = []
         for both, width in zip(totals, widths):
             signal, *noise = (both.reshape(len(both), columns, -1) * self._weights(width)).swapaxes(1, 2)
@@ -193,8 +197,8 @@ class _Patch:
         axis, shape = self.site.problem.start_axis, [tests.shape[0] for tests in self.tests[width]]
         if axis is None:
             return np.zeros(prod(shape))
-        own = self.tests[width][axis]
-        times = self.lines[axis][np.maximum.reduceat(own.indices, own.indptr[:-1])]
+        matrix = self.tests[width][axis]
+        times = self.lines[axis][np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])]
         return np.broadcast_to(
             np.moveaxis(times.reshape(-1, *[1] * (len(shape) - 1)), 0, axis), shape
         ).ravel()
@@ -226,7 +230,7 @@ class _Patch:
         for flux, site in self._terms.items():
             residual = site.residual(law, Points(tuple(self.lines)).array, values)
             known = np.column_stack([residual.law_change(law), -residual.value])
-            tests = [own.toarray() for own in self._tests_for(flux, width)]
+            tests = [matrix.toarray() for matrix in self._tests_for(flux, width)]
             found.append(Integrand(known, residual.calls, tests, weights, flux is not None))
         return found
 
@@ -285,10 +289,10 @@ class WeakForm:
     def rows(self, relation: Relation, law: Law, features: Law, widths: Sequence[int]) -> list[WeakRows]:
         """The relation linearised about `law` in the parameters of `features`, for each of these `WIDTHS`."""
         holes = holes_of(self.problem, relation)
-        own = Law(tuple(part for part in features.parts if part.unknown in holes))
+        in_relation = Law(tuple(part for part in features.parts if part.unknown in holes))
         felt = [part.unknown in holes for part in features.parts for _ in part.theta]
         with np.errstate(all="ignore"):
-            found = [p.rows(law, own, widths) for p in self._patches if p.site.relation == relation]
+            found = [p.rows(law, in_relation, widths) for p in self._patches if p.site.relation == relation]
 
         def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
             rows = np.zeros((sum(map(len, parts)), len(felt) + 1))
@@ -308,8 +312,12 @@ class WeakForm:
 
     def table(self, name: str, law: Law) -> Table:
         """A pointwise sample of an unknown function, with `law` standing in for the others."""
-        own = [patch for patch in self._patches if name in holes_of(self.problem, patch.site.relation)]
-        samples = [r for patch in own for r in patch.samples(law, max(_SAMPLE // len(own), 20))]
+        with_function = [
+            patch for patch in self._patches if name in holes_of(self.problem, patch.site.relation)
+        ]
+        samples = [
+            r for patch in with_function for r in patch.samples(law, max(_SAMPLE // len(with_function), 20))
+        ]
         corners = np.array(
             [c for record in self._records for c in (record.domain.lower, record.domain.upper)]
         )

@@ -104,7 +104,7 @@ class Pointwise(SmoothedData):
                 trial = replace(self, cases=cases, margin=margin)
                 for flexible in (True, False):
                     pilots = [ridge_law(table, _pilot(table, flexible)) for table in trial.tables(law)]
-                    parts = tuple(part for own in (*pilots, law.only_constants()) for part in own.parts)
+                    parts = tuple(part for source in (*pilots, law.only_constants()) for part in source.parts)
                     if (error := self.solve_error(Law(parts), least)) < 0.98 * least:
                         best, least = trial, error
             if least < _GOOD_ENOUGH or (least < 1 and best.cases is not cases):
@@ -125,7 +125,9 @@ class Pointwise(SmoothedData):
                     longer = replace(self.smoother, length=lengths.tolist())
                     fields[name] += smooth_field(self.problem, name, samples, domains, longer)
             yield [
-                replace(case, smoothed={**case.smoothed, **{name: own[i] for name, own in fields.items()}})
+                replace(
+                    case, smoothed={**case.smoothed, **{name: by_case[i] for name, by_case in fields.items()}}
+                )
                 for i, case in enumerate(self.cases)
             ]
 
@@ -135,8 +137,11 @@ class Pointwise(SmoothedData):
         smoothed = self.cases[0].smoothed
         posteriors = {name: smoothed[name].posterior for name in smoothed if name not in self.problem.hidden}
         smoothing = {
-            name: {"length": own.lengths[np.isfinite(own.lengths)].tolist(), "nugget": own.nugget}
-            for name, own in posteriors.items()
+            name: {
+                "length": posterior.lengths[np.isfinite(posterior.lengths)].tolist(),
+                "nugget": posterior.nugget,
+            }
+            for name, posterior in posteriors.items()
         }
         return {"smoother": smoothing | {"margin": self.margin}}
 

@@ -86,8 +86,8 @@ class SmoothedRun:
     def line(self, axis: int, share: float = 1.0) -> np.ndarray:
         """Even points that resolve every field, or about this share of them. Pixels keep their own."""
         problem = self.problem
-        own = [s.grid.columns[axis] for s in self.given.values() if isinstance(s, Pixels)]
-        if len(finest := max(own, key=len, default=np.empty(0))) >= 3 * NARROWEST:
+        pixel_lines = [s.grid.columns[axis] for s in self.given.values() if isinstance(s, Pixels)]
+        if len(finest := max(pixel_lines, key=len, default=np.empty(0))) >= 3 * NARROWEST:
             return finest[:: max(min(int(1 / share), len(finest) // (3 * NARROWEST)), 1)]
         splines = max(surface.bases[axis].size for surface in self.given.values())
         count = max(int(_OVERSAMPLING * splines), 64 if len(problem.axes) < 3 else 36)
@@ -104,8 +104,8 @@ class SmoothedRun:
             return 1.0
         space = [a for a in range(len(widths)) if a != self.problem.start_axis]
         nearest, edge = (
-            scipy.spatial.KDTree(np.unique(own[:, space], axis=0)).query(grid.array[:, space])[0]
-            for own in (cloud, marks)
+            scipy.spatial.KDTree(np.unique(places[:, space], axis=0)).query(grid.array[:, space])[0]
+            for places in (cloud, marks)
         )
         blurred = scipy.ndimage.gaussian_filter(
             1.0 * (nearest < edge).reshape(grid.shape), 1.5, mode="nearest"

@@ -81,12 +81,18 @@ class Weak(SmoothedData):
                     surface = surface_of(name, samples, domain)
                     last[rows] = surface.at(asked_points(problem, name, points), [0] * len(problem.axes))
                     surfaces.setdefault(name, []).append(surface)
-            levels = {n: [max(s.noise, 1e-5 * s.spread) for s in own] for n, own in surfaces.items()}
-            return surfaces, last.copy(), {n: Noise(rms(np.array(own)) or 1.0) for n, own in levels.items()}
+            levels = {n: [max(s.noise, 1e-5 * s.spread) for s in by_run] for n, by_run in surfaces.items()}
+            return (
+                surfaces,
+                last.copy(),
+                {n: Noise(rms(np.array(by_run)) or 1.0) for n, by_run in levels.items()},
+            )
 
         surfaces, noise = screened(observations, smooth)
         runs = [
-            SmoothedRun(problem, k, domain, {name: own[k] for name, own in (surfaces | forcing).items()})
+            SmoothedRun(
+                problem, k, domain, {name: by_run[k] for name, by_run in (surfaces | forcing).items()}
+            )
             for k, domain in enumerate(training.domains)
         ]
         return cls(runs, WeakForm(without_pressure(problem) or problem, runs)), noise
@@ -97,7 +103,7 @@ class Weak(SmoothedData):
         for relation in self.form.relations:
             (rows,) = self.form.rows(relation, law, law, [0])
             largest = np.linalg.norm(rows.signal[:, :-1] * law.outer, axis=0).max(initial=0) or np.inf
-            shares.append([np.linalg.norm(own[:, -1]) / largest for own in (rows.signal, rows.noise)])
+            shares.append([np.linalg.norm(matrix[:, -1]) / largest for matrix in (rows.signal, rows.noise)])
         total, noise = max(shares, key=lambda pair: pair[0] ** 2 - NOISE_MARGIN * pair[1] ** 2)
         text = (
             f"The law was fitted in the weak form alone. Its residual there is {percent(total)} of its "
@@ -134,7 +140,7 @@ class Weak(SmoothedData):
         for rows in (
             rows for relation in form.relations for rows in form.rows(relation, law, columns, widths)
         ):
-            squares, noise = (np.sum(own[:, -1] ** 2) + 1e-300 for own in (rows.signal, rows.noise))
+            squares, noise = (np.sum(matrix[:, -1] ** 2) + 1e-300 for matrix in (rows.signal, rows.noise))
             found.append(
                 EquationRows(rows.signal, rows.runs, rows.times, _effective(rows.count, squares, noise))
             )
@@ -186,13 +192,18 @@ class WeakRegressor:
     def projection(self) -> Projection:
         """On few points, with one width. Each record has the same weight."""
         records = [
-            own for r in self._relations for own in self._form.coarse.integrands(r, self._constants, 1)
+            integrand
+            for r in self._relations
+            for integrand in self._form.coarse.integrands(r, self._constants, 1)
         ]
-        known = [np.sum([own.integrals(own.known) for own in record], axis=0) for record in records]
+        known = [
+            np.sum([integrand.integrals(integrand.known) for integrand in record], axis=0)
+            for record in records
+        ]
         weights = [len(rows) ** 0.5 / (np.linalg.norm(rows[:, -1]) or 1.0) for rows in known]
         stacked = np.vstack([weight * rows for weight, rows in zip(weights, known)])
         spanned = orthonormal(stacked[:, :-1])
-        calls = [call for record in records for own in record for call in own.calls]
+        calls = [call for record in records for integrand in record for call in integrand.calls]
         arguments = {
             name: list(
                 np.hstack([np.broadcast_arrays(*call.arguments) for call in calls if call.name == name])
@@ -204,9 +215,11 @@ class WeakRegressor:
             parts, start = [], 0
             for record, rows, weight in zip(records, known, weights):
                 parts.append(np.zeros((len(rows), values.shape[1])))
-                for own, call in [(one, call) for one in record for call in one.calls if call.name == name]:
-                    some, start = values[start : start + len(own.known)], start + len(own.known)
-                    parts[-1] += weight * own.integrals(some * np.reshape(call.multiplier, (-1, 1)))
+                for integrand, call in [
+                    (one, call) for one in record for call in one.calls if call.name == name
+                ]:
+                    some, start = values[start : start + len(integrand.known)], start + len(integrand.known)
+                    parts[-1] += weight * integrand.integrals(some * np.reshape(call.multiplier, (-1, 1)))
             return project_out(spanned, np.vstack(parts))
 
         target = project_out(spanned, stacked[:, -1])
@@ -290,8 +303,10 @@ class WeakTable(Table):
     def regression(self, law: Law) -> Regression:
         blocks = [
             (weight * rows.signal, rows.count)
-            for relation, own in self._weights.items()
-            for weight, rows in zip(own.values(), self.form.rows(relation, self._others, law, list(own)))
+            for relation, by_width in self._weights.items()
+            for weight, rows in zip(
+                by_width.values(), self.form.rows(relation, self._others, law, list(by_width))
+            )
         ]
         count = sum(count for _, count in blocks)
         size = np.linalg.norm(np.concatenate([rows[:, -1] for rows, _ in blocks])) / count**0.5 or 1.0

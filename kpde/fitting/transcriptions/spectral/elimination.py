@@ -65,10 +65,10 @@ def respond(cases: Sequence[TrainingCase], states: States, features: Law, loose:
     for case, state in zip(cases, states):
         assert state.tangent
         law, tangent = state.system.law, state.linearised(state.tangent.weights)
-        own = state.law_change(law)
+        of_law = state.law_change(law)
         changes = [
-            own @ law.outer,
-            own if features is law else state.law_change(features),
+            of_law @ law.outer,
+            of_law if features is law else state.law_change(features),
             state.input_change(),
         ]
         defects = np.column_stack(

@@ -101,7 +101,7 @@ class SpectralObjective(JointObjective[States]):
     def _under(self, states: States, theta: np.ndarray) -> States:
         """The states with this objective's law at θ, and with tangents that have its row weights."""
         law, found = states[0].system.law, []
-        blocks = [[part.block for part in own.parts] for own in (law, self.law)]
+        blocks = [[part.block for part in either.parts] for either in (law, self.law)]
         if len(blocks[0]) != len(blocks[1]) or not np.array_equal(law.theta, theta) or blocks[0] != blocks[1]:
             law = self.law.with_theta(theta)
         for state, tangent in zip(states, self.tangents):
@@ -127,9 +127,12 @@ class SpectralObjective(JointObjective[States]):
         scaled = [(pair.response.residual - pair.response.by_law @ change) / pair.sigma for pair in pairs]
         informative = self.informative
 
-        along = [pair.left.T @ own for pair, own in zip(pairs, scaled)]
+        along = [pair.left.T @ run_residuals for pair, run_residuals in zip(pairs, scaled)]
         inside, spectrum = np.concatenate(along) ** 2, np.concatenate([pair.singular for pair in pairs]) ** 2
-        outside = sum(np.sum((own - pair.left @ a) ** 2) for pair, own, a in zip(pairs, scaled, along))
+        outside = sum(
+            np.sum((run_residuals - pair.left @ a) ** 2)
+            for pair, run_residuals, a in zip(pairs, scaled, along)
+        )
         least = self.precision * rms(np.nan_to_num(observations.values * self.weights)[informative])
         variances = np.maximum(_MULTIPLES, least)[:, None] ** 2
         costs = np.sum(inside / (variances + spectrum) + np.log1p(spectrum / variances), axis=1)
@@ -137,9 +140,12 @@ class SpectralObjective(JointObjective[States]):
         variance = float(variances[np.argmin(costs), 0])
 
         left, leverages = np.full(len(self.weights), np.nan), np.zeros(len(self.weights))
-        for run, pair, own, a in zip(self.runs, pairs, scaled, along):
+        for run, pair, run_residuals, a in zip(self.runs, pairs, scaled, along):
             absorbed = pair.singular**2 / (variance + pair.singular**2)
-            left[run.rows], leverages[run.rows] = own - pair.left @ (absorbed * a), pair.left**2 @ absorbed
+            left[run.rows], leverages[run.rows] = (
+                run_residuals - pair.left @ (absorbed * a),
+                pair.left**2 @ absorbed,
+            )
         squares, freedom = {}, {}
         for name, field in observations.fields.items():
             used = informative[field] if informative[field].any() else self.weights[field] > 0
@@ -233,9 +239,11 @@ class SpectralRegressor:
                 for c in r.calls
             ]
             for name in self.names:
-                own = [(call, span) for call, span in calls if call.name == name]
-                arguments[name].append(np.hstack([np.array(call.arguments) for call, _ in own]))
-                operators[name].append(np.hstack([jacobian[:, span] * call.multiplier for call, span in own]))
+                of_function = [(call, span) for call, span in calls if call.name == name]
+                arguments[name].append(np.hstack([np.array(call.arguments) for call, _ in of_function]))
+                operators[name].append(
+                    np.hstack([jacobian[:, span] * call.multiplier for call, span in of_function])
+                )
         rows = np.vstack(blocks)
         spanned, share = orthonormal(rows[:, :-1]), len(rows) / sum(len(pair.sigma) for pair in pairs)
 
@@ -245,12 +253,12 @@ class SpectralRegressor:
                 spanned, np.vstack([m @ v for m, v in zip(operators[name], np.split(values, ends))])
             )
 
-        every = {name: np.hstack(own) for name, own in arguments.items()}
+        every = {name: np.hstack(of_function) for name, of_function in arguments.items()}
         return Projection(
-            {name: list(own) for name, own in every.items()},
+            {name: list(of_function) for name, of_function in every.items()},
             project,
             project_out(spanned, rows[:, -1]),
             min(self._share, share) * self._count,
             share * self._floor,
-            {name: with_rest(self._problem, name, own) for name, own in every.items()},
+            {name: with_rest(self._problem, name, of_function) for name, of_function in every.items()},
         )

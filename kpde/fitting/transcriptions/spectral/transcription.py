@@ -291,8 +291,10 @@ def _run(training: Training, case: TrainingCase, number: int) -> Run:
     """The case was smoothed without the outliers. It gets them back, since the noise model may clear them."""
     problem, observations, seen, rows = training.problem, training.observations, {}, []
     for name in problem.measured:
-        own, points = observations.rows[name][number], training.pairs[number].fields[name].points
-        places = np.where(np.isfinite(observations.values[own]), np.arange(own.start, own.stop), np.nan)
+        field_rows, points = observations.rows[name][number], training.pairs[number].fields[name].points
+        places = np.where(
+            np.isfinite(observations.values[field_rows]), np.arange(field_rows.start, field_rows.stop), np.nan
+        )
         laid = observed(embedded(problem, name, Samples(points, places)))
         rows.append(laid.values.astype(int))
         same = laid.values.size == case.observed[name].values.size

@@ -152,8 +152,8 @@ class StartsEliminated:
         self._runs = range(len(rows)) if runs is None else runs
         finite = np.isfinite(rows).all(axis=(0, 1))
         factors = r_factors(np.where(finite, rows, 0.0)[list(self._runs)])
-        own = np.s_[-1 - starts.shape[1] : -1]
-        self._by_start, self._others = factors[..., own], np.delete(factors, own, axis=-1)
+        start_columns = np.s_[-1 - starts.shape[1] : -1]
+        self._by_start, self._others = factors[..., start_columns], np.delete(factors, start_columns, axis=-1)
         self._responses: list[np.ndarray] = []
 
     def _wide(self, run: int, rows: np.ndarray) -> np.ndarray:
@@ -172,12 +172,14 @@ class StartsEliminated:
         responses = np.linalg.pinv(damped, 1e-9) @ others if count else others[:, :0]
         self._responses = list(responses / norms.swapaxes(1, 2))
         return r_factor(
-            np.vstack([self._wide(k, own) for k, own in zip(self._runs, others - damped @ responses)])
+            np.vstack(
+                [self._wide(k, run_rows) for k, run_rows in zip(self._runs, others - damped @ responses)]
+            )
         )
 
     def states(self, change: np.ndarray, damping: float) -> np.ndarray:
         return self._starts + [
-            self._wide(k, own) @ np.r_[-change, 1] for k, own in enumerate(self._responses)
+            self._wide(k, response) @ np.r_[-change, 1] for k, response in enumerate(self._responses)
         ]
 
     def corrected(self, states: np.ndarray, theta: np.ndarray) -> None:

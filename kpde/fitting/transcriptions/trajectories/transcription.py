@@ -151,11 +151,12 @@ class Trajectories(Transcription[np.ndarray]):
         fitted = objective.weighted(objective.solutions(states, law.theta))[..., :-1]
         for run, t in enumerate(times[:_MOST_DRAWN]):
             (by_law, by_start), (seen_law, seen_start) = (
-                np.split(own[run], [own.shape[-1] - count], -1) for own in (found.sensitivities, fitted)
+                np.split(sensitivity[run], [sensitivity.shape[-1] - count], -1)
+                for sensitivity in (found.sensitivities, fitted)
             )
-            own = by_start @ np.linalg.pinv(seen_start)
-            moved = (by_law - own @ seen_law) @ (law.in_run(run)[1] @ root)
-            deviations = np.sqrt(np.sum(moved**2, axis=-1) + np.sum(own**2, axis=-1))
+            by_readings = by_start @ np.linalg.pinv(seen_start)
+            moved = (by_law - by_readings @ seen_law) @ (law.in_run(run)[1] @ root)
+            deviations = np.sqrt(np.sum(moved**2, axis=-1) + np.sum(by_readings**2, axis=-1))
             values, deviations = (
                 {n: a[: len(t), k] for n, k in self.records.system.fields.items()}
                 for a in (found.values[run], deviations)
