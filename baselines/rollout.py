@@ -103,22 +103,27 @@ class Rollout:
 
     def predict(self, pairs: Pairs) -> Prediction:
         """Of the solutions in `pairs`, only the first frame is read. A failed step repeats its frame."""
-        results = [self._roll(record, pairs.source) for record in pairs]
-        return Prediction(tuple(values for values, _ in results), tuple(finite for _, finite in results))
-
-    def _roll(self, record: Pair, source: str) -> tuple[dict[str, np.ndarray], bool]:
-        first, *later = self.steps.frames(record, source)
-        history, finite = [first], True
-        for _ in later:
-            now = history[-1]
-            found = self.step.predict(Pairs((self.steps.pair(record, now, now),), source))
-            finite = finite and found.converged[0]
-            then = {
-                name: Samples(now[name].points, now[name].values + own if self.steps.increment else own)
-                for name, own in found.values[0].items()
-            }
-            history.append(then if finite else now)
-        return {name: np.stack([f[name].values for f in history], axis=1).ravel() for name in first}, finite
+        frames = [self.steps.frames(record, pairs.source) for record in pairs]
+        histories, finite = [[each[0]] for each in frames], [True] * len(pairs)
+        for done in range(1, max(map(len, frames), default=0)):
+            # The network steps all records at once, which is quicker than one by one.
+            going = [k for k, each in enumerate(frames) if done < len(each)]
+            asked = tuple(self.steps.pair(pairs[k], histories[k][-1], histories[k][-1]) for k in going)
+            found = self.step.predict(Pairs(asked, pairs.source))
+            for k, outputs, converged in zip(going, found.values, found.converged):
+                now, finite[k] = histories[k][-1], finite[k] and converged
+                then = {
+                    name: Samples(
+                        now[name].points, now[name].values + output if self.steps.increment else output
+                    )
+                    for name, output in outputs.items()
+                }
+                histories[k].append(then if finite[k] else now)
+        values = tuple(
+            {name: np.stack([frame[name].values for frame in history], axis=1).ravel() for name in history[0]}
+            for history in histories
+        )
+        return Prediction(values, tuple(finite))
 
 
 def _before(name: str) -> str:

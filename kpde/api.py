@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import fields, replace
 from textwrap import indent
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -241,6 +241,13 @@ class Model:
     def with_constants(self, /, **values: float) -> "Model":
         """A copy with these values of named constants, to ask what if."""
         return Model(constants.with_constants(self._fitted, values))
+
+    def with_solver(self, /, **settings: Any) -> "Model":
+        """A copy that solves with these settings of `Solver`, such as `tolerance=1e-3, band=False`."""
+        known = [setting.name for setting in fields(Solver)]
+        for name in (name for name in settings if name not in known):
+            raise InputError(f"The solver has no setting '{name}'. {suggest(name, known)}")
+        return Model(replace(self._fitted, solver=replace(self._fitted.solver, **settings)))
 
     def linearised(self, /, **inputs: float) -> "scipy.signal.StateSpace":
         """An ODE about its steady state at these inputs, which are by default their means in training.

@@ -18,10 +18,12 @@ import yaml
 
 from kpde.report.records import METRICS, read_record
 from kpde.report.table import Sheet, refresh, scientific
-from scripts.benchmarks import manufactured, targets
+from scripts.benchmarks import manufactured, predictions, targets, work_precision
 from scripts.benchmarks.manufactured import Arrays, ProblemFile
 
 _DOCUMENT = Path("docs/developers/performance.md")
+_FIGURE = Path("docs/pictures/predictions.png")
+_BATCHES = {f"Predictions beside the FNO, {pde}": pde for pde in predictions.TASKS}
 _FORWARD_SOLVES = 50
 _RECORDS = ("Duffing run of 10,000 readings", "Duffing run of 100,000 readings")
 _FIELDS = ("KdV on 256 × 100 points", "KdV on 256 × 1,000 points")
@@ -186,6 +188,24 @@ def side_by_side(names: list[str]) -> bool:
     return not failures
 
 
+def batches(names: list[str]) -> bool:
+    """Print and write their table and figure. False if a case failed."""
+    found, failures = {}, []
+    for name in names:
+        print(name, file=sys.stderr)
+        with tempfile.TemporaryDirectory() as folder:
+            result = measure(Path(folder), "scripts.benchmarks.predictions", _BATCHES[name])
+        if result.succeeded:
+            found[_BATCHES[name]] = [predictions.Timing(**timing) for timing in json.loads(result.ending)]
+        else:
+            failures.append(f"{name}, failed: {result.ending}")
+    whole = len(found) == len(_BATCHES)
+    _publish(work_precision.tabulate(found, failures), "predictions", _DOCUMENT if whole else None)
+    if found:
+        work_precision.draw(found, _FIGURE if whole else Path("outputs") / _FIGURE.name)
+    return not failures
+
+
 def _publish(table: Sheet, name: str, document: Path | None) -> None:
     print(f"\n{table.plain()}\n", *table.notes, sep="\n")
     table.write(Path("outputs"), name)
@@ -197,11 +217,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.bench", description=__doc__)
     parser.add_argument("text", nargs="?", default="", help="run only the cases whose name has this text")
     text = parser.parse_args().text
-    commands, compared = ([n for n in cases if text.lower() in n.lower()] for cases in (CASES, targets.CASES))
-    if not commands and not compared:
-        known = "; ".join([*CASES, *targets.CASES])
+    kinds = {whole_commands: list(CASES), side_by_side: list(targets.CASES), batches: list(_BATCHES)}
+    chosen = {run: [name for name in names if text.lower() in name.lower()] for run, names in kinds.items()}
+    if not any(chosen.values()):
+        known = "; ".join(name for names in kinds.values() for name in names)
         parser.error(f"No case has '{text}' in its name. The cases are: {known}.")
-    passed = [run(names) for run, names in ((whole_commands, commands), (side_by_side, compared)) if names]
+    passed = [run(names) for run, names in chosen.items() if names]
     sys.exit(not all(passed))
 
 

@@ -14,3 +14,9 @@ def data_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("KPDE_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_progress_lines(monkeypatch):
+    """They come by the clock, so a slow machine would write some where a test expects silence."""
+    monkeypatch.setattr("kpde.progress._PAUSE", 1e9)

@@ -8,7 +8,7 @@ import logging
 import time
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,9 +16,10 @@ import numpy as np
 from kpde.api import Steps, one_line
 from kpde.budget import BUDGETS, early_stops, until
 from kpde.discovery.table import TableRow, causes_of, lacks_memory
-from kpde.discovery.writing import SOURCE, Memory, Outline, hold_rates, problem_text
+from kpde.discovery.writing import SOURCE, Ansatz, Outline, hold_rates, problem_text
 from kpde.errors import InputError
 from kpde.fitting.pipeline import Prepared, cut_short, prepared, trained
+from kpde.fitting.transcriptions.choice import has_weak_form
 from kpde.learners import Auto
 from kpde.model.fitted import Fitted
 from kpde.numerics.choice import NO_SKILL, READINGS_EACH
@@ -30,6 +31,7 @@ from kpde.progress import StatusLine
 from kpde.trust.misfit import POOR
 
 if TYPE_CHECKING:
+    from kpde.discovery.ansatzes import Screen
     from kpde.discovery.statespace.proposals import StateSpaceSearch
     from kpde.fitting.first_fits import FirstFits
 
@@ -59,16 +61,45 @@ class Proposer:
         if not outline.space and any(outline.forcing.values()) and (search := self._state_space_search()):
             self._fill_beside(search)
             return
-        self._fit(Memory())
+        self._fit_at(Ansatz())
         if not outline.evolves or outline.velocity or not self._lacks_memory:
             return
         first = self.table[0].model
         if not self._is_worth_more_memory(first) or (not outline.space and self._have_rates()):
             return
-        self._fit(Memory(2))
+        self._fit_at(Ansatz(2))
         if not outline.space and self._lacks_memory and "noise" not in causes_of(first):
             self._add_free_oscillations()
             self._add_feedback()
+
+    def _fit_at(self, plain: Ansatz) -> None:
+        """A field's likeliest ansatz of this order, and the plain one too unless that fit is exact."""
+        ansatz = plain
+        try:
+            with closing(StatusLine()) as status, until((time.monotonic() + self.deadline) / 2):
+                status.stage("choosing the arguments")
+                ansatz = self._screen.likeliest(plain.order) if self._screen else plain
+        except early_stops() as reason:
+            self.stopped = isinstance(reason, KeyboardInterrupt)
+        rows = len(self.table)
+        if ansatz != plain:
+            self._fit(ansatz)
+        if len(self.table) == rows or not (self.stopped or self.table[-1].exact):
+            self._fit(plain)
+            self.table[rows:] = self.table[rows:][::-1]
+
+    @cached_property
+    def _screen(self) -> "Screen | None":
+        """None unless a smooth field evolves on a box, and its terms are to be chosen."""
+        learner = self.steps.learner
+        if not (self.outline.space and self.outline.evolves and isinstance(learner, Auto)) or learner.terms:
+            return None
+        from kpde.discovery.ansatzes import Screen
+
+        problem = self._problem(Ansatz())
+        data = prepared(problem, with_hidden(problem, self.pairs), *self.steps)
+        usable = has_weak_form(data.training) and not data.restated and self.steps.protocol == "kpde"
+        return Screen(self.outline, data.training, learner) if usable else None
 
     @property
     def _lacks_memory(self) -> bool:
@@ -82,12 +113,14 @@ class Proposer:
         return bool(readings >= READINGS_EACH * numbers * len(fields))
 
     def _is_worth_more_memory(self, first: Fitted) -> bool:
-        """On several axes a second fit is dear. On few readings, its two coefficients and two initial values
-        follow any curve. In both cases it is kept for a first law that is far off, as an oscillation's is."""
+        """For a first law that is far off, as an oscillation's is. Otherwise a field's second fit is too dear
+        unless its weak form asks for it, and on few readings the second order follows any curve."""
         misfit = max(first.verdict.misfit.values(), default=np.inf) if first.verdict else np.inf
         if misfit > POOR or causes_of(first) & {"no_solution", "missing_state"}:
             return True
-        return len(self.outline.space) == 1 if self.outline.space else self._bears(4)
+        if not self.outline.space:
+            return self._bears(4)
+        return len(self.outline.space) == 1 and (not self._screen or self._screen.favours_second_order())
 
     def _add_free_oscillations(self) -> None:
         """Without inputs, a state-space model is offered only for more modes than the second order has.
@@ -105,7 +138,7 @@ class Proposer:
         """A delay can stand in for any state, so it comes last."""
         few = len(self.outline.solution) <= _MOST_DELAYED
         if few and self._lacks_memory and "missing_state" in causes_of(self.table[0].judged):
-            self._fit(Memory(feedback=True))
+            self._fit(Ansatz(feedback=True))
 
     def _have_rates(self) -> bool:
         if found := hold_rates(self.pairs[0], self.outline.solution):
@@ -124,7 +157,7 @@ class Proposer:
             self._add_feedback()
         self.table += entries
         if not self.table:
-            self._fit(Memory())
+            self._fit(Ansatz())
 
     def _add_laws(self, search: "StateSpaceSearch") -> None:
         """A law that may be exact gets the whole search, and one that may be as good a quick one."""
@@ -135,49 +168,49 @@ class Proposer:
             if order == 2 and self._have_rates():
                 return
             lags = search.lags(order)
-            for memory in [Memory(order), Memory(order, lags)] if lags else [Memory(order)]:
+            for ansatz in [Ansatz(order), Ansatz(order, lags)] if lags else [Ansatz(order)]:
                 if self.stopped or any(entry.exact for entry in self.table):
                     return
-                data = prepared(self._problem(memory), opening, *self.steps)
+                data = prepared(self._problem(ansatz), opening, *self.steps)
                 first = FirstFits(data.training)
-                comparable = order == least and memory.lags == lags
+                comparable = order == least and ansatz.lags == lags
                 if search.misfit > NO_SKILL or (comparable and search.leaves_noise) or first.may_be_exact():
-                    self._fit(memory)
+                    self._fit(ansatz)
                 elif comparable:
-                    self._shoot(memory, data, first, search)
+                    self._shoot(ansatz, data, first, search)
                 else:
-                    _LOG.debug("At %s, no first law may be exact.", memory)
+                    _LOG.debug("At %s, no first law may be exact.", ansatz)
 
-    def _shoot(self, memory: Memory, data: Prepared, first: "FirstFits", search: "StateSpaceSearch") -> None:
+    def _shoot(self, ansatz: Ansatz, data: Prepared, first: "FirstFits", search: "StateSpaceSearch") -> None:
         """The terms are searched for if a first law's free run may draw level with the state-space model."""
         from kpde.fitting.first_fits import FirstFits, continued
 
         if data.pairs.items[-1] is not self.pairs.items[-1]:
-            data = prepared(self._problem(memory), self.pairs, *self.steps)
+            data = prepared(self._problem(ansatz), self.pairs, *self.steps)
             first = FirstFits(data.training)
         shot = first.free_run()
         misfit = rms(np.array([*shot.fit.misfits.values()])) if shot and shot.fit else np.inf
-        _LOG.debug("At %s a first law misses by %.3g, against %.3g.", memory, misfit, search.misfit)
+        _LOG.debug("At %s a first law misses by %.3g, against %.3g.", ansatz, misfit, search.misfit)
         if shot and misfit < search.optimism * search.misfit:
             model = trained(data, self._budget(), one_line, partial(continued, shot))
-            self._enter(TableRow.of(memory, model))
+            self._enter(TableRow.of(ansatz, model))
 
-    def _problem(self, memory: Memory) -> Problem:
-        return parse_problem(problem_text(self.outline, memory), SOURCE)
+    def _problem(self, ansatz: Ansatz) -> Problem:
+        return parse_problem(problem_text(self.outline, ansatz), SOURCE)
 
     def _budget(self) -> float | None:
         return max(self.deadline - time.monotonic(), BUDGETS[0]) if np.isfinite(self.deadline) else None
 
-    def _fit(self, memory: Memory) -> None:
-        problem = self._problem(memory)
+    def _fit(self, ansatz: Ansatz) -> None:
+        problem = self._problem(ansatz)
         try:
             model = self.steps.fit(problem, with_hidden(problem, self.pairs), self._budget())
         except InputError:
-            if memory == Memory():
+            if ansatz == Ansatz():
                 raise
-            self.notes.append(f"{str(memory).capitalize()} could not be fitted.")
+            self.notes.append(f"{str(ansatz).capitalize()} could not be fitted.")
         else:
-            self._enter(TableRow.of(memory, model))
+            self._enter(TableRow.of(ansatz, model))
 
     def _enter(self, entry: TableRow) -> None:
         self.table.append(entry)
@@ -199,7 +232,7 @@ class Proposer:
         from kpde.discovery.statespace.proposals import StateSpaceSearch  # Fields need not load numba.
 
         search = StateSpaceSearch(
-            self.outline, prepared(self._problem(Memory()), self.pairs, *steps).training
+            self.outline, prepared(self._problem(Ansatz()), self.pairs, *steps).training
         )
         try:
             with closing(StatusLine()) as status, until((time.monotonic() + self.deadline) / 2):

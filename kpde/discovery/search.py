@@ -15,7 +15,7 @@ from kpde.discovery.arrays import survey_arrays
 from kpde.discovery.incompressible import velocity_in
 from kpde.discovery.survey import Survey, Wishes, names_of
 from kpde.discovery.tables import survey_table
-from kpde.discovery.writing import SOURCE, Memory, Outline, edges, problem_text
+from kpde.discovery.writing import SOURCE, Ansatz, Outline, edges, problem_text
 from kpde.errors import InputError
 from kpde.pairs.content import RUNS, Content, DataTable
 from kpde.pairs.data import Pairs
@@ -98,7 +98,7 @@ def explore(
     start = time.monotonic()
     outline, pairs, settings, notes = inferred(source, wishes, options)
     if before_fit:
-        before_fit(parse_problem(problem_text(outline, Memory()), SOURCE), settings)
+        before_fit(parse_problem(problem_text(outline, Ansatz()), SOURCE), settings)
     if announce:
         announce_assumptions(pairs.source, [*notes, *pairs.notes, *pairs.doubts])
 
@@ -138,7 +138,7 @@ def inferred(
         {names[label]: [names[axis] for axis in axes] for label, axes in survey.forcing.items()},
         survey.evolves,
     )
-    problem = parse_problem(problem_text(outline, Memory()), SOURCE)
+    problem = parse_problem(problem_text(outline, Ansatz()), SOURCE)
     mapped = {name: label for label, name in names.items() if label not in ("", name, *survey.spread)}
     if survey.runs not in (None, RUNS):
         mapped[RUNS] = str(survey.runs)

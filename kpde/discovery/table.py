@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kpde.discovery.writing import Memory, StatedEquations
+from kpde.discovery.writing import Ansatz, StatedEquations
 from kpde.model.fitted import Fitted
 from kpde.numerics.choice import PLAUSIBLE, READINGS_EACH, by_preference, can_rank, plausible, segment_means
 from kpde.numerics.noise import independent_readings
@@ -41,7 +41,7 @@ class TableRow:
     """
 
     label: str
-    form: Memory | StatedEquations
+    form: Ansatz | StatedEquations
     model: Fitted
     held_out: Sequence[Mapping[str, np.ndarray]]
     flawed: bool
@@ -49,14 +49,14 @@ class TableRow:
     judge: Callable[[], Fitted]
 
     @classmethod
-    def of(cls, memory: Memory, model: Fitted) -> "TableRow":
+    def of(cls, ansatz: Ansatz, model: Fitted) -> "TableRow":
         """For a model that has its verdict."""
         forecasts = model.comparison.forecasts if model.comparison else None
         doubted = forecasts and (forecasts.approximate or forecasts.flexible or forecasts.innovations)
         exact = not (lacks_memory(model) or doubted)
         held_out = forecasts.held_out if forecasts else ()
         return cls(
-            str(memory), memory, model, held_out, bool(causes_of(model) & _FLAWS), exact, lambda: model
+            str(ansatz), ansatz, model, held_out, bool(causes_of(model) & _FLAWS), exact, lambda: model
         )
 
     @cached_property
@@ -127,14 +127,14 @@ def _is_approximate(model: Fitted) -> bool:
 
 
 def _held_out_squares(table: Sequence[TableRow], pairs: Pairs) -> dict[TableRow, np.ndarray]:
-    """By segments, on the readings that all of the models have forecast. It is for ODEs."""
-    entries = [entry for entry in table if entry.held_out and len(entry.model.problem.axes) == 1]
+    """By segments, on the readings that all of the models have forecast."""
+    entries = [entry for entry in table if entry.held_out]
     if len(entries) < 2:
         return {}
     names = list(entries[0].held_out[0])
     spreads = {n: np.nanstd(np.concatenate([pair.fields[n].values for pair in pairs])) or 1.0 for n in names}
     parts = [(run, name, pair.fields[name]) for run, pair in enumerate(pairs) for name in names]
-    times = np.concatenate([readings.points.columns[0] for _, _, readings in parts])
+    times = np.concatenate([readings.points.array[:, -1] for _, _, readings in parts])
     runs = np.concatenate([np.full(readings.points.size, run) for run, _, readings in parts])
     errors = {
         entry: np.concatenate(

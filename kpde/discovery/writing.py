@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import count, permutations
+from itertools import combinations, combinations_with_replacement, count, permutations
+from typing import Literal
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from kpde.pairs.words import one_line
 from kpde.problem import Problem
 
 SOURCE = "the inferred problem"
-_MOST_ARGUMENTS = 12  # Beyond this, a periodic axis gets no third and fourth derivatives.
+_MOST_ARGUMENTS = 12  # Beyond this, one periodic axis gets no third and fourth derivatives.
+
+Derivatives = Literal["isotropic", "anisotropic", "stream"]
 
 
 @dataclass(frozen=True)
@@ -41,24 +44,35 @@ class Outline:
 
 
 @dataclass(frozen=True)
-class Memory:
-    """What a problem's equations remember.
+class Ansatz:
+    """What a problem's unknown functions may depend on.
 
     Attributes:
         order: In time.
         lags: For each input that acts late, a guess of its dead time.
         feedback: Whether the fields' own past is among the arguments.
+        derivatives: On several axes of space: the gradient, the Laplacian and its square if "isotropic",
+            every derivative by itself if "anisotropic", or the first with advection by a "stream" function.
+        varying: The axes along which coefficients and sources may vary.
     """
 
     order: int = 1
     lags: Mapping[str, float] = field(default_factory=dict)
     feedback: bool = False
+    derivatives: Derivatives = "isotropic"
+    varying: tuple[str, ...] = ()
 
     def __str__(self) -> str:
+        features = {
+            "delayed feedback": self.feedback,
+            "dead times": self.lags,
+            "derivatives that differ between directions": self.derivatives == "anisotropic",
+            "advection by a stream function": self.derivatives == "stream",
+            f"coefficients that may vary with {' and '.join(self.varying)}": self.varying,
+        }
         text = f"the {('first', 'second')[self.order - 1]} order in time"
-        if self.feedback:
-            return f"{text} with delayed feedback"
-        return f"{text} with dead times" if self.lags else text
+        present = " and ".join(name for name, has in features.items() if has)
+        return f"{text} with {present}" if present else text
 
 
 @dataclass(frozen=True)
@@ -121,10 +135,10 @@ def hold_rates(pair: Pair, names: Sequence[str]) -> bool:
     return paired == set(names)
 
 
-def problem_text(outline: Outline, form: Memory | StatedEquations, remarks: Sequence[str] = ()) -> str:
-    """These equations, or unknown ones with this memory, below `remarks` as comments."""
+def problem_text(outline: Outline, form: Ansatz | StatedEquations, remarks: Sequence[str] = ()) -> str:
+    """These equations, or unknown ones of this ansatz, below `remarks` as comments."""
     axes = ", ".join(outline.axes)
-    written = _UnknownFunctions(outline, form).equations if isinstance(form, Memory) else form
+    written = _UnknownFunctions(outline, form).equations if isinstance(form, Ansatz) else form
     ranges = {axis: f"[{span[0]!r}, {span[1]!r}]" for axis, span in outline.periods.items() if span}
     lines = [f"# {one_line(remark)}" for remark in remarks]
     lines.append(_mapping("axes", {axis: ranges.get(axis, "data") for axis in outline.axes}))
@@ -157,6 +171,10 @@ def _derivative(name: str, order: int) -> str:
     return f"{name}_{'t' * order}" if order else name
 
 
+def _laplacian(name: str, space: Sequence[str]) -> str:
+    return " + ".join(f"{name}_{axis * 2}" for axis in space)
+
+
 class Names:
     """Those that are not yet taken, and the `guesses` of the constants that were given one."""
 
@@ -175,11 +193,11 @@ class Names:
 
 
 class _UnknownFunctions:
-    """Writes equations about which nothing is known but their memory."""
+    """Writes equations about which nothing is known but their arguments."""
 
-    def __init__(self, outline: Outline, memory: Memory) -> None:
-        self._outline, self._memory, self._names = outline, memory, Names(outline)
-        self._orders = dict.fromkeys(outline.solution, memory.order * outline.evolves)
+    def __init__(self, outline: Outline, ansatz: Ansatz) -> None:
+        self._outline, self._ansatz, self._names = outline, ansatz, Names(outline)
+        self._orders = dict.fromkeys(outline.solution, ansatz.order * outline.evolves)
         lines = self._incompressible() if outline.velocity else self._unknown()
         self.equations = StatedEquations(lines, self._orders, self._names.guesses)
 
@@ -193,20 +211,56 @@ class _UnknownFunctions:
         return f"{self._names.fresh('P', len(self._outline.solution) == 1)}({', '.join(arguments)})"
 
     def _unknown(self) -> list[str]:
-        outline, order = self._outline, self._memory.order
+        outline, ansatz = self._outline, self._ansatz
         solution, space = outline.solution, outline.space
-        rates = [f"{name}_t" for name in solution] * (order == 2)
-        roomy = 5 * len(solution) + len(rates) + len(outline.forcing) <= _MOST_ARGUMENTS
-        highest = 4 if len(space) == len(outline.periods) == 1 and roomy and outline.evolves else 2
-        slopes = [f"{name}_{axis * k}" for k in range(1, highest + 1) for name in solution for axis in space]
         if not outline.evolves:
+            slopes = [f"{name}_{axis * k}" for k in (1, 2) for name in solution for axis in space]
             return [
                 f"{self._function([*space, *solution, *slopes])} = {source}" for source in outline.forcing
             ]
-        lag = self._names.constant("L", None, alone=True) if self._memory.feedback else ""
+        rates = [f"{name}_t" for name in solution] * (ansatz.order == 2)
+        slopes = [
+            text for k in range(1, self._highest() + 1) for name in solution for text in self._slopes(name, k)
+        ]
+        constraints = []
+        if ansatz.derivatives == "stream":
+            (name,), (x, y), stream = solution, space, self._names.fresh("psi", alone=True)
+            self._orders[stream] = 0
+            slopes.append(f"{stream}_{y}*{name}_{x} - {stream}_{x}*{name}_{y}")
+            constraints.append(f"{_laplacian(stream, space)} = -{name}")
+        lag = self._names.constant("L", None, alone=True) if ansatz.feedback else ""
         past = [f"{name}(t - {lag})" for name in solution if lag]
-        arguments = [*solution, *rates, *slopes, *past, *self._inputs(self._memory.lags)]
-        return [f"{_derivative(name, order)} = {self._function(arguments)}" for name in solution]
+        arguments = [*solution, *rates, *slopes, *past, *self._inputs(ansatz.lags), *ansatz.varying]
+        return [
+            *(f"{_derivative(name, ansatz.order)} = {self._function(arguments)}" for name in solution),
+            *constraints,
+        ]
+
+    def _highest(self) -> int:
+        """Derivatives above the second need more conditions than the data gives at a boundary."""
+        outline, fields = self._outline, len(self._outline.solution)
+        if len(outline.periods) < len(outline.space):
+            return 2
+        if len(outline.space) > 1:
+            return (
+                4
+                if fields == 1 and (len(outline.space) == 2 or self._ansatz.derivatives == "isotropic")
+                else 2
+            )
+        arguments = (4 + self._ansatz.order) * fields + len(outline.forcing)
+        return 4 if arguments <= _MOST_ARGUMENTS else 2
+
+    def _slopes(self, name: str, order: int) -> list[str]:
+        """A field's derivatives of this order in space."""
+        space = self._outline.space
+        if len(space) < 2 or order == 1 or self._ansatz.derivatives == "anisotropic":
+            return [f"{name}_{''.join(axes)}" for axes in combinations_with_replacement(space, order)]
+        if order == 4:
+            mixed = [f"2*{name}_{a * 2}{b * 2}" for a, b in combinations(space, 2)]
+            return [
+                " + ".join([f"{name}_{space[0] * 4}", *mixed, *(f"{name}_{axis * 4}" for axis in space[1:])])
+            ]
+        return [_laplacian(name, space)] if order == 2 else []
 
     def _incompressible(self) -> list[str]:
         """A pressure keeps the divergence zero. Each field's law has its own derivatives alone, since the
@@ -214,10 +268,15 @@ class _UnknownFunctions:
         outline, pressure = self._outline, self._names.fresh("p", alone=True)
         self._orders[pressure], axes, lines = 0, dict(zip(outline.velocity, outline.space)), []
         for name in outline.solution:
-            laplacian = " + ".join(f"{name}_{axis * 2}" for axis in outline.space)
-            arguments = [*outline.solution, *(f"{name}_{axis}" for axis in outline.space), laplacian]
+            arguments = [
+                *outline.solution,
+                *self._slopes(name, 1),
+                *self._slopes(name, 2),
+            ]
             push = f" - {pressure}_{axes[name]}" if name in axes else ""
-            lines.append(f"{name}_t = {self._function([*arguments, *outline.forcing])}{push}")
+            lines.append(
+                f"{name}_t = {self._function([*arguments, *outline.forcing, *self._ansatz.varying])}{push}"
+            )
         return [*lines, " + ".join(f"{name}_{axis}" for name, axis in axes.items()) + " = 0"]
 
 

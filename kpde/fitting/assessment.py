@@ -94,14 +94,14 @@ def is_flexible(result: Result) -> bool:
     if not result.fit or max(result.fit.misfits.values()) < VISIBLE:
         return False
     structure, problem = result.fit.structure, result.training.problem
-    many = structure.is_long or READINGS_EACH * structure.only(problem.unknowns).size > result.fit.count
+    many = READINGS_EACH * structure.only(problem.unknowns).size > result.fit.count
     return any(group.key.kind == "kernel" for group in structure.groups) or (
         many and problem.is_initial_value
     )
 
 
 def tolerance_for(result: Result) -> float:
-    return float(np.clip(0.03 * result.residual, 1e-11, COARSEST))
+    return COARSEST if result.unsolved else float(np.clip(0.03 * result.residual, 1e-11, COARSEST))
 
 
 def assessed(result: Result, thorough: bool) -> Assessed:
@@ -116,7 +116,7 @@ def assessed(result: Result, thorough: bool) -> Assessed:
         return Assessed(result, model, forecasts=Forecasts(innovations=innovations))
     laws = result.learned.without_folds if result.learned and several else validation.refitted(result.best)
     tolerance, approximate = tolerance_for(result), is_approximation(result)
-    held_out, training = validation.free_runs(model, laws, tolerance), FreeRuns()
+    held_out, training = validation.free_runs(model, laws, tolerance, not result.unsolved), FreeRuns()
     # A disturbed system need not follow any free run, and one that a controller holds may be unstable.
     if held_out.error is not None and held_out.error > POOR and not innovations:
         training = validation.free_runs(model, [model.law] * len(validation.folds), tolerance)

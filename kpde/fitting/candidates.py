@@ -19,6 +19,7 @@ def validated(result: Result) -> Iterator[Assessed]:
     """With its held-out error. Then the law that is chosen, with the others as its candidates.
 
     Where a small, sound law leaves white residuals, the evidence is the sharper judge, and its choice stands.
+    So it does where the misfit may be a simulation's own, which a larger law would learn to forecast.
     """
     start, doubted = time.perf_counter(), is_approximation(result) or is_flexible(result)
     chosen = assessed(result, thorough=doubted)
@@ -26,7 +27,8 @@ def validated(result: Result) -> Iterator[Assessed]:
     seconds = time.perf_counter() - start
 
     rankable = _can_be_ranked(chosen) and (doubted or not result.is_filtered)
-    by_forecasts = rankable and (doubted or bool(chosen.flaws))
+    numerical = bool(result.fit and result.fit.is_numerical)
+    by_forecasts = rankable and ((doubted and not numerical) or bool(chosen.flaws))
     others = [] if by_forecasts else _other_sizes(chosen, seconds)
     if by_forecasts or (rankable and _is_outdone(chosen, others)):
         first = chosen if doubted else assessed(result, thorough=True)

@@ -30,9 +30,13 @@ class CandidateFit(NamedTuple):
 
 
 def other_sizes(result: Result) -> list[Structure]:
-    """Where the joint fit is dear they come from the smoothed data, and only simpler laws can be compared."""
-    size = result.best.structure.size
-    structures = [s for s in result.by_size if s.size < size or (s.size > size and fits_jointly(result))]
+    """Where the joint fit is dear they come from the smoothed data, and only simpler laws can be compared.
+
+    A larger one that may only absorb a simulation's error is there for the user to see.
+    """
+    size, numerical = result.best.structure.size, result.fit.is_numerical if result.fit else result.refined
+    larger = fits_jointly(result) or numerical
+    structures = [s for s in result.by_size if s.size < size or (s.size > size and larger)]
     if len(structures) <= MOST_SIZES:
         return structures
     places = np.geomspace(1, len(structures) - 2, MOST_SIZES - 2).round().astype(int) - 1

@@ -12,10 +12,11 @@ from kpde.fitting.observations import Portion
 from kpde.fitting.population import pooled, population_spreads, with_spreads
 from kpde.fitting.transcriptions.base import JointObjective, Transcription
 from kpde.law import Law
-from kpde.library.prior import kernel_penalty, precision_penalty
+from kpde.library.prior import NUMERICAL_FEATURE, kernel_penalty, precision_penalty
 from kpde.library.structure import Structure
 from kpde.numerics.linalg import covariance_root, rms
 from kpde.numerics.minimiser import Minimum, Status, minimise, tied
+from kpde.numerics.noise import NUMERICAL, SMALL_MISFIT, beyond_numerical
 
 _UPDATES = 6
 """Of the noise and the mesh at one level. Each is a fixed-point iteration that settles in two or three."""
@@ -39,12 +40,14 @@ class Standard(NamedTuple):
         occam: What each parameter of a term pays beyond the BIC.
         of_starts: If the states are solutions, the Occam factor of their initial values. Like the BIC it is
             then the same for all laws, or a term would gain by making the start matter less.
+        numerical: If the residuals may be a simulation's own error, the misfit below which no term gains.
     """
 
     share: float = 1.0
     correlation: float = 0.0
     occam: float = 0.0
     of_starts: float | None = None
+    numerical: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,11 @@ class Fit:
     def is_filtered(self) -> bool:
         """Whether the law has process noise, so that its residuals are a filter's innovations."""
         return self.noise.of_innovations
+
+    @property
+    def is_numerical(self) -> bool:
+        """Whether the residuals may be the numerical error of a simulation that made the data."""
+        return self.transcription.numerical_error(self.noise) is not None
 
     def with_structure(self, structure: Structure, steps: int = 12) -> "Fit":
         """Another structure's minimum under the same weights, from these states."""
@@ -166,21 +174,22 @@ class Fit:
 
     @cached_property
     def standard(self) -> Standard:
-        noise, most = self.noise, self.transcription.most_independent * len(self.misfit.freedom)
+        noise = self.noise
+        most = self.transcription.most_independent(noise, self.misfit.predicted) * len(self.misfit.freedom)
         share = min(
             noise.effective_share(capped=not self.structure.problem.is_initial_value),
             most / max(self.count, 1),
         )
         occam = share * precision_penalty(max(map(noise.level, noise.fields)))
-        return Standard(
-            share, noise.correlation, occam, self.misfit.occam if self.transcription.exact else None
-        )
+        of_starts = self.misfit.occam if self.transcription.exact else None
+        return Standard(share, noise.correlation, occam, of_starts, self.transcription.numerical_error(noise))
 
     def score(self, standard: Standard) -> float:
         """The structure's negative log posterior, by the standard of the fit that it is compared with."""
         if self.failed:
             return np.inf
-        prior, cost, kernel_freedom = self.structure.law.prior, self.neg_log_evidence, 0.0
+        prior, cost = self.structure.law.prior, self.neg_log_evidence
+        kernel_freedom = group_freedom = 0.0
         if self.transcription.exact and standard.of_starts is not None:
             cost += standard.of_starts - self.misfit.occam
         if (bounded := np.isfinite(prior)).any():
@@ -188,7 +197,8 @@ class Fit:
             posterior = self.minimum.covariance_root() / prior[:, None]
             cost += np.sum((self.minimum.theta / prior) ** 2) / 2
             cost -= np.log(np.linalg.svd(posterior[bounded], compute_uv=False).clip(1e-30, 1)).sum()
-            kernel_freedom = np.sum(1 - np.sum(posterior[self.structure.in_kernels] ** 2, axis=1))
+            freedoms = 1 - np.sum(posterior**2, axis=1)
+            kernel_freedom, group_freedom = freedoms[self.structure.in_kernels].sum(), freedoms[bounded].sum()
         # Hurvich and Tsai's (1989) correction keeps a law from being rewarded for interpolating a
         # few readings.
         free = int(np.count_nonzero(~bounded))
@@ -196,6 +206,13 @@ class Fit:
         count = standard.share * self.count
         penalty = self.structure.penalty(count, standard.correlation, standard.occam)
         penalty += kernel_penalty(kernel_freedom, count, standard.correlation)
+        if standard.numerical is not None:
+            penalty += NUMERICAL_FEATURE * group_freedom
+            for misfit in self.misfits.values():
+                penalty += beyond_numerical(misfit / SMALL_MISFIT)
+                penalty += (
+                    NUMERICAL / 2 * np.log1p((standard.numerical / max(misfit, self.misfit.precision)) ** 2)
+                )
         # Each reading of an unknown past is a parameter. Without this, a lag would gain by a further period.
         if past := unknown_past(self.structure.problem, self.structure.law):
             length = np.mean([domain.widths[0] for domain in self.noise.observations.domains])

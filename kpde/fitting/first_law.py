@@ -48,17 +48,20 @@ def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, Seq
     errors = ((error(structure), structure) for structure in options)
     least, chosen = next((pair for pair in errors if np.isfinite(pair[0])), (np.inf, ranked[0]))
     starts = [chosen, *linear]
-    if error(base, _FAR_BETTER * least) < _FAR_BETTER * least:
+    if (linear_error := error(base, _FAR_BETTER * least)) < _FAR_BETTER * least:
         starts[:2] = base, chosen
     if result.noise.looks_like_noise and not problem.constants:
         starts = starts[:1]  # The smoothed data is then no guide to another.
-    if diffusive := _diffusive(bare, result.transcription.diffusivities(), error):
+    # Sensors that each have a small offset spoil second derivatives, and may suggest backward diffusion.
+    shows_rates = result.transcription.shows_rates
+    diffusivities = result.transcription.diffusivities() if np.isinf(linear_error) or not shows_rates else {}
+    if diffusive := _diffusive(bare, diffusivities, 1 if shows_rates else 2, error):
         starts.insert(0 if error(diffusive) < 3 * least else 1, diffusive)
     if (uniform := _uniform_medium(result, bare)) and np.isfinite(uniform_error := error(uniform)):
         starts.insert(0 if uniform_error < least else 1, uniform)
-    result = replace(
-        result, best=Match(data, starts[0]), by_size=proposals.by_size, shortlist=proposals.shortlist
-    )
+    misled = shows_rates and starts[0] is diffusive
+    shortlist = () if misled else proposals.shortlist
+    result = replace(result, best=Match(data, starts[0]), by_size=proposals.by_size, shortlist=shortlist)
     if starts[0].keys == ranked[0].keys and len(proposals.changes) > 1:
         weights = probabilities([change.excess for change in proposals.changes[:5]])
         near = [
@@ -76,9 +79,12 @@ def _functions(structure: Structure) -> set[str]:
 
 
 def _diffusive(
-    bare: Structure, diffusivities: Mapping[tuple[str, int], float], error: Callable[[Structure], float]
+    bare: Structure,
+    diffusivities: Mapping[tuple[str, int], float],
+    degree: int,
+    error: Callable[[Structure], float],
 ) -> Structure | None:
-    """Diffusion alone, beside every linear term and each field's products with values and slopes, at zero.
+    """Diffusion alone, beside the monomials up to this degree at zero. A product has one slope at most.
 
     It is None unless each function holds the second derivatives of a field whose rate is in its equation.
     """
@@ -88,7 +94,7 @@ def _diffusive(
         evolving = {slot.field for slot in slots if slot.orders[problem.start_axis or 0]}
         for name in dict.fromkeys(call.name for call in equation.calls):
             orders, labels = argument_orders(problem, name), problem.unknowns[name]
-            for term in monomial_terms(name, orders, 2, 100):
+            for term in monomial_terms(name, orders, degree, 100):
                 if len(term.factors) < 2 or sum(orders[a] for a in term.factors) < 2:
                     held = [
                         problem.slots[n]

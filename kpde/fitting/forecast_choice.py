@@ -148,11 +148,19 @@ class _Table:
         flawed: list[tuple[int, Assessed]] = []
         for k in by_preference(hopeful, self._complexity, self._label):
             near = [other for other in near if other != k]
-            if chosen := self._completed(k, searched, near):
+            if (chosen := self._completed(k, searched, near)) and not self._misses_its_data(chosen):
                 if not chosen.flaws:
                     return k, chosen
                 flawed.append((k, chosen))
         return flawed[0] if flawed else (0, self._first)
+
+    def _misses_its_data(self, chosen: Assessed) -> bool:
+        """Far more than the first law does, and than any forecast. What was held out was then too easy, as
+        the end of a field that fades is."""
+        if not (chosen.result.fit and self._result.fit):
+            return False
+        misfit, first = (max(fit.misfits.values()) for fit in (chosen.result.fit, self._result.fit))
+        return misfit > PLAUSIBLE * max(first, self._least_error())
 
     def _completed(self, k: int, searched: Fit, near: Sequence[int]) -> Assessed | None:
         """A row's law on all of the data, with those `near` it as alternatives. None if that fit fails."""

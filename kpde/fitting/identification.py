@@ -39,17 +39,23 @@ _NOTHING = 0.7
 
 
 def identify(
-    training: Training, transcription: Transcription, noise: NoiseModel, status: StatusLine
+    training: Training,
+    transcription: Transcription,
+    noise: NoiseModel,
+    status: StatusLine,
+    earlier: Structure | None = None,
 ) -> Iterator[Result]:
+    """`earlier` is another discretisation's law, from which to start if the sensors are too few to smooth."""
     problem, learner, noise = training.problem, training.learner, noise.as_stated()
     data = transcription.smoothed(noise)
 
     # Step (ii): laws that suit the smoothed data.
     status.stage("finding starting values")
-    plain = plainest(problem, data, noise)
+    carried = earlier if data.lacks_states(problem) and not problem.is_initial_value else None
+    plain = carried or plainest(problem, data, noise)
     result = Result(training, transcription, data, noise, Match(data, plain), data.tables(plain.law))
     yield result
-    result, linear = _starting_values(result, plain)
+    result, linear = (result, [carried]) if carried else _starting_values(result, plain)
     transcription = result.transcription
     status.stage("choosing a first law")
     result, starts = first_laws(result, linear)
@@ -65,6 +71,9 @@ def identify(
         return
 
     # States and law together, from the best of those.
+    if transcription.name == "shooting" and problem.periodic:
+        result = _on_own_grid(result, starts[0])
+        transcription = result.transcription
     starts = [*scanned_starts(result, linear[0]), *starts]
     status.stage("fitting from the starts")
     fits, degree = list[Fit](), learner.degree if isinstance(learner, Auto) else 0
@@ -92,16 +101,11 @@ def improved(
     while (fit := _fit_of(result)).transcription.searches_further and (larger := _enlarged(fit)):
         result = yield from _searched(result, constrained(settle(larger)), libraries)
 
-    # A term may show its worth only once the penalty is higher than the law without it can bear.
+    # A term may show its worth only once the states are solutions.
     status.stage("tightening the penalty")
-    for level in (_fit_of(result).transcription.level + 2, np.inf):
-        if not (fit := _fit_of(result)).transcription.exact:
-            if _is_astray(tight := tighten(fit, level), fit):
-                break
-            futile = fit.structure.is_long and fit.is_patterned
-            result = yield from _searched(
-                result, tight, {} if futile else libraries, tight.transcription.level
-            )
+    if not fit.transcription.exact and not _is_astray(tight := tighten(fit), fit):
+        futile = fit.structure.is_long and fit.is_patterned
+        result = yield from _searched(result, tight, {} if futile else libraries, tight.transcription.level)
 
     if (shot := from_guesses(problem, transcription, noise)) and _is_likelier(
         shot := constrained(shot), _fit_of(result)
@@ -129,6 +133,14 @@ def _starting_values(result: Result, plain: Structure) -> tuple[Result, list[Str
         starts = [start_from(optimum, data) for optimum in result.optima.structures]
     runs = len(result.training.pairs)
     return result, [result.transcription.with_variances(with_effects(start, runs)) for start in starts]
+
+
+def _on_own_grid(result: Result, structure: Structure) -> Result:
+    from kpde.fitting.transcriptions.shooting.own_grid import Shooting, on_own_grid  # Only fields need it.
+
+    assert isinstance(result.transcription, Shooting)
+    shooting = on_own_grid(result.transcription, structure, result.noise)
+    return replace(result, training=shooting.training, transcription=shooting)
 
 
 def completed(result: Result) -> Iterator[Result]:

@@ -126,9 +126,10 @@ def multistart(
         ranked = [fits[k] for k in np.argsort(scores + _SAME / 5 * (np.arange(len(fits)) > 0), kind="stable")]
         yield ranked
         best = ranked[0]
+        # Where a fit is dear the readings are many, and their residuals show which part is noise.
+        misfits = best.misfits if transcription.trials else best.smooth_misfits
         follows = (
-            best.transcription.level >= min(best.transcription.top, 2)
-            and max(best.misfits.values()) < _FOLLOWS
+            best.transcription.level >= min(best.transcription.top, 2) and max(misfits.values()) < _FOLLOWS
         )
         agree = len(scores) > 1 and sorted(scores)[1] < min(scores) + _SAME
         open_ended = problem.constants and (transcription.trials or hidden)

@@ -37,6 +37,7 @@ from kpde.progress import StatusLine
 from kpde.smoothing import Smoother
 from kpde.smoothing.cases import domains_of
 from kpde.solvers import Solver
+from kpde.trust.readings import roughness
 from kpde.trust.verdict import Finding, Verdict
 
 _SHARES = (0.75, 0.92, 1.0)
@@ -47,6 +48,8 @@ _STRAYS = 1.3
 """A run from the first readings that misses by this many times the fit's misfit is another solution."""
 _UNRESOLVED = 2e-3
 """A discretisation's relative error that is worth a second fit by another."""
+_ROUGHER = 2.0
+"""Residuals of this many times the readings' own roughness are not their noise."""
 
 
 class Prepared(NamedTuple):
@@ -143,9 +146,9 @@ def _results(training: Training, protocol: str, status: StatusLine) -> Iterator[
 
         yield as_in_paper(training)
         return
-    best = None
+    best: Result | None = None
     for build in builders(training):
-        for result in identify(training, *build(training), status):
+        for result in identify(training, *build(training), status, best.best.structure if best else None):
             if best is None:
                 yield result
         if best is not None and _is_better(result, best):
@@ -165,9 +168,18 @@ def _is_resolved(result: Result) -> bool:
         return True
     if result.transcription.is_global:  # A run may be too long to shoot through, and then it is lost.
         return bool(result.fit and max(result.fit.smooth_misfits.values()) < FOLLOWS)
+    if not _solves(result) or result.training.problem.held:
+        return False
     precision = result.fit.misfit.precision if result.fit else 0.0
-    smooth = result.noise.correlation**0.5 * result.residual
-    return _solves(result) and max(precision, smooth) < _UNRESOLVED
+    return max(precision, *(_beyond_noise(result, name) for name in result.noise.fields)) < _UNRESOLVED
+
+
+def _beyond_noise(result: Result, name: str) -> float:
+    """The part of a field's relative residual that is smooth, or that its readings are too smooth to have."""
+    noise = result.noise
+    rough = roughness([pair.fields[name] for pair in result.training.pairs]).level / noise.sizes[name]
+    level = noise.level(name)
+    return level if 0 < _ROUGHER * rough < level else noise.fields[name].correlation ** 0.5 * level
 
 
 def _is_better(second: Result, first: Result) -> bool:

@@ -12,6 +12,7 @@ class Factor:
 
     power: zᵏ.
     chebyshev: Tₖ(z), held constant beyond ±1.
+    fourier: 1, cos πz, sin πz, cos 2πz and so on.
     gaussian: the eigenfunctions of exp(−(z − z′)² / 2 length²) under a standard normal z (Rasmussen and
         Williams, section 4.3.1). With `deviations` as their prior they make up that kernel.
     """
@@ -26,6 +27,8 @@ class Factor:
         z = (s - self.centre) / self.scale
         if self.kind == "chebyshev":
             return chebyshev.chebvander(np.clip(z, -1, 1), count - 1).T
+        if self.kind == "fourier":
+            return self._waves(z, count)
         values = np.ones((count, len(z)))
         if self.kind == "power":
             for j in range(1, count):
@@ -43,12 +46,24 @@ class Factor:
         slopes = np.zeros_like(values)
         if self.kind == "chebyshev" and len(values) > 1:
             slopes += chebyshev.chebder(np.eye(len(values))).T @ values[:-1] * (abs(z) <= 1 + 1e-9)
+        elif self.kind == "fourier":
+            waves = self._waves(z, len(values) + 1)
+            slopes[1::2] = -np.pi * (k[::2] + 1) / 2 * waves[2::2]
+            slopes[2::2] = np.pi * k[1::2] / 2 * values[1:-1:2]
         elif self.kind == "power":
             slopes[1:] = k * values[:-1]
         elif self.kind == "gaussian":
             slopes[1:] = 2 * np.sqrt(self.rate * k) * values[:-1]
             slopes += (0.5 - 2 * self.rate) * z * values
         return slopes / self.scale
+
+    @staticmethod
+    def _waves(z: np.ndarray, count: int) -> np.ndarray:
+        waves, turn, power = np.ones((count + 1, len(z))), np.exp(1j * np.pi * z), np.ones(len(z), complex)
+        for k in range(1, count, 2):
+            power *= turn
+            waves[k], waves[k + 1] = power.real, power.imag
+        return waves[:count]
 
     @property
     def rate(self) -> float:

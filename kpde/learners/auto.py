@@ -83,6 +83,7 @@ class Auto(Learner):
                 degree=self.degree,
                 families=families,
                 axes=table.still,
+                periods={a: table.ends[a][1] - table.ends[a][0] for a in table.periodic},
                 orders=orders,
                 most=most,
                 friction=len(problem.axes) == 1,

@@ -28,9 +28,12 @@ def times(table: Table, powers: Powers, factors: Mapping[int, Factor], index: np
 
 
 def varying(table: Table, powers: Powers, degree: int) -> Product:
-    """A monomial times the Chebyshev polynomials in the fixed arguments, up to a total degree."""
+    """A monomial times a series in the fixed arguments, up to a total degree.
+
+    That is Fourier's along a periodic axis, and Chebyshev's in any other argument.
+    """
     index = np.indices((degree + 1,) * len(table.still)).reshape(len(table.still), -1).T
-    factors = {a: table.standard(a, "chebyshev") for a in table.still}
+    factors = {a: table.standard(a, "fourier" if a in table.periodic else "chebyshev") for a in table.still}
     return times(table, powers, factors, index[index.sum(axis=1) <= degree])
 
 

@@ -4,7 +4,7 @@ A function is offered only where the data lies in its domain, and its inner cons
 spans the data. Its prior comes from its size. `growth.py` nests those that are chosen.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import combinations, combinations_with_replacement, product
 from math import comb, log, log1p
 from typing import NamedTuple
@@ -41,11 +41,13 @@ def candidates(
     degree: int = 5,
     families: Collection[str] = FAMILIES,
     axes: Collection[int] = (),
+    periods: Mapping[int, float] | None = None,
     orders: Sequence[int] = (),
     most: int = 1500,
     friction: bool = True,
 ) -> list[Candidate]:
     """The `most` likeliest terms. In the arguments that are `axes`, a wave may have many periods.
+    In those that have `periods`, it has a whole number.
 
     `orders` has each argument's order as a derivative. A rate is no angle and is added to none, and
     where there may be `friction` a kink at its zero is likelier. A higher derivative has no kinks.
@@ -53,6 +55,7 @@ def candidates(
     orders = orders or [0] * len(arguments)
     monomials = monomial_terms(unknown, orders, degree, most)
     atoms = list(_atoms(arguments, families, axes, orders, degree, friction))
+    atoms = list(dict.fromkeys(_harmonic(atom, periods or {}) for atom in atoms))
     turns = [atom for atom in atoms if atom.form in ("sin(a)", "cos(a)", "tan(a)", "1/tan(a)")]
     groups: list[tuple[tuple[Atom, ...], float]] = [((atom,), atom.neg_log_prior) for atom in atoms]
     groups += [
@@ -76,6 +79,16 @@ def candidates(
         if not _cancels(carriers[carrier].factors, group[0]):
             found.append(Candidate(unknown, carriers[carrier].factors, group, cost + float(extra[carrier])))
     return found
+
+
+def _harmonic(atom: Atom, periods: Mapping[int, float]) -> Atom:
+    """A wave along a periodic axis gets the nearest frequency that fits the period, and has none to fit."""
+    if atom.form not in ("sin(p*a)", "cos(p*a)") or atom.of[0] not in periods:
+        return atom
+    lowest = 2 * np.pi / periods[atom.of[0]]
+    turns = max(round(atom.inner[0] / lowest), 1)
+    form = atom.form.replace("p", f"{lowest * turns:.12g}")
+    return Atom(form, atom.of, atom.neg_log_prior + 1 + log(turns))
 
 
 def extensions(term: Candidate, offered: Sequence[Candidate]) -> Iterator[Candidate]:

@@ -38,7 +38,7 @@ def varying_groups(table: Table, problem: Problem, present: Structure, fluxes: b
 
 
 def _varying_group(table: Table, problem: Problem, key: GroupKey, now: Point | None) -> Group | None:
-    """A coefficient whose Chebyshev series decays as exp(−7 Σₐ (kₐ / Kₐ)ᵖ).
+    """A coefficient whose series decays as exp(−7 Σₐ (kₐ / Kₐ)ᵖ).
 
     A point holds 2p and, for each axis, 2 log₂ Kₐ. Level zero makes the coefficient constant on that axis.
     """

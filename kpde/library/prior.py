@@ -15,6 +15,8 @@ USERS_TERM = 1.0
 REPEATED = 0.5
 """The share of its negative log prior that a term pays where another function has it too, as a flow
 between two states does."""
+NUMERICAL_FEATURE = 0.5
+"""For each effective parameter of a group, where a numerical misfit leaves it no Occam factor."""
 _FORMULA, _FUNCTION, _ARITHMETIC = 2.0, 1.25, 0.5
 """For a term to be a formula at all, and for each of its operations."""
 _GROUPS = {"varying": (4.0, 0.5), "flux": (4.0, 0.5), "kernel": (6.0, 0.75)}

@@ -133,6 +133,18 @@ def _ranking(
     groups = [group for name in names for group in libraries[name].groups(present.only([name]))]
     ranking = _selected(regressor, present, occam, terms, groups)
     best, plain = ranking.options[0].structure, ranking
+    if regressor.room < regressor.width:  # Each column is dear, so the later regressions have fewer terms.
+        likely = {term.key for _, option in ranking.options for term in option.terms}
+        terms = [term for term in terms if term.key in likely or len(term.factors) < 2 or term.is_users]
+    # The coefficient of any term that has just been chosen may vary too.
+    offered = {group.key for group in groups}
+    carried = [g for name in names for g in libraries[name].groups(best.only([name])) if g.key not in offered]
+    if len(_affordable(regressor, current, [*groups, *carried])) > len(
+        _affordable(regressor, current, groups)
+    ):
+        groups += carried
+        ranking = _selected(regressor, present, occam, terms, groups, best)
+        best = ranking.options[0].structure
     wanted = regressor.thorough or _may_need_formulas(best, ranking.explained, terms)
     if wanted and any(libraries[name].grammar for name in names):
         sums = _screened(regressor.projection(), libraries, present, best, grammars)

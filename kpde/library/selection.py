@@ -6,7 +6,7 @@ which whitens the rows for the terms and adds an Occam factor.
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -14,10 +14,11 @@ import numpy as np
 from kpde.law import Law, Part
 from kpde.law.law import spans
 from kpde.library.beam import Subset, beam_search
-from kpde.library.prior import group_penalty, kernel_penalty
+from kpde.library.prior import NUMERICAL_FEATURE, group_penalty, kernel_penalty
 from kpde.library.structure import FittedGroup, Group, Structure
 from kpde.library.terms import Candidate
 from kpde.numerics.linalg import Householder, column_norms, r_factor
+from kpde.numerics.noise import FEWEST, beyond_numerical
 from kpde.numerics.regression import Regression, Ridge, best_amplitude
 from kpde.numerics.search import Point, pattern_search
 
@@ -75,8 +76,17 @@ class Selector:
                 break
             best = min(better, key=lambda selection: selection.cost)
             best = self._with_best_terms(self._retuned(best.terms, best.groups), [best.terms])
+        if self._regression.ceiling < np.inf:  # The law that absorbs a numerical misfit is a candidate.
+            self._weigh_generous(best)
         others = (s for s in self._seen.values() if s.cost > best.cost and _key(s) != _key(best))
         return [best, *sorted(others, key=lambda selection: selection.cost)]
+
+    def _weigh_generous(self, best: Selection) -> None:
+        """The terms that would be chosen if the misfit were taken for real."""
+        regression = replace(self._regression, floor=0.0, effective_count=2 * FEWEST, ceiling=np.inf)
+        generous = Selector(regression, self._terms, self._penalties, self._groups, self._kept)
+        selection = self.weighed(generous._with_best_terms(best.groups, [best.terms]).terms, best.groups)
+        self._seen[_key(selection)] = selection
 
     def weighed(self, terms: Subset, settings: Settings) -> Selection:
         return self._weighed(terms, settings, *self._whitened(settings))
@@ -131,16 +141,24 @@ class Selector:
         ridge = self._ridge(ratios)
         rows = r_factor(np.column_stack([ridge.whiten(np.arange(len(self._terms))), ridge.target]))
         occam = self._count / self._regression.count * ridge.log_determinant
-        for span in (self._spans[g] for g in settings if self._groups[g].key.kind == "kernel"):
-            used = np.flatnonzero(ratios[span]) + span.start
-            freedom = np.sum(1 - np.sum(ridge.covariance_root[used] ** 2, axis=1) / ratios[used] ** 2)
-            occam += kernel_penalty(freedom, self._count, self._regression.correlation)
+        for g in settings:
+            kind, span = self._groups[g].key.kind, self._spans[g]
+            if kind == "kernel" or self._regression.ceiling < np.inf:
+                used = np.flatnonzero(ratios[span]) + span.start
+                freedom = np.sum(1 - np.sum(ridge.covariance_root[used] ** 2, axis=1) / ratios[used] ** 2)
+                occam += NUMERICAL_FEATURE * freedom if self._regression.ceiling < np.inf else 0.0
+                occam += (
+                    kernel_penalty(freedom, self._count, self._regression.correlation)
+                    if kind == "kernel"
+                    else 0.0
+                )
         return rows, occam + sum(map(self._group_penalty, settings))
 
     def _weighed(self, terms: Subset, settings: Settings, rows: np.ndarray, base: float) -> Selection:
         left = Householder(rows[:, list(terms)]).rotate(rows[:, -1])[len(terms) :]
         squares = float(left @ left) + 1e-300
         cost = base + self._count / 2 * np.log(squares) + self._penalties[list(terms)].sum()
+        cost += beyond_numerical((squares / self._regression.ceiling) ** 0.5)
         return Selection(terms, settings, float(cost), squares)
 
     def _with_best_terms(self, settings: Settings, starts: Iterable[Subset]) -> Selection:

@@ -1,6 +1,6 @@
 """The data of step (ii): an unknown function's arguments and values at the smoothed pairs' points."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -27,7 +27,8 @@ class Table:
     """Rows of multiplier · P(arguments) ≈ target, with the `pair` that each came from and its weight.
 
     `fixed` marks the arguments that depend on the axes alone. They are `still`, and the others `moving`.
-    `ends` has the range of each argument that is an axis, which the rows may fall short of.
+    `ends` has the range of each argument that is an axis, which the rows may fall short of. Some of those
+    are `periodic`.
     """
 
     unknown: str
@@ -39,6 +40,7 @@ class Table:
     weight: np.ndarray
     pair: np.ndarray
     ends: Mapping[int, tuple[float, float]] = field(default_factory=dict, kw_only=True)
+    periodic: Collection[int] = field(default=(), kw_only=True)
 
     @classmethod
     def of(
@@ -75,8 +77,18 @@ class Table:
         ]
         ranges = {variable(axis): ends[a] for a, axis in enumerate(problem.axes)}
         axis_ends = {a: ranges[label] for a, label in enumerate(labels) if label in ranges and fixed[a]}
+        periodic = [a for a in axis_ends if list(ranges).index(labels[a]) in problem.periodic]
         return cls(
-            unknown, labels, fixed, data[:-4], multiplier, target, weight, pair.astype(int), ends=axis_ends
+            unknown,
+            labels,
+            fixed,
+            data[:-4],
+            multiplier,
+            target,
+            weight,
+            pair.astype(int),
+            ends=axis_ends,
+            periodic=periodic,
         )
 
     @property
@@ -105,7 +117,7 @@ class Table:
     def standard(self, a: int, kind: str, length: float = 1.0) -> Factor:
         """A family of functions of argument a, centred and scaled to its data."""
         s = self.arguments[a]
-        if kind == "chebyshev":
+        if kind in ("chebyshev", "fourier"):
             low, high = self.ends.get(a, (float(s.min()), float(s.max())))
             return Factor(kind, (low + high) / 2, (high - low) / 2 or 1.0)
         return Factor(kind, float(s.mean()), float(max(s.std(), np.ptp(s) / 7)) or 1.0, length)

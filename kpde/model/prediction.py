@@ -62,7 +62,7 @@ def predict(fitted: Fitted, pairs: Pairs, formulas: Mapping[str, Formula]) -> Pr
     return Prediction(
         tuple(single.values[0] for single in each),
         tuple(single.converged[0] for single in each),
-        tuple(band for single in each for band in single.std or ()),
+        tuple(band for single in each for band in single.std or ()) or None,
         tuple(dict.fromkeys(text for single in each for text in single.warnings)),
         tuple(name for name in each[0].nonnegative if all(name in single.nonnegative for single in each)),
     )
@@ -72,8 +72,10 @@ def _predicted(fitted: Fitted, question: Question, varies: bool = False) -> Pred
     """Where the law `varies` between runs, a wide band is the population's, and no cause for a warning."""
     pairs = question.pairs
     setup = replace(fitted.setup(), by_paths=True)
+    if not fitted.solver.band:
+        setup = replace(setup, directions=setup.directions[:, :0], glance=True, by_paths=False)
     answers = [answer for _, answer in zip(progress(pairs, "solving"), solved(setup, question))]
-    if fitted.cut_short:
+    if fitted.cut_short or not fitted.solver.band:
         return _without_bands(fitted, question, answers)
     bands, widths = [], []
     doubts = (doubt(fitted, question, answers) for doubt in (_with_alternatives, _with_unseen))
@@ -98,15 +100,19 @@ def _predicted(fitted: Fitted, question: Question, varies: bool = False) -> Pred
 
 
 def _without_bands(fitted: Fitted, question: Question, answers: Sequence[Answer]) -> Prediction:
-    converged = tuple(answer.converged for answer in answers)
-    unknown = tuple({name: np.nan * values for name, values in answer.values.items()} for answer in answers)
+    """None are wanted, or else they are unknown."""
+    values, converged = tuple(a.values for a in answers), tuple(a.converged for a in answers)
+    missed = [a.error for a in answers if a.converged and not a.remarks and a.error > fitted.tolerance]
     warnings = (
-        "The fit was cut short, so the bands are unknown. Give it more time.",
         *uncovered(fitted.problem, question.pairs, question.domains),
         *dict.fromkeys(text for answer in answers for text in answer.remarks),
-        *solver_warnings(converged, []),
+        *solver_warnings(converged, missed),
     )
-    return Prediction(tuple(answer.values for answer in answers), converged, unknown, warnings)
+    if not fitted.solver.band:
+        return Prediction(values, converged, None, warnings)
+    unknown = tuple({name: np.nan * field for name, field in fields.items()} for fields in values)
+    warning = "The fit was cut short, so the bands are unknown. Give it more time."
+    return Prediction(values, converged, unknown, (warning, *warnings))
 
 
 def solved(setup: Setup, question: Question) -> Iterator[Answer]:

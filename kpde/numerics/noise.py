@@ -18,6 +18,14 @@ PATTERNED = 1 / 3
 """Residuals with this correlation are worth half their number, and show a pattern to the eye."""
 FEWEST = 24
 """The least effective sample size. With less, no law could beat another where the residual is smooth."""
+SMALL_MISFIT = 0.02
+"""Below this share of a field's spread, a misfit cannot be seen in a plot."""
+NUMERICAL = 4.0
+"""The effective sample size of a field's misfit that may be a simulation's own error.
+
+Any term absorbs some of such an error, and a true term removes nearly all of the misfit that it causes. With
+this size, a term must cut the misfit to less than half, and an unusual one to a tenth.
+"""
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,19 @@ def effective_count(count: float, correlation: float) -> float:
     return min(max(count * (1 - correlation) / (1 + correlation), FEWEST), count)
 
 
+def may_be_numerical(misfit: float, noise: float, small: float = SMALL_MISFIT) -> bool:
+    """Whether a relative misfit is `small`, and yet far above the readings' white noise.
+
+    Time steps or single precision leave such a misfit in simulated data.
+    """
+    return 20 * noise < misfit < small
+
+
+def beyond_numerical(ratio: float) -> float:
+    """What a misfit of `ratio` times the largest numerical one costs, beside its cost at `NUMERICAL`."""
+    return FEWEST * float(np.log(max(ratio, 1.0)))
+
+
 def bartlett_count(residuals: np.ndarray) -> float:
     """The effective sample size n / Σₖ ρₖ² of a series with any autocorrelation ρ (Bartlett, 1946).
 
@@ -56,6 +77,12 @@ def bartlett_count(residuals: np.ndarray) -> float:
     covariances = np.fft.irfft(abs(np.fft.rfft(residuals, 2 * count)) ** 2)[: count // 4 + 1]
     squares = 1 + 2 * np.sum((covariances[1:] / (covariances[0] or 1.0)) ** 2)
     return float(min(count * (1 + 7 / 16) / squares, count))
+
+
+def spectral_count(residuals: np.ndarray) -> float:
+    """The same for a grid with any axes, as 2 (Σ P)² / Σ P² of its periodogram P. NaN counts as zero."""
+    powers = abs(np.fft.fftn(np.nan_to_num(residuals) / (rms(np.nan_to_num(residuals)) or 1.0))) ** 2
+    return float(2 * powers.sum() ** 2 / (np.sum(powers**2) or 1.0))
 
 
 def independent_readings(values: np.ndarray) -> float:

@@ -25,6 +25,7 @@ class Regression:
     share of the residual that looks that way too. No feature is credited for explaining those.
     The rows tell as much as `effective_count` independent ones, which is `count` unless it is given.
     Where the weights depend on the residual, `reweighted` gives the regression that suits some θ.
+    Where the residual may be a simulation's own error, it could be so up to the sum of squares `ceiling`.
     """
 
     folds: tuple[np.ndarray, ...]
@@ -33,6 +34,7 @@ class Regression:
     correlation: float = 0.0
     effective_count: float | None = None
     reweighted: Callable[[np.ndarray], "Regression"] | None = None
+    ceiling: float = np.inf
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -160,6 +160,8 @@ def _runs(
     """A pair as several, if an axis of its solution starts again."""
     lead = pair.fields[(problem.measured or list(problem.solution))[0]]
     for key, axis in reversed(lead.axes.items()) if lead.grid and not averaged else ():
+        if (axis[..., 1:] > axis[..., :-1]).all():
+            continue
         along = [
             np.moveaxis(field.values[0], list(field.axes).index(key), 0)
             for name, field in pair.fields.items()

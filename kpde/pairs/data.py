@@ -23,11 +23,11 @@ class Points:
     columns: tuple[np.ndarray, ...]
     grid: bool = True
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(column) for column in self.columns) if self.grid else (len(self.columns[0]),)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return prod(self.shape)
 

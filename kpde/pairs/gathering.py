@@ -23,7 +23,7 @@ def gather_fields(
     for name in problem.fields:
         placement = placements[name]
         given = values[name] if name in values else np.full(placement.index.shape, np.nan)
-        if np.any(~np.isnan(given) & (placement.index < 0)):
+        if not placement.is_plain and np.any(~np.isnan(given) & (placement.index < 0)):
             raise InputError(f"'{name}' has a value at a point with no coordinates. Fill in the axes there.")
         fields[name] = _gathered(problem, name, placement, given)
         if name not in problem.forcing:
@@ -50,7 +50,10 @@ def averaged_fields(problem: Problem) -> list[str]:
 
 
 def _gathered(problem: Problem, name: str, placement: Placement, values: np.ndarray) -> Samples:
-    samples, placed = placement.gather(values), placement.index >= 0
+    samples = placement.gather(values)
+    if placement.is_plain:
+        return samples
+    placed = placement.index >= 0
     entries = Entries(placement.index[placed], values[placed])
     if len(entries.places) == samples.points.size:
         return samples

@@ -82,7 +82,13 @@ def asked_points(problem: Problem, name: str, points: Points) -> Points:
 
 def domains_in(problem: Problem, pairs: Sequence[Pair]) -> list[Domain]:
     """Each pair's domain. A periodic `data` axis whose points lack its end reaches a step beyond them."""
-    domains = [_domain(problem, pair) for pair in pairs]
+    known: dict[tuple[int, ...], Domain] = {}  # The pairs of one file share their points.
+    domains = []
+    for pair in pairs:
+        key = (id(pair.boundary), *(id(pair.fields[name].points) for name in problem.solution))
+        if key not in known:
+            known[key] = _domain(problem, pair)
+        domains.append(known[key])
     for a, span in enumerate(problem.axes.values()):
         if span or a not in problem.periodic:
             continue

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -19,8 +20,15 @@ class Placement:
     points: Points
     index: np.ndarray
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the file has each point once, in their own order."""
+        return np.array_equal(self.index.ravel(), np.arange(self.points.size))
+
     def gather(self, values: np.ndarray) -> Samples:
         """A file's values at the distinct points, with repeats averaged."""
+        if self.is_plain:
+            return Samples(self.points, values.astype(float, order="C").ravel())
         seen = ~np.isnan(values) & (self.index >= 0)
         index, size = self.index[seen], self.points.size
         first = np.full(size, np.nan)
@@ -31,6 +39,8 @@ class Placement:
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Values at the distinct points, laid out as in the file."""
+        if self.is_plain:
+            return values.reshape(self.index.shape).copy()
         return np.append(values, np.nan)[self.index]
 
 

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kpde.errors import InputError, suggest
-from kpde.runner.settings import GROUPS, STEPS, compose
+from kpde.runner.settings import GROUPS, compose
 
 _PATHS = ("out", "store", "model", "pde.path", "data.train", "data.test")
 _LABELS = (
@@ -51,9 +51,9 @@ def refuse_ignored(arguments: Sequence[str]) -> None:
     given = {key.lstrip("+"): value for key, _, value in (argument.partition("=") for argument in arguments)}
     if "null" not in given.get("model", "null").replace("'", "").split(","):
         for key in given:
-            if key.split(".")[0] in ("pde", *STEPS):
+            if key.split(".")[0] in ("pde", "smoother", "learner"):
                 raise InputError(
-                    f"A saved model carries its own problem and settings. Leave out {key}, or fit again."
+                    f"A saved model carries its own problem and law. Leave out {key}, or fit again."
                 )
 
 

@@ -129,7 +129,7 @@ def _run(settings: Settings, folder: Path, out: Path, painter: Painter, alone: b
 
     if test:
         start, processor = time.perf_counter(), time.process_time()
-        prediction = fitted.predict(test)
+        prediction = (saved.with_solver(**settings.get("solver", {})) if saved else fitted).predict(test)
         metrics["predict_seconds"] = time.perf_counter() - start
         metrics["predict_cpu_seconds"] = time.process_time() - processor
         if settings["figures"]:

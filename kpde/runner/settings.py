@@ -1,6 +1,7 @@
 """A job's settings: Hydra's config as plain data, checked, and without what the job will not use."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any, cast
 
 import hydra
@@ -9,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from kpde.budget import BUDGETS
 from kpde.errors import InputError, suggest
 from kpde.settings import check_number
+from kpde.solvers import Solver
 
 Settings = dict[str, Any]
 
@@ -33,7 +35,16 @@ def settings_of(config: DictConfig) -> Settings:
         used = ("pde", "baseline")
     else:
         used = ("pde", *STEPS, "refine", "protocol", *(["budget"] if given.get("budget") is not None else []))
-    return {key: given[key] for key in (*used, "data", "seed", "figures")}
+    settings = {key: given[key] for key in (*used, "data", "seed", "figures")}
+    if given["model"] is not None and (changes := _solver_changes(given["solver"])):
+        settings["solver"] = changes
+    return settings
+
+
+def _solver_changes(given: Mapping[str, Any]) -> Settings:
+    """Those that are not the defaults. For the others, a saved model keeps its own."""
+    defaults = asdict(Solver()) | {"_target_": "kpde.Solver"}
+    return {key: value for key, value in given.items() if key not in defaults or value != defaults[key]}
 
 
 def build(options: Mapping[str, Any]) -> Any:

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from kpde.errors import InputError
 from kpde.kernels import check_kernel
-from kpde.settings import check_choice, check_given, check_number, plain_numbers
+from kpde.settings import check_choice, check_flag, check_given, check_number, plain_numbers
+
+CUTS = ("factors", "products", "reactions")
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,11 @@ class Solver:
         max_steps: The most Gauss–Newton steps in one solve. L-BFGS gets 80 times as many.
         threads: BLAS threads. The matrices are small, and a second thread on a busy machine costs dearly.
         scheme: collocation over the whole domain at once, stepping through time, finite volumes, or auto.
+        band: Whether a prediction has standard deviations. Without them it is far quicker.
+        cutoff: With `points` on periodic space, the share of the Fourier modes that nonlinear terms see.
+            It mimics a pseudospectral code that is dealiased, as by the two-thirds rule.
+        cut: What is cut off: the nonlinear terms' factors; those and their products; or those and every
+            term that has no derivative, which is a reaction.
     """
 
     space: str = "auto"
@@ -34,6 +42,9 @@ class Solver:
     max_steps: int = 50
     threads: int = 1
     scheme: str = "auto"
+    band: bool = True
+    cutoff: float | None = None
+    cut: str = "factors"
 
     @property
     def collocates(self) -> bool:
@@ -47,6 +58,13 @@ class Solver:
             check_kernel(self.space, "solver.space (auto, chebyshev or a kernel)")
         check_choice("solver.method", self.method, ("gauss_newton", "lbfgs"))
         check_choice("solver.scheme", self.scheme, ("auto", "collocation", "stepping", "volumes"))
+        check_flag("solver.band", self.band)
+        check_choice("solver.cut", self.cut, CUTS)
+        check_number("solver.cutoff", self.cutoff, 0.01, 1)
+        if self.cutoff and not (self.points and self.scheme == "stepping"):
+            raise InputError(
+                "solver.cutoff needs solver.points and solver.scheme=stepping. Set those, or no cutoff."
+            )
         check_given("solver", penalty=self.penalty, boundary_penalty=self.boundary_penalty)
         check_given("solver", max_steps=self.max_steps, threads=self.threads)
         check_number("solver.points", self.points, 2, 4000, whole=True, several=True)

@@ -125,7 +125,10 @@ def _product(entries: list[Plain], index: np.ndarray, arguments: int) -> Product
         Factor(f["kind"], float(f["centre"]), float(f["scale"]), float(f["length"])) for f in entries
     )
     require(
-        all(f.kind in ("power", "chebyshev", "gaussian") and f.scale > 0 and f.length > 0 for f in factors)
+        all(
+            f.kind in ("power", "chebyshev", "fourier", "gaussian") and f.scale > 0 and f.length > 0
+            for f in factors
+        )
     )
     require(np.isfinite([(f.centre, f.scale) for f in factors]).all())
     require(index.shape[1:] == (arguments,) == (len(factors),))

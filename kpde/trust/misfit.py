@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kpde.numerics.linalg import rms
-from kpde.numerics.noise import Noise
+from kpde.numerics.noise import SMALL_MISFIT, Noise
 from kpde.pairs.data import Pairs, Samples
 from kpde.problem import Problem
 from kpde.problem.structure import COUNT_NOISES
@@ -18,10 +18,8 @@ from kpde.trust.verdict import Finding, Grade
 
 SURE = 3.0
 """Standard errors that chance does not explain."""
-_TINY = 0.02
-"""A misfit below this share of the spread cannot be seen in a plot, and is good even if it is smooth."""
 _TINY_UNREFINED = 0.05
-"""The same for a law that was fitted to derivatives, whose errors it keeps."""
+"""A misfit that is good even if it is smooth, for a law that keeps the errors of smoothed derivatives."""
 POOR = 0.25
 """An error of a quarter changes what a plot says."""
 _ROUGHEST_FORCING = 0.25
@@ -213,7 +211,7 @@ def forcing_roughness(problem: Problem, pairs: Pairs) -> tuple[float, list[str]]
 
 def grade_of(misfit: FieldMisfit, forcing_noise: float, refined: bool) -> Grade:
     """Without refinement the readings' noise passes through derivatives into the law, and is allowed for."""
-    allowed = _TINY + forcing_noise if refined else _TINY_UNREFINED + forcing_noise + misfit.noise
+    allowed = SMALL_MISFIT + forcing_noise if refined else _TINY_UNREFINED + forcing_noise + misfit.noise
     if misfit.unexplained <= allowed and misfit.unexplained < 2 * POOR:
         return "good"
     return "poor" if misfit.unexplained > POOR else "doubtful"

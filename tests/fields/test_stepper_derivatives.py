@@ -10,12 +10,18 @@ from kpde.law import Law, constant_parts
 from kpde.law.sites import Site
 from kpde.pairs.geometry import Domain
 from kpde.problem.expression import parse
+from kpde.solvers import Solver
 from kpde.solvers.stepping.evolution import Evolution
 from kpde.solvers.stepping.formula import Written
-from kpde.solvers.stepping.solve import first_scheme, stated_start
+from kpde.solvers.stepping.solve import first_scheme
+from kpde.solvers.stepping.start import stated_start
 
 BOUNDARIES = {"exponential": ["periodic in x"], "implicit": ["u = 0 at x = 0", "u = 0 at x = 2*pi"]}
 LAW = Law(constant_parts({"a": 0.05, "b": 0.7}))
+
+
+def step(stepper, state, time, size):
+    return next(stepper.steps(state, [(time, size)]))
 
 
 @pytest.fixture(params=BOUNDARIES)
@@ -24,7 +30,10 @@ def stepped(request):
     conditions, axes = [*BOUNDARIES[request.param], "u = sin(x) at t = 0"], {"x": [0, 2 * np.pi], "t": [0, 1]}
     problem = evolving(["u_t = a*u_xx - b*u*u_x"], conditions, axes, constants=["a", "b"])
     scheme = first_scheme(
-        Evolution(problem, Domain(np.zeros(2), np.array([2 * np.pi, 1]))), LAW, lambda _: {}, 32
+        Evolution(problem, Domain(np.zeros(2), np.array([2 * np.pi, 1]))),
+        LAW,
+        lambda _: {},
+        Solver(points=32),
     )
     start = stated_start(scheme.mesh, LAW, scheme.sources, Law())[0]
     assert type(scheme.stepper(LAW, start, 0, 1e-12)).__name__.lower() == request.param
@@ -37,7 +46,7 @@ def test_the_error_falls_at_the_stated_order(stepped):
     def marched(steps):
         stepper, state = make(LAW), start
         for k in range(steps):
-            state = stepper.step(state, 0.8 * k / steps, 0.8 / steps)
+            state = step(stepper, state, 0.8 * k / steps, 0.8 / steps)
         return state
 
     errors = [np.linalg.norm(marched(steps) - marched(256)) for steps in (8, 16)]
@@ -46,12 +55,12 @@ def test_the_error_falls_at_the_stated_order(stepped):
 
 def test_the_jacobian_in_the_state_and_in_the_law(stepped):
     make, start = stepped
-    change, size = make(LAW).step(start, 0, 0.1) - start, 0.02
-    jacobian = make(LAW).linear_step(start, 0, size, lambda residual: residual.law_change(LAW))[1]
+    change, size = step(make(LAW), start, 0, 0.1) - start, 0.02
+    ((_, jacobian),) = make(LAW).linear_steps(start, [(0, size)], lambda residual: residual.law_change(LAW))
     found = jacobian.push(np.array([change, 0 * change, 0 * change]), True)
 
     def moved(h, state, theta):
-        return make(LAW.with_theta(LAW.theta + h * theta)).step(start + h * state, 0, size)
+        return step(make(LAW.with_theta(LAW.theta + h * theta)), start + h * state, 0, size)
 
     for row, direction in zip(found, [(change, np.zeros(2)), *((0, unit) for unit in np.eye(2))]):
         difference = (moved(1e-4, *direction) - moved(-1e-4, *direction)) / 2e-4
@@ -60,10 +69,11 @@ def test_the_jacobian_in_the_state_and_in_the_law(stepped):
 
 def test_the_adjoint_gives_the_gradient_of_a_sum_of_the_state(stepped):
     make, start = stepped
-    change, size = make(LAW).step(start, 0, 0.1) - start, 0.02
+    change, size = step(make(LAW), start, 0, 0.1) - start, 0.02
     weights = change + 0.1 * start
-    gradient = make(LAW).linear_step(start, 0, size, lambda r: r.law_change(LAW))[1].pull(weights[None])[0]
-    above, below = (weights @ make(LAW).step(start + h * change, 0, size) for h in (1e-4, -1e-4))
+    ((_, jacobian),) = make(LAW).linear_steps(start, [(0, size)], lambda residual: residual.law_change(LAW))
+    gradient = jacobian.pull(weights[None])[0]
+    above, below = (weights @ step(make(LAW), start + h * change, 0, size) for h in (1e-4, -1e-4))
     assert gradient @ change == pytest.approx((above - below) / 2e-4, rel=1e-3)
 
 

@@ -103,6 +103,15 @@ def test_a_terminal_is_told_what_was_assumed_and_the_best_law_so_far(monkeypatch
     assert shown.index("Fields: u") < shown.index("smoothing") < shown.index("choosing terms: u_t = -u")
 
 
+def test_a_pipe_gets_whole_lines_of_progress_once_they_are_due(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PAUSE", 0.0)
+    t = np.linspace(0, 5, 30)
+    kpde.discover({"t": t, "u": np.exp(-t)}).solve(t=t, u=2.0)
+    shown = capsys.readouterr()
+    assert not shown.out and "\r" not in shown.err and all(line[0] == "[" for line in shown.err.splitlines())
+    assert "] choosing terms: u_t = -u\n" in shown.err and "] solving: 0 of 1 are done\n" in shown.err
+
+
 def test_a_search_that_runs_out_of_rounds_says_so_and_keeps_its_alternatives(monkeypatch):
     """From a linear start, one round cannot settle."""
     first_laws = identification.first_laws

@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from kpde.api import Steps
 from kpde.discovery.search import explore, inferred, wishes_in
-from kpde.discovery.writing import Memory, hold_rates, problem_text
+from kpde.discovery.writing import Ansatz, hold_rates, problem_text
 from kpde.errors import InputError
 from kpde.model.fitted import Fitted
 from kpde.pairs import load_pairs
@@ -79,7 +79,7 @@ CASES = {
 
 def problem_for(data, options):
     outline, pairs, settings, notes = inferred(data, wishes_in(options), parse_options(options))
-    return parse_problem(problem_text(outline, Memory(2), notes)), pairs, settings
+    return parse_problem(problem_text(outline, Ansatz(2), notes)), pairs, settings
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from kpde.discovery.search import inferred, wishes_in
-from kpde.discovery.writing import Memory, problem_text
+from kpde.discovery.writing import Ansatz, problem_text
 from kpde.errors import InputError
 from kpde.pairs import load_pairs
 from kpde.pairs.options import parse_options
@@ -32,7 +32,7 @@ def across(*cells):
 def read(source, **options):
     """The pairs, which the inferred problem must read again with the settings that were found."""
     outline, pairs, settings, _ = inferred(source, wishes_in(options), parse_options(options))
-    again = load_pairs(source, parse_problem(problem_text(outline, Memory())), **settings)
+    again = load_pairs(source, parse_problem(problem_text(outline, Ansatz())), **settings)
     for pair, other in zip(pairs, again, strict=True):
         for name, samples in pair.fields.items():
             np.testing.assert_array_equal(samples.values, other.fields[name].values)

@@ -85,6 +85,8 @@ def test_fit_then_predict_from_the_saved_model(kpde_run, own_files):
     assert metrics("test")["rel_l2_mean"] < 1e-2
     assert "rel_l2_mean" not in metrics("ask")
     np.testing.assert_array_equal(*(np.load(f"{name}/predictions.npz")["u"] for name in ("test", "ask")))
+    assert kpde_run("model=fit/model.npz data=file data.test=test.npz solver.band=false out=quick") is None
+    assert metrics("quick")["rel_l2_mean"] < 1e-2 and "u_std" not in np.load("quick/predictions.npz")
 
 
 def test_a_known_equation_needs_no_training(kpde_run, own_files):
@@ -121,7 +123,7 @@ def test_a_problem_file_is_never_a_config(kpde_run, own_files):
         ("data=file data.names.u=V2", "+data.names.u="),
         ("pde=mine.yaml", "pde=file pde.path=mine.yaml"),
         ("data=a.csv", "data=file data.train=a.csv"),
-        ("model=m.npz data=file data.test=t.npz solver.points=40", "Leave out solver.points"),
+        ("model=m.npz data=file data.test=t.npz smoother.rows=weak", "Leave out smoother.rows"),
         ("seed=0,1", "Add -m"),
         ("seed=one", "whole number"),
         ("refine=maybe", "neither true nor false"),

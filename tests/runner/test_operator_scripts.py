@@ -8,7 +8,8 @@ from scipy.sparse.linalg import spsolve
 
 from kpde.data_gen.operators.darcy import pressure
 from scripts import bench
-from scripts.benchmarks import targets
+from scripts.benchmarks import targets, work_precision
+from scripts.benchmarks.predictions import Timing
 from scripts.benchmarks.side_by_side import darcy_matrix
 from scripts.evaluation import operators
 from scripts.evaluation.results import Results, data_of
@@ -45,3 +46,20 @@ def test_a_missed_target_is_printed_and_only_a_failed_case_fails(tmp_path, monke
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     endings = ["1.5 2 met", "62 / 2 31 30 missed"] if succeeded else ["failed: It broke."]
     assert all(any(line.endswith(text) for line in lines) for text in endings)
+
+
+def test_kpde_is_matched_to_the_best_network_by_its_quickest_setting_that_is_as_accurate(tmp_path):
+    timings = [
+        Timing("kpde", "rough", 1e-4, 2e-2),
+        Timing("kpde", "failing", 2e-4, 1e-3, failed_solves=1),
+        Timing("kpde", "enough", 5e-4, 5e-3),
+        Timing("kpde", "fine", 1e-2, 1e-6),
+        Timing("FNO", "10 pairs", 1e-3, 1e-1),
+        Timing("FNO", "100 pairs", 1e-3, 1e-2),
+    ]
+    found = {"burgers_operator": timings, "darcy_jumps": [timings[0], timings[-1]]}
+    burgers, darcy = work_precision.tabulate(found, []).rows
+    assert burgers[2:] == ["enough", "5.0e-3", "0.5", "1.0e-2", "1", "0.50"]
+    assert darcy[2] == "none is as accurate"
+    work_precision.draw(found, tmp_path / "figure.png")
+    assert (tmp_path / "figure.png").stat().st_size

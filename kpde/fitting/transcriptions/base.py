@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 MOST_TRIALS = 8
 """The laws that are fitted in one round, where a fit costs next to nothing."""
+FEWEST_POINTS = 4
+"""Along each axis: fewer give no cubic spline, and so no derivative worth integrating."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,7 @@ class SensitivityRegressor:
     """For all unknown functions at once, where the states are solutions and each term costs a sensitivity.
 
     `rows` gives [∂readings/∂θ, residuals] in the parameters of any law. Formulas come from the smoothed data.
+    `numerical` has the least and the most squares that a simulation's own error may account for.
     """
 
     thorough, exact = False, True
@@ -126,11 +129,13 @@ class SensitivityRegressor:
         share: float,
         width: int,
         room: int,
+        numerical: tuple[float, float] = (0.0, np.inf),
     ) -> None:
         self.names, self.width, self.room = list(noise.observations.problem.unknowns), width, room
         self._law, self._rows, self._count = objective.law, rows, int(np.count_nonzero(objective.weights))
         self._floor = sum(noise.floor(name, misfit, objective.weights) for name in misfit.freedom)
-        self._correlation, self._share = noise.correlation, share
+        self._floor += numerical[0]
+        self._correlation, self._share, self._ceiling = noise.correlation, share, numerical[1]
 
     def regression(self, features: Law) -> Regression:
         law, first, count = self._law, len(features.theta), self._count
@@ -138,7 +143,9 @@ class SensitivityRegressor:
         by_law = rows[:, first:-1]
         rows = np.column_stack([rows[:, :first], by_law[:, law.named], rows[:, -1] + by_law @ law.outer])
         rows = without_nuisance(finite_columns(rows), len(law.named))
-        return Regression((rows,), count, self._floor, self._correlation, self._share * count)
+        return Regression(
+            (rows,), count, self._floor, self._correlation, self._share * count, ceiling=self._ceiling
+        )
 
     def projection(self) -> Projection | None:
         return None
@@ -188,8 +195,14 @@ class Transcription(ABC, Generic[States]):
         """Those among which the evidence is to choose."""
         return range(0)
 
-    @property
-    def most_independent(self) -> float:
+    def numerical_error(self, noise: NoiseModel) -> float | None:
+        """None unless these residuals may be the error of a simulation that made the data.
+
+        It is then the relative misfit below which no term is credited.
+        """
+        return None
+
+    def most_independent(self, noise: NoiseModel, predicted: np.ndarray) -> float:
         """A limit on each field's effective sample size, if the residuals do not show all that is smooth."""
         return np.inf
 
@@ -231,10 +244,16 @@ class Transcription(ABC, Generic[States]):
         """States through the readings as they are, at a level below all `levels`. None if there are none."""
         return None
 
-    def diffusivities(self) -> dict[tuple[str, int], float]:
-        """Where the readings are too far apart in time to show a rate, a stable law to start from.
+    @property
+    def shows_rates(self) -> bool:
+        """Whether the readings are close enough in time for that."""
+        return True
 
-        For each field and axis of space, it is the diffusivity that would fade the field as its readings do.
+    def diffusivities(self) -> dict[tuple[str, int], float]:
+        """A stable law to start from, where the smoothed data suggests none.
+
+        For each field and axis of space, it is the diffusivity that would change the field as fast as its
+        readings change.
         """
         return {}
 

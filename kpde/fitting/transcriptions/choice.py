@@ -10,7 +10,7 @@ from kpde.fitting import memory
 from kpde.fitting.lags import feedback_lags
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.training import Training
-from kpde.fitting.transcriptions.base import Transcription
+from kpde.fitting.transcriptions.base import FEWEST_POINTS, Transcription
 from kpde.learners import Auto
 from kpde.pairs.geometry import embedded, observed
 from kpde.problem.constraints import hidden_states, pressure_of
@@ -18,13 +18,11 @@ from kpde.problem.structure import has_data_condition
 from kpde.smoothing import Smoother
 from kpde.solvers.choice import needs_steps
 from kpde.solvers.collocation.resolution import most_unknowns
+from kpde.solvers.stepping.evolution import Evolution
 from kpde.solvers.volumes.suitability import has_sharp_flux, why_no_volumes
 
 if TYPE_CHECKING:
     from kpde.fitting.transcriptions.elements.records import Records
-
-_FEWEST = 4
-"""Points along each axis: fewer give no cubic spline, and so no derivative worth integrating."""
 
 Builder = Callable[[Training], tuple[Transcription, NoiseModel]]
 """Does step (i), and gives the transcription with a first noise model."""
@@ -48,9 +46,14 @@ def builders(training: Training) -> Iterator[Builder]:
         yield _shooting
     elif not _can_shoot(training):
         yield _spectral
+    elif _points_per_axis(training).min(axis=0)[_space(training)].min() < FEWEST_POINTS:
+        # So few sensors show no derivative in space. One basis finds a law from which to set out.
+        yield _spectral
+        if training.refine:
+            yield _shooting
     elif training.solver.scheme == "stepping" or training.problem.held:
         yield _shooting
-    elif _points_per_axis(training)[:, training.problem.start_axis].min() < _FEWEST:
+    elif _points_per_axis(training)[:, training.problem.start_axis].min() < FEWEST_POINTS:
         # So few profiles show no rate, and one basis over time would be free to do anything between them.
         yield _shooting if training.refine else _spectral
     elif training.smoother != Smoother():
@@ -60,7 +63,11 @@ def builders(training: Training) -> Iterator[Builder]:
         points = _points_per_axis(training).prod(axis=1).max()
         if clouds := [len(domain.cloud) for domain in training.domains if domain.cloud is not None]:
             points = max(clouds)
-        if points <= 2.5 * most_unknowns(len(training.problem.axes), training=True):
+        most = most_unknowns(len(training.problem.axes), training=True)
+        times = _points_per_axis(training)[:, training.problem.start_axis].max()
+        # A measured boundary may change at every reading, and the basis has some √most functions of time.
+        too_long = _has_measured_boundary(training) and times > 2 * most**0.5
+        if points <= 2.5 * most and not too_long:
             yield _spectral
         yield _shooting
 
@@ -85,7 +92,7 @@ def _suits_trajectories(training: Training) -> bool:
 def _suits_volumes(training: Training) -> bool:
     problem, wanted = training.problem, training.solver.scheme == "volumes"
     wanted |= not training.solver.collocates and bool(training.unsmoothed or has_sharp_flux(problem))
-    usable = not problem.hidden and _points_per_axis(training).min() >= _FEWEST
+    usable = not problem.hidden and _points_per_axis(training).min() >= FEWEST_POINTS
     return wanted and usable and not any(why_no_volumes(problem, domain) for domain in training.domains)
 
 
@@ -94,7 +101,7 @@ def _is_window(training: Training) -> bool:
     problem = training.problem
     if pressure_of(problem) not in problem.hidden or hidden_states(problem) or training.solver.collocates:
         return False
-    return len(problem.periodic) < len(problem.axes) - 1 and _points_per_axis(training).min() >= _FEWEST
+    return len(problem.periodic) < len(problem.axes) - 1 and _points_per_axis(training).min() >= FEWEST_POINTS
 
 
 def _can_shoot(training: Training) -> bool:
@@ -106,8 +113,17 @@ def _can_shoot(training: Training) -> bool:
         return False
     from kpde.fitting.transcriptions.shooting.transcription import why_unstepped
 
-    needed = [2 if a == training.problem.start_axis else _FEWEST for a in range(len(training.problem.axes))]
+    needed = np.full(len(training.problem.axes), FEWEST_POINTS if len(_space(training)) > 1 else 1)
+    needed[training.problem.start_axis] = 2
     return not why_unstepped(training) and bool(np.all(_points_per_axis(training) >= needed))
+
+
+def _space(training: Training) -> list[int]:
+    return [a for a in range(len(training.problem.axes)) if a != training.problem.start_axis]
+
+
+def _has_measured_boundary(training: Training) -> bool:
+    return any(site.takes_data for site in Evolution(training.problem, training.domains[0]).boundaries)
 
 
 def _points_per_axis(training: Training) -> np.ndarray:
@@ -119,19 +135,27 @@ def _points_per_axis(training: Training) -> np.ndarray:
     return np.array([[len(np.unique(x)) for x in observed(samples).points.columns] for samples in fields])
 
 
+def has_weak_form(training: Training) -> bool:
+    """Whether every field is measured on a box, at enough points for splines."""
+    clouds = any(domain.cloud is not None for domain in training.domains)
+    return (
+        not (hidden_states(training.problem) or clouds) and _points_per_axis(training).min() >= FEWEST_POINTS
+    )
+
+
 def _check_weak(training: Training) -> None:
     from kpde.fitting.transcriptions.shooting.transcription import why_unstepped
 
-    problem, clouds = training.problem, any(domain.cloud is not None for domain in training.domains)
+    problem = training.problem
     if problem.delays or problem.events:
         feature = "a delay" if problem.delays else "events"
         raise InputError(
             f"{problem.source} has {feature}, which weak rows cannot take. Set smoother.rows=auto."
         )
-    if hidden_states(problem) or clouds or _points_per_axis(training).min() < _FEWEST:
+    if not has_weak_form(training):
         raise InputError(
-            f"smoother.rows=weak needs every field measured on a box, at {_FEWEST} or more points along each "
-            "axis. Set smoother.rows=auto."
+            f"smoother.rows=weak needs every field measured on a box, at {FEWEST_POINTS} or more points "
+            "along each axis. Set smoother.rows=auto."
         )
     if training.refine and (reason := why_unstepped(training)):
         raise InputError(

@@ -168,8 +168,7 @@ class Volumes(Transcription[None]):
     def is_whole(self) -> bool:
         return True
 
-    @property
-    def most_independent(self) -> float:
+    def most_independent(self, noise: NoiseModel, predicted: np.ndarray) -> float:
         return self.independent
 
     @property

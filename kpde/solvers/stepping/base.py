@@ -1,6 +1,6 @@
 """What a time stepper is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,7 +10,11 @@ from kpde.law.sites import Residual
 
 INSIDE = 1e-7
 """A step reads its inputs this share of itself inside its ends, where a held one may jump."""
+CHUNK = 4000
+"""Successive steps share the calls that evaluate the law, until their states have this many coefficients."""
 
+Steps = Sequence[tuple[float, float]]
+"""The time at which each step begins, and its size."""
 Drive = Callable[[Residual], np.ndarray]
 """The change in a residual, of shape (points, directions), for some directions of the law's parameters."""
 
@@ -30,13 +34,21 @@ class StepJacobian:
 class Stepper(Protocol):
     order: int
 
-    def step(self, state: np.ndarray, time: float, size: float) -> np.ndarray:
-        """The state one step later. It is not finite if the step failed."""
+    def steps(self, state: np.ndarray, steps: Steps) -> Iterator[np.ndarray]:
+        """The state after each step. It is not finite if a step has failed."""
 
-    def linear_step(
-        self, state: np.ndarray, time: float, size: float, drive: Drive
-    ) -> tuple[np.ndarray, StepJacobian]:
-        """The same, with the step's linearisation."""
+    def linear_steps(
+        self, state: np.ndarray, steps: Steps, drive: Drive
+    ) -> Iterator[tuple[np.ndarray, StepJacobian]]:
+        """The same, each with the step's linearisation."""
+
+    def halved_step(
+        self, state: np.ndarray, time: float, size: float, afterwards: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The state after two steps of half the size, and how far that after one whole step is from it.
+
+        Of that difference, a part that is sure to fade in the time `afterwards` may be left out.
+        """
 
     def residuals(self, state: np.ndarray, time: float, size: float) -> list[Residual]:
         """The relations as a step of this size from the state meets them."""

@@ -4,7 +4,7 @@ Derivatives are finite differences from radial basis functions (Flyer, Fornberg,
 They need no cells, and take any equation as it is written, where finite elements need its weak form.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -91,7 +91,7 @@ class CloudMesh:
         return self.points(name)
 
     def refined(
-        self, states: np.ndarray, sizes: dict[str, float], tolerance: float
+        self, states: np.ndarray, sizes: Mapping[str, np.ndarray], tolerance: float
     ) -> tuple["CloudMesh", float]:
         """The nodes are the user's, so only the degree can rise, and the last mesh gives itself."""
         if self.stencils.degree == _DEGREES[-1]:

@@ -1,16 +1,17 @@
 """Choosing the time steps and the mesh, and estimating the error that they leave."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, compress, pairwise
+from math import floor, isfinite, log2
 
 import numpy as np
 
 from kpde.budget import checkpoint
 from kpde.law import Law
-from kpde.numerics.linalg import rms, spaced
-from kpde.solvers.stepping.base import Drive, StepJacobian, Stepper
+from kpde.numerics.linalg import spaced
+from kpde.solvers.stepping.base import Drive, StepJacobian, Stepper, Steps
 from kpde.solvers.stepping.evolution import Sources
 from kpde.solvers.stepping.exponential import Exponential
 from kpde.solvers.stepping.implicit import Implicit, Layout
@@ -27,6 +28,9 @@ _AMPLIFIED = 10.0
 _THRIFT = 20
 """Once the error is below that, no march follows one that took more of the budget than one part in this."""
 
+Sizes = dict[str, np.ndarray]
+"""Of each field, with an entry for each case."""
+
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
@@ -34,6 +38,7 @@ class Scheme:
 
     mesh: Mesh
     sources: Sources
+    _kept: dict[Law, Implicit] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def layout(self) -> Layout:
@@ -53,26 +58,31 @@ class Scheme:
 
     def stepper(self, law: Law, state: np.ndarray, time: float, tolerance: float) -> Stepper:
         if isinstance(self.mesh, SpatialMesh) and self.mesh.spectral:
-            return Exponential(self.mesh, law, self.sources, state, time)
-        return Implicit(self.layout, law, tolerance / 30)
+            return Exponential(self.mesh, law, self.sources, (state, time))
+        stepper = self._kept.get(law) or Implicit(self.layout, law, tolerance / 30)
+        if stepper.is_affine and self.layout.small:  # Its factors then serve every start.
+            self._kept.clear()
+            self._kept[law] = stepper
+        return stepper
 
 
 @dataclass(eq=False)
 class Path:
     """The states at the `times` that were reached, and the `steps` that lead from each to the next.
 
-    `drift` sums the estimated errors of the steps, relative to the fields' `sizes`. The states come from
-    steps of half the size, whose errors sum to `fine_drift`.
+    `drift` sums the estimated errors of the steps, relative to the fields' `sizes`, in the worst case. The
+    states come from steps of half the size, which err by the share `halving` of that.
     """
 
     scheme: Scheme
+    law: Law
     times: np.ndarray
     tolerance: float
     states: list[np.ndarray]
-    sizes: dict[str, float]
+    sizes: Sizes
     steps: list[list[float]] = field(default_factory=list)
     drift: float = 0.0
-    fine_drift: float = 0.0
+    halving: float = 1.0
     work: float = 0.0
     lasted: float = 0.0
 
@@ -80,40 +90,61 @@ class Path:
     def complete(self) -> bool:
         return len(self.states) == len(self.times)
 
+    def _schedule(self) -> tuple[Steps, list[bool]]:
+        """Every step, and whether it reaches one of the times."""
+        steps, arrivals = list[tuple[float, float]](), []
+        for time, sizes in zip(self.times.tolist(), self.steps):
+            steps += zip(accumulate(sizes, initial=time), sizes)
+            arrivals += [k == len(sizes) for k in range(1, len(sizes) + 1)]
+        return steps, arrivals
+
     def replay(self, law: Law, state: np.ndarray) -> Iterator[np.ndarray]:
         """The states that the same steps give for another law and start, which vary smoothly with those."""
-        stepper = self.scheme.stepper(law, state, self.times[0], self.tolerance)
+        stepper, (steps, arrivals) = (
+            self.scheme.stepper(law, state, self.times[0], self.tolerance),
+            self._schedule(),
+        )
         yield state
-        for time, sizes in zip(self.times, self.steps):
+        for end in compress(stepper.steps(state, steps), arrivals):
             checkpoint()
-            for size in sizes:
-                state, time = stepper.step(state, time, size), time + size
-            yield state
-
-    def stabilised(self, law: Law) -> "Path":
-        """With the half steps that gave the states, if a replay of whole ones would not stay with them.
-
-        An explicit step that is accurate by itself may still amplify the errors of those before it.
-        """
-        if not self.scheme.mesh.spectral:
-            return self
-        *_, end = self.replay(law, self.states[0])
-        spans, last = self.scheme.mesh.spans, self.states[-1]
-        gaps = [rms((end - last)[spans[name, 0]]) / (size or 1.0) for name, size in self.sizes.items()]
-        if np.max(gaps) <= _AMPLIFIED * (self.drift + self.tolerance):
-            return self
-        return replace(self, steps=[[size / 2 for size in sizes for _ in range(2)] for sizes in self.steps])
+            yield end
 
     def tangents(
         self, law: Law, state: np.ndarray, drive: Drive
     ) -> Iterator[tuple[np.ndarray, StepJacobian, bool]]:
         """Each step's end and linearisation, and whether it reaches one of the times."""
-        stepper = self.scheme.stepper(law, state, self.times[0], self.tolerance)
-        for time, sizes in zip(self.times, self.steps):
-            for k, size in enumerate(sizes, 1):
-                checkpoint()
-                (state, tangent), time = stepper.linear_step(state, time, size, drive), time + size
-                yield state, tangent, k == len(sizes)
+        stepper, (steps, arrivals) = (
+            self.scheme.stepper(law, state, self.times[0], self.tolerance),
+            self._schedule(),
+        )
+        for (end, jacobian), arrives in zip(stepper.linear_steps(state, steps, drive), arrivals):
+            checkpoint()
+            yield end, jacobian, arrives
+
+    @cached_property
+    def gap(self) -> float:
+        """The largest relative distance of a replay in whole steps from the states."""
+        replayed = np.array(list(self.replay(self.law, self.states[0])))
+        gaps = [
+            _relative(self.scheme.mesh, replayed[k] - self.states[k], self.sizes) for k in _some(self.times)
+        ]
+        return float(np.max(np.nan_to_num(gaps, nan=np.inf)))
+
+    def drift_within(self, tolerance: float) -> float:
+        """The error of whole steps. Where their `drift` exceeds the tolerance, it is measured.
+
+        Under diffusion the steps' errors fade, and their sum is then far too large.
+        """
+        return self.drift if self.drift <= tolerance else min(self.drift, self.gap)
+
+    def stabilised(self) -> "Path":
+        """With the half steps that gave the states, if a replay of whole ones would not stay with them.
+
+        An explicit step that is accurate by itself may still amplify the errors of those before it.
+        """
+        if not self.scheme.mesh.spectral or self.gap <= _AMPLIFIED * (self.drift + self.tolerance):
+            return self
+        return replace(self, steps=[[size / 2 for size in sizes for _ in range(2)] for sizes in self.steps])
 
 
 def march(
@@ -122,49 +153,65 @@ def march(
     """Step from the first time to the last, with each step checked against two of half its size.
 
     Steps are an interval over a power of two, so that few sizes occur and their factors can be kept.
+    An error counts by what is left of it at the interval's end, where the state is next wanted.
     """
-    fields = {name: scheme.mesh.spans[name, 0] for name in scheme.mesh.evolution.controlled}
-    path = Path(scheme, times, tolerance, [state], {name: _spread(state[s]) for name, s in fields.items()})
+    path = Path(scheme, law, times, tolerance, [state], field_sizes(scheme.mesh, state))
     stepper, wanted = scheme.stepper(law, state, times[0], tolerance), np.inf
+    path.halving = 2.0**-stepper.order
     if not all(scheme.mesh.evolution.depths.values()):
         # A field without a rate has no start of its own, and an instant gives it one.
-        state = path.states[0] = np.nan_to_num(stepper.step(state, times[0], 1e-10 * np.ptp(times) or 1e-10))
-    for start, stop in pairwise(times):
+        instant = 1e-10 * np.ptp(times) or 1e-10
+        state = path.states[0] = np.nan_to_num(next(stepper.steps(state, [(times[0], instant)])))
+    for start, stop in pairwise(times.tolist()):
         done, steps = 0.0, []
         while done < 1:
             checkpoint()
-            share = 2.0 ** np.floor(np.log2(min(wanted / (stop - start) * 1.001, 1.0)))
+            share = 2.0 ** floor(log2(min(wanted / (stop - start) * 1.001, 1.0)))
             while done % share:
                 share /= 2
             time, size = start + done * (stop - start), share * (stop - start)
             path.work += 3 * scheme.step_work
             if share < 2.0**-_DEEPEST or path.work > budget:
                 return path
-            error, whole = np.inf, stepper.step(state, time, size)
-            if np.isfinite(whole).all():
-                halves = stepper.step(stepper.step(state, time, size / 2), time + size / 2, size / 2)
-                sizes = {name: max(path.sizes[name], _spread(halves[s])) for name, s in fields.items()}
-                error = np.max(
-                    [rms(whole[s] - halves[s]) / (sizes[name] or 1.0) for name, s in fields.items()]
-                )
+            halves, difference = stepper.halved_step(state, time, size, (1 - done - share) * (stop - start))
+            sizes = {n: np.maximum(path.sizes[n], new) for n, new in field_sizes(scheme.mesh, halves).items()}
+            error = _relative(scheme.mesh, difference, sizes)
             if error <= tolerance:
                 state, done, path.sizes = halves, done + share, sizes
                 path.drift += error
-                path.fine_drift += error / 2**stepper.order
                 path.lasted += size
                 steps.append(size)
             else:
                 path.work += scheme.factor_work
-            ratio = tolerance / max(error, 1e-300) if np.isfinite(error) else 0.0
-            growth = float(np.clip(0.9 * ratio ** (1 / (stepper.order + 1)), 0.25, 4))
+            ratio = tolerance / max(error, 1e-300) if isfinite(error) else 0.0
+            growth = min(max(0.9 * ratio ** (1 / (stepper.order + 1)), 0.25), 4)
             wanted = size * (max(growth, 1) if error <= tolerance else growth)
         path.states.append(state)
         path.steps.append(steps)
     return path
 
 
-def _spread(values: np.ndarray) -> float:
-    return max(float(values.std()), 1e-3 * rms(values))
+def field_sizes(mesh: Mesh, state: np.ndarray) -> Sizes:
+    """The standard deviation, or a thousandth of the root mean square if that is more."""
+    sizes = {}
+    for name in mesh.evolution.controlled:
+        rows = state[mesh.spans[name, 0]].reshape(mesh.evolution.cases, -1)
+        squares = _mean_squares(rows)
+        sizes[name] = np.sqrt(np.maximum(squares - (rows.sum(axis=1) / rows.shape[1]) ** 2, 1e-6 * squares))
+    return sizes
+
+
+def _relative(mesh: Mesh, change: np.ndarray, sizes: Sizes) -> float:
+    """The largest root mean square of a change in a field, over the field's size."""
+    shares = [
+        _mean_squares(change[mesh.spans[name, 0]].reshape(len(size), -1)) / (size**2 + (size == 0))
+        for name, size in sizes.items()
+    ]
+    return float(np.concatenate(shares).max()) ** 0.5
+
+
+def _mean_squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("cp,cp->c", rows, rows) / rows.shape[1]
 
 
 InitialCondition = Callable[[Mesh], np.ndarray]
@@ -178,22 +225,24 @@ def marches(
     tolerance: float,
     budget: float,
     fixed: bool,
+    holds_start: bool = True,
+    leeway: float = 1.0,
 ) -> Iterator[tuple[Path, float]]:
     """Paths on ever finer meshes with ever smaller steps, each with the relative roughness of its mesh.
 
-    They end when the work is spent. A `fixed` mesh stays as it is.
+    They end when the work is spent. A `fixed` mesh stays as it is. Unless it `holds_start`, it need only
+    resolve the later states. The first path's steps may err by `leeway` times the usual.
     """
-    mesh = scheme.mesh if fixed else _for_start(scheme.mesh, start, max(tolerance, _LOOSE))
-    local, lasted, failures = max(tolerance, _LOOSE) / 4, np.inf, 0
+    mesh = for_start(scheme.mesh, start, tolerance) if holds_start and not fixed else scheme.mesh
+    local, lasted, failures = leeway * max(tolerance, _LOOSE) / 4, np.inf, 0
     while True:
         scheme = scheme if mesh is scheme.mesh else Scheme(mesh, scheme.sources)
         path = march(scheme, law, start(mesh), times, local, budget)
-        sample, sizes = np.nan_to_num([path.states[k] for k in spaced(len(path.states), 64)]), path.sizes
+        states = path.states[1:] if path.complete and not holds_start else path.states
+        sample, sizes = np.nan_to_num([states[k] for k in spaced(len(states), 64)]), path.sizes
         if not path.complete:
             # A mesh that is far too coarse may end a solution, and the states before say what it lacks.
-            sizes = {
-                name: 1e-3 * _spread(sample[:, mesh.spans[name, 0]]) for name in mesh.evolution.controlled
-            }
+            sizes = {name: 1e-3 * size for name, size in field_sizes(mesh, path.states[-1]).items()}
         finer, excess = mesh.refined(sample, sizes, tolerance)
         yield path, excess * tolerance
         # A solution that a finer mesh does not prolong ceases by its own nature.
@@ -210,61 +259,80 @@ def marches(
 
 @dataclass(frozen=True, eq=False)
 class ResolvedPath:
-    """The best path, the one before it, and their relative distance, which is the estimate of the error."""
+    """The best path, the one before it, and the first that was complete.
+
+    The relative distance of the first two is the estimate of each case's error. It includes `drift`, that of
+    the best path's steps.
+    """
 
     fine: Path
     coarse: Path
-    error: float
+    roughest: Path
+    errors: np.ndarray
+    drift: float
 
 
 def resolve(
-    scheme: Scheme,
-    law: Law,
-    start: InitialCondition,
-    times: np.ndarray,
+    marched: Iterable[tuple[Path, float]],
     tolerance: float,
     budget: float,
     fixed: bool,
     harmless: float,
-    glance: bool = False,
+    glance: bool,
 ) -> ResolvedPath:
     """March until two paths agree. The roughness of a `fixed` mesh counts as error.
 
     No dear march is spent on an error that is `harmless`. At a `glance`, one march will do whose own signs
     of error are small.
     """
-    paths, error = list[Path](), np.inf
-    for path, roughness in marches(scheme, law, start, times, tolerance, budget, fixed):
+    paths, roughest, errors, drift = list[Path](), None, np.array(np.inf), 0.0
+    for path, roughness in marched:
         if path.complete and paths and paths[-1].complete:
-            error = _distance(paths[-1], path) + path.fine_drift + fixed * roughness
+            errors = _distances(paths[-1], path) + fixed * roughness
+            spare = tolerance - errors.max()
+            drift = path.halving * path.drift_within(spare / path.halving if spare > 0 else np.inf)
+            errors += drift
         elif path.complete and glance:
-            error = max(roughness, path.fine_drift)
+            drift = path.halving * path.drift_within(
+                tolerance / path.halving if roughness <= tolerance else np.inf
+            )
+            errors = np.array(max(roughness, drift))
         if not paths or len(path.states) >= len(paths[-1].states):
             paths = [*paths[-1:], path]
+        if path.complete:
+            roughest = roughest or path
+        error = errors.max()
         if error <= tolerance or (error < max(harmless, _LOOSE) and budget < _THRIFT * path.work):
             break
-    return ResolvedPath(paths[-1], paths[0], error)
+    errors = np.broadcast_to(errors, path.scheme.mesh.evolution.cases)
+    return ResolvedPath(paths[-1], paths[0], roughest or paths[0], errors, drift)
 
 
-def _for_start(mesh: Mesh, start: InitialCondition, tolerance: float) -> Mesh:
+def for_start(mesh: Mesh, start: InitialCondition, tolerance: float) -> Mesh:
     """No march is spent on a mesh that cannot even hold the start."""
     for _ in range(5):
         state = np.nan_to_num(start(mesh))
-        sizes = {name: _spread(state[mesh.spans[name, 0]]) for name in mesh.evolution.controlled}
-        finer, excess = mesh.refined(state[None], sizes, tolerance)
+        finer, excess = mesh.refined(state[None], field_sizes(mesh, state), max(tolerance, _LOOSE))
         if excess < 3 or 4 * finer.size > _LARGEST[mesh.spectral]:
             break
         mesh = finer
     return mesh
 
 
-def _distance(coarse: Path, fine: Path) -> float:
+def _some(times: np.ndarray) -> list[int]:
+    """Enough of the times after the start to compare two paths at, with the last."""
+    return [*(1 + spaced(max(len(times) - 2, 0), 64)), -1]
+
+
+def _distances(coarse: Path, fine: Path) -> np.ndarray:
+    """In each case, after the start."""
     distances = []
-    some: Sequence[int] = [*spaced(len(fine.times) - 1, 64), -1]
+    some = _some(fine.times)
     for name, size in fine.sizes.items():
         points = fine.scheme.mesh.test_points(name)
         a, b = (
             p.scheme.mesh.probe(name, points)(np.array([p.states[k] for k in some])) for p in (coarse, fine)
         )
-        distances.append(rms(a - b) / (size or 1.0))
-    return max(distances)
+        squares = np.mean((a - b).reshape(len(some), len(size), -1) ** 2, axis=(0, 2))
+        distances.append(np.sqrt(squares) / np.where(size > 0, size, 1.0))
+    return np.max(distances, axis=0)

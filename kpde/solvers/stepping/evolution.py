@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from kpde.law import Law
 from kpde.law.sites import Site, sites_of
@@ -20,6 +21,7 @@ _FEWEST_NODES = 150
 
 Component = tuple[str, int]
 """A field, differentiated so many times in time."""
+Times = Sequence[float] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +35,15 @@ class Frames:
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """A problem with a `start_axis`, on one domain."""
+    """A problem with a `start_axis`, on one domain.
+
+    So many `cases`, each with its own inputs, are stepped together. An array of values at some points then
+    has those of one case after another.
+    """
 
     problem: Problem
     domain: Domain
+    cases: int = 1
 
     @cached_property
     def time(self) -> int:
@@ -103,7 +110,7 @@ class Evolution:
     def orders(self, component: Component) -> list[int]:
         return [component[1] * (a == self.time) for a in range(len(self.problem.axes))]
 
-    def grid(self, lines: Sequence[np.ndarray], times: Sequence[float] | np.ndarray) -> Points:
+    def grid(self, lines: Sequence[np.ndarray], times: Times) -> Points:
         """The grid over all axes, from the coordinates along each axis of space."""
         return Points((*lines[: self.time], np.asarray(times, dtype=float), *lines[self.time :]))
 
@@ -185,7 +192,7 @@ class Station:
 
     def __init__(self, evolution: Evolution, site: Site, points: Points, sources: Sources) -> None:
         self.site, self.points, self._evolution = site, points, evolution
-        self._coordinates = evolution.over(points, 0.0).array
+        self._coordinates = np.tile(evolution.over(points, 0.0).array, (evolution.cases, 1))
         self.size = len(self._coordinates)
         self._inputs = {
             name: self._sampler(sources(site)[slot.field], slot.orders) for name, slot in site.inputs.items()
@@ -196,30 +203,33 @@ class Station:
         """From times to the values at the points, for one time after another."""
         evolution, time = self._evolution, self._evolution.time
         if not isinstance(source, Surface):
-            return lambda times: np.hstack([source.at(evolution.over(self.points, t), orders) for t in times])
+
+            def at(instant: float) -> np.ndarray:
+                return np.tile(source.at(evolution.over(self.points, instant), orders), evolution.cases)
+
+            return lambda times: np.hstack([at(instant) for instant in times])
         table, clock = source.profiles(time, self.points, orders), source.bases[time]
-        if clock.size == 1:
-            return lambda times: np.tile(table[0] * (not orders[time]), len(times))
+        if orders[time] > clock.degree:
+            return lambda times: np.zeros(len(times) * self.size)
+        course = BSpline.construct_fast(clock.knots, np.ascontiguousarray(table), clock.degree)
+        return lambda times: course(times, orders[time]).ravel()
 
-        def at(times: np.ndarray) -> np.ndarray:
-            index, weights = clock.band(times, orders[time])
-            return (weights[:, None] @ table[index]).ravel()
-
-        return at
-
-    def coordinates(self, times: Sequence[float]) -> np.ndarray:
+    def coordinates(self, times: Times) -> np.ndarray:
         """Of the points at one time after another."""
         coordinates = np.tile(self._coordinates, (len(times), 1))
         coordinates[:, self._evolution.time] = np.repeat(times, self.size)
         return coordinates
 
-    def inputs(self, times: Sequence[float]) -> dict[str, np.ndarray]:
+    def inputs(self, times: Times) -> dict[str, np.ndarray]:
         return {name: at(np.asarray(times, float)) for name, at in self._inputs.items()}
 
-    def known(self, times: Sequence[float]) -> dict[str, np.ndarray]:
+    def known(self, times: Times) -> dict[str, np.ndarray]:
         """The inputs, and the axes that the relation names."""
-        coordinates = self.coordinates(times) if self._axes else self._coordinates
-        return self.inputs(times) | {name: coordinates[:, a] for name, a in self._axes}
+        known = self.inputs(times)
+        if self._axes:
+            coordinates = self.coordinates(times)
+            known |= {name: coordinates[:, a] for name, a in self._axes}
+        return known
 
     def meet(self, law: Law, varied: Law, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The values that meet a condition on one variable, and their derivatives in the parameters

@@ -13,13 +13,17 @@ _SHARE = 0.25
 
 
 def runs_away(scheme: Scheme, law: Law, state: np.ndarray, time: float) -> bool:
-    """By the growth rates of Fourier modes, with the coefficients frozen at points of this state."""
+    """By the growth rates of Fourier modes, with the coefficients frozen at points of this state.
+
+    One case is enough.
+    """
     evolution, components = scheme.mesh.evolution, scheme.mesh.evolution.components
     if not all(evolution.depths.values()):
         return False
     widths = evolution.domain.widths
     residuals = scheme.stepper(law, state, time, 1e-3).residuals(state, time, 1e-9 * widths[evolution.time])
-    points = spaced(len(residuals[0].value), 40)
+    by_case = np.arange(len(residuals[0].value)).reshape(evolution.cases, -1)
+    points = by_case[:, spaced(by_case.shape[1], 40)].ravel()
 
     def growth(axis: int, radians: float) -> np.ndarray:
         mass, stiffness = np.zeros((2, len(points), len(components), len(components)), complex)
@@ -37,11 +41,15 @@ def runs_away(scheme: Scheme, law: Law, state: np.ndarray, time: float) -> bool:
             (c for c, (_, depth) in enumerate(components) if depth), len(evolution.equations)
         ):
             mass[:, row, c - 1], stiffness[:, row, c] = 1, -1
-        rates = np.linalg.eigvals(-np.linalg.solve(mass, stiffness)) * widths[evolution.time]
+        if len(components) == 1:
+            rates = -stiffness[:, 0] / mass[:, 0] * widths[evolution.time]
+        else:
+            rates = np.linalg.eigvals(-np.linalg.solve(mass, stiffness)) * widths[evolution.time]
         return np.max(rates.real - 1e-10 * abs(rates), axis=1)
 
     try:
         pairs = [(growth(axis, _FINE), growth(axis, 4 * _FINE)) for axis in evolution.space]
     except np.linalg.LinAlgError:
         return False  # The equations do not fix each rate, so the modes have no growth rates to judge by.
-    return any(np.mean(finer > 1.9 * np.maximum(fine, 10)) > _SHARE for fine, finer in pairs)
+    growing = np.array([finer > 1.9 * np.maximum(fine, 10) for fine, finer in pairs])
+    return bool(growing.reshape(len(pairs), evolution.cases, -1).mean(axis=2).max() > _SHARE)

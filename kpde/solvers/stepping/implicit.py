@@ -5,7 +5,9 @@ The equations at their points and the conditions at the boundaries make one syst
 a rate may stand anywhere, a field may have none, and a condition may be any relation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +16,8 @@ from scipy.sparse.linalg import splu
 from kpde.law import Law
 from kpde.law.law import spans
 from kpde.law.sites import Residual
-from kpde.solvers.stepping.base import INSIDE, Drive, StepJacobian
-from kpde.solvers.stepping.evolution import Sources, Station
+from kpde.solvers.stepping.base import CHUNK, INSIDE, Drive, StepJacobian, Steps
+from kpde.solvers.stepping.evolution import Sources, Station, Times
 from kpde.solvers.stepping.formula import Written
 from kpde.solvers.stepping.mesh import Mesh
 
@@ -28,9 +30,13 @@ _REAL, _COMPLEX = int(np.argmin(abs(_VALUES.imag))), int(np.argmax(_VALUES.imag)
 _INVERSE = np.linalg.inv(_VECTORS)
 _UNCOUPLE = np.array([_INVERSE[_REAL].real, _INVERSE[_COMPLEX].real, _INVERSE[_COMPLEX].imag])
 _COUPLE = np.linalg.inv(_UNCOUPLE)
+_SINGULAR = (RuntimeError, np.linalg.LinAlgError)
+"""What SuperLU and NumPy raise for a singular matrix."""
 _NEAR = 0.02
 _NEWTON_STEPS = 12
 """An iteration that needs more is dearer than a shorter step."""
+_SMALL = 100
+"""Up to this many coefficients, dense matrices are quicker than the calls that sparse ones take."""
 
 
 class Layout:
@@ -65,6 +71,9 @@ class Layout:
         place = place + len(keys) * (entries.col >= size)
         self.assembler = sparse.csr_array((entries.data, (place, entries.row)), (2 * len(keys), len(owner)))
         """From the slopes in the variables to the entries of ∂F/∂y and ∂F/∂y′."""
+        self.small = size <= _SMALL
+        self._columns = keys // size
+        self._read = self.reader.toarray() if self.small else self.reader
 
     def _reader(self, station: Station, name: str) -> sparse.csr_array:
         mesh, slot, evolution = self.mesh, station.site.variables[name], self.mesh.evolution
@@ -77,6 +86,37 @@ class Layout:
 
     def matrix(self, entries: np.ndarray) -> sparse.csc_array:
         return sparse.csc_array((entries, self.indices, self.pointers), (self.mesh.size,) * 2)
+
+    def dense(self, entries: np.ndarray) -> np.ndarray:
+        """The same as an array. Leading axes are kept."""
+        matrices = np.zeros((*entries.shape[:-1], self.mesh.size, self.mesh.size))
+        matrices[..., self.indices, self._columns] = entries
+        return matrices
+
+    def variables(self, both: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Those of each site, for one row [y, y′] after another."""
+        read, reads = (self._read @ both.T).T, iter(self.reads)
+        return [{name: read[:, next(reads)].ravel() for name in s.site.variables} for s in self.stations]
+
+
+def _stage_inverse(jacobians: np.ndarray, size: float) -> np.ndarray:
+    """Of the stages' linear equations, given ∂F/∂y and ∂F/∂y′ at each stage as arrays."""
+    count = jacobians.shape[-1]
+    matrix = (_SLOPES / size)[:, None, :, None] * jacobians[:, 1, :, None, :]
+    matrix[range(3), :, range(3)] += jacobians[:, 0]
+    matrix = matrix.reshape(3 * count, -1)
+    scale = 1 / abs(matrix).sum(axis=1)
+    return np.linalg.inv(matrix * scale[:, None]) * scale
+
+
+class _Inverse:
+    """What `_Factors` is for a large mesh."""
+
+    def __init__(self, layout: Layout, entries: np.ndarray, size: float) -> None:
+        self._inverse = _stage_inverse(layout.dense(np.array([entries] * 3)), size)
+
+    def solve(self, sides: np.ndarray) -> np.ndarray:
+        return (self._inverse @ sides.reshape(len(self._inverse), -1)).reshape(sides.shape)
 
 
 class _Factors:
@@ -117,22 +157,19 @@ class Implicit:
     def __init__(self, layout: Layout, law: Law, tolerance: float) -> None:
         self._layout, self._law, self._tolerance = layout, law, max(tolerance, 1e-13)
         self._written = [Written(station.site, law) for station in layout.stations]
-        self._factors: dict[float, _Factors] = {}
+        self.is_affine = not any(written.needs for written in self._written)
+        """Whether the Jacobian never changes, since every relation is linear with constant coefficients."""
+        self._factors: dict[float, _Factors | _Inverse] = {}
+        self._propagators: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         self._rate = np.zeros(layout.mesh.size)
         self._places = np.minimum(_STAGES, 1 - INSIDE) if layout.mesh.evolution.problem.held else _STAGES
 
-    def _variables(self, both: np.ndarray) -> list[dict[str, np.ndarray]]:
-        read, reads = (self._layout.reader @ both.T).T, iter(self._layout.reads)
-        return [
-            {name: read[:, next(reads)].ravel() for name in s.site.variables} for s in self._layout.stations
-        ]
-
-    def _linearised(self, both: np.ndarray, times: Sequence[float]) -> tuple[list[Residual], np.ndarray]:
+    def _linearised(self, both: np.ndarray, times: Times) -> tuple[list[Residual], np.ndarray]:
         """The residuals at [y, y′] for each time, and the Jacobians' entries (times, 2, entries)."""
         layout = self._layout
         residuals = [
             station.site.residual(self._law, station.coordinates(times), station.inputs(times) | values)
-            for station, values in zip(layout.stations, self._variables(both))
+            for station, values in zip(layout.stations, layout.variables(both))
         ]
         slopes, reads = np.ones((len(times), layout.assembler.shape[1])), iter(layout.reads)
         for station, residual in zip(layout.stations, residuals):
@@ -142,14 +179,19 @@ class Implicit:
         return residuals, (layout.assembler @ slopes.T).T.reshape(len(times), 2, -1)
 
     def _newton(
-        self, state: np.ndarray, times: list[float], size: float, factors: _Factors
+        self,
+        state: np.ndarray,
+        known: Sequence[dict[str, np.ndarray]],
+        size: float,
+        factors: _Factors | _Inverse,
     ) -> np.ndarray | None:
-        layout, stages = self._layout, np.zeros((3, len(state)))
-        known, last = [station.known(times) for station in layout.stations], np.inf
+        layout, stages, last = self._layout, np.zeros((3, len(state))), np.inf
         fields = [span for (_, depth), span in layout.mesh.spans.items() if not depth]
         for turn in range(_NEWTON_STEPS):
             both, sides = np.concatenate([state + stages, _SLOPES @ stages / size], 1), np.empty(stages.shape)
-            for rows, written, given, values in zip(layout.rows, self._written, known, self._variables(both)):
+            for rows, written, given, values in zip(
+                layout.rows, self._written, known, layout.variables(both)
+            ):
                 whole = written.whole(given | values)
                 sides[:, rows] = np.reshape(whole, (3, -1)) if np.ndim(whole) else whole
             if layout.links.shape[0]:
@@ -168,50 +210,142 @@ class Implicit:
             last = moved
         return None
 
-    def _stages(self, state: np.ndarray, time: float, size: float) -> np.ndarray:
-        """The increments. Factors are kept from step to step for as long as Newton's iteration converges.
+    def _factorised(self, state: np.ndarray, time: float, size: float) -> _Factors | _Inverse:
+        """Anew, and kept for the later steps of this size."""
+        if len(self._factors) > (12 if self._layout.small else 3):
+            del self._factors[next(iter(self._factors))]
+        entries = self._linearised(np.r_[state, self._rate][None], [time + size / 2])[1][0]
+        self._factors[_key(size)] = (_Inverse if self._layout.small else _Factors)(
+            self._layout, entries, size
+        )
+        return self._factors[_key(size)]
 
-        They are then made anew, since a planned step cannot be shortened.
+    def _times(self, steps: Steps) -> np.ndarray:
+        """Of the stages of one step after another."""
+        times, sizes = np.transpose(steps)
+        return (times[:, None] + sizes[:, None] * self._places).ravel()
+
+    def _stages(self, state: np.ndarray, steps: Steps) -> np.ndarray:
+        """The increments (steps, stages, coefficients). They are NaN from a step that fails on.
+
+        Factors are kept for as long as Newton's iteration converges. They are then made anew, since a planned
+        step cannot be shortened.
         """
-        key, times = float(f"{size:.6e}"), list(time + size * self._places)
-        stages = self._newton(state, times, size, self._factors[key]) if key in self._factors else None
-        if stages is None:
-            if len(self._factors) > 3:
-                del self._factors[next(iter(self._factors))]
-            entries = self._linearised(np.r_[state, self._rate][None], [time + size / 2])[1][0]
-            try:
-                self._factors[key] = _Factors(self._layout, entries, size)
-            except RuntimeError:  # SuperLU's word for a singular matrix
-                return np.full((3, len(state)), np.nan)
-            stages = self._newton(state, times, size, self._factors[key])
-        if stages is None:
-            return np.full((3, len(state)), np.nan)
-        self._rate = _SLOPES[-1] @ stages / size
-        return stages
+        stations, times = self._layout.stations, self._times(steps)
+        known, found = (
+            [station.known(times) for station in stations],
+            np.full((len(steps), 3, len(state)), np.nan),
+        )
+        with suppress(*_SINGULAR):
+            if self.is_affine:
+                return self._affine_stages(state, steps, known)
+            for k, (time, size) in enumerate(steps):
+                now = [{n: v.reshape(len(steps), -1)[k] for n, v in given.items()} for given in known]
+                factors = self._factors.get(_key(size))
+                stages = self._newton(state, now, size, factors) if factors else None
+                if stages is None:
+                    stages = self._newton(state, now, size, self._factorised(state, time, size))
+                if stages is None:
+                    break
+                found[k], state, self._rate = stages, state + stages[-1], _SLOPES[-1] @ stages / size
+        return found
 
-    def step(self, state: np.ndarray, time: float, size: float) -> np.ndarray:
-        return state + self._stages(state, time, size)[-1]
+    def _affine_stages(
+        self, state: np.ndarray, steps: Steps, known: Sequence[dict[str, np.ndarray]]
+    ) -> np.ndarray:
+        """For F = A y + B y′ + f(t), each step is one linear solve."""
+        sources = np.zeros((3 * len(steps), len(state)))
+        for rows, written, given in zip(self._layout.rows, self._written, known):
+            rest = written.rest(given)
+            sources[:, rows] = np.reshape(rest, (len(sources), -1)) if np.ndim(rest) else rest
+        stages = sources.reshape(len(steps), 3, -1, 1)
+        for k, (time, size) in enumerate(steps):
+            factors = self._factors.get(_key(size)) or self._factorised(state, time, size)
+            stages[k] = -factors.solve(stages[k] + (self._by_state @ state)[:, None])
+            state = state + stages[k, -1, :, 0]
+        return stages[..., 0]
+
+    @cached_property
+    def _by_state(self) -> np.ndarray | sparse.csc_array:
+        """A of an affine F."""
+        layout, start = self._layout, self._layout.mesh.evolution.domain.lower
+        entries = self._linearised(np.zeros((1, 2 * layout.mesh.size)), [start[layout.mesh.evolution.time]])[
+            1
+        ]
+        return (layout.dense if layout.small else layout.matrix)(entries[0, 0])
+
+    def _chunks(self, state: np.ndarray, steps: Steps) -> Iterator[tuple[Steps, np.ndarray, np.ndarray]]:
+        """Some steps at a time, which share the calls that read their inputs; their increments and states."""
+        count = max(CHUNK // len(state), 1)
+        for first in range(0, len(steps), count):
+            stages = self._stages(state, chunk := steps[first : first + count])
+            starts = np.cumsum(np.vstack([state, stages[:-1, -1]]), axis=0)
+            states = starts[:, None] + stages
+            yield chunk, stages, states
+            state = states[-1, -1]
+
+    def steps(self, state: np.ndarray, steps: Steps) -> Iterator[np.ndarray]:
+        for _, _, states in self._chunks(state, steps):
+            yield from states[:, -1].copy()
+
+    def halved_step(
+        self, state: np.ndarray, time: float, size: float, afterwards: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not np.isfinite(whole := self._stages(state, [(time, size)])[0, -1]).all():
+            return whole, whole
+        halves = self._stages(state, [(time, size / 2), (time + size / 2, size / 2)])[:, -1].sum(axis=0)
+        return state + halves, whole - halves
 
     def residuals(self, state: np.ndarray, time: float, size: float) -> list[Residual]:
-        stages = np.nan_to_num(self._stages(state, time, size))
+        stages = np.nan_to_num(self._stages(state, [(time, size)])[0])
         return self._linearised(np.r_[state + stages[0], _SLOPES[0] @ stages / size][None], [time])[0]
 
-    def linear_step(
-        self, state: np.ndarray, time: float, size: float, drive: Drive
-    ) -> tuple[np.ndarray, StepJacobian]:
-        layout, stages = self._layout, self._stages(state, time, size)
-        both = np.hstack([state + stages, _SLOPES @ stages / size])
-        residuals, entries = self._linearised(both, list(time + size * self._places))
-        mean = np.tensordot(np.linalg.inv(_SLOPES)[-1], entries, 1)
-        try:
-            factors = self._factors.get(key := float(f"{size:.6e}"))
-            if not (factors and len(layout.mesh.evolution.space) > 1 and factors.suit(mean)):
-                factors = self._factors[key] = _Factors(layout, mean, size)
-        except RuntimeError:
-            return state * np.nan, StepJacobian(
-                lambda changes, _: changes * np.nan, lambda changes: changes * np.nan
+    def linear_steps(
+        self, state: np.ndarray, steps: Steps, drive: Drive
+    ) -> Iterator[tuple[np.ndarray, StepJacobian]]:
+        for chunk, stages, states in self._chunks(state, steps):
+            rates = _SLOPES @ stages / np.transpose(chunk)[1, :, None, None]
+            both = np.concatenate([states, rates], axis=2).reshape(-1, 2 * len(state))
+            times = self._times(chunk)
+            residuals, entries = self._linearised(both, times)
+            forces = np.concatenate(
+                [drive(r).reshape(len(times), len(r.value) // len(times), -1) for r in residuals], axis=1
             )
-        forces = np.concatenate([drive(r).reshape(3, len(r.value) // 3, -1) for r in residuals], axis=1)
+            linearised = self._dense_jacobian if self._layout.small else self._sparse_jacobian
+            for k, (_, size) in enumerate(chunk):
+                try:
+                    jacobian = linearised(entries[3 * k : 3 * k + 3], forces[3 * k : 3 * k + 3], size)
+                except _SINGULAR:
+                    jacobian = StepJacobian(
+                        lambda changes, _: changes * np.nan, lambda changes: changes * np.nan
+                    )
+                yield states[k, -1], jacobian
+
+    def _dense_jacobian(self, entries: np.ndarray, forces: np.ndarray, size: float) -> StepJacobian:
+        """From the `entries` of the Jacobians, and the drive's `forces`, at each stage."""
+        count = self._layout.mesh.size
+        if not (self.is_affine and _key(size) in self._propagators):
+            jacobians = self._layout.dense(entries)
+            last = -_stage_inverse(jacobians, size)[-count:]
+            by_state = np.eye(count) + last @ jacobians[:, 0].reshape(-1, count)
+            by_force = last.reshape(count, 3, count)[..., : forces.shape[1]].reshape(count, -1)
+            self._propagators[_key(size)] = by_state, by_force
+        by_state, by_force = self._propagators[_key(size)]
+
+        def push(changes: np.ndarray, driven: bool) -> np.ndarray:
+            pushed = changes @ by_state.T
+            if driven and forces.size:
+                pushed[-forces.shape[2] :] += (by_force @ forces.reshape(-1, forces.shape[2])).T
+            return pushed
+
+        return StepJacobian(push, lambda changes: changes @ by_state)
+
+    def _sparse_jacobian(self, entries: np.ndarray, forces: np.ndarray, size: float) -> StepJacobian:
+        layout, mean = self._layout, np.tensordot(np.linalg.inv(_SLOPES)[-1], entries, 1)
+        factors = self._factors.get(_key(size))
+        dear = self.is_affine or len(layout.mesh.evolution.space) > 1
+        if not (isinstance(factors, _Factors) and dear and factors.suit(mean)):
+            factors = self._factors[_key(size)] = _Factors(layout, mean, size)
         jacobians = [[layout.matrix(part) for part in stage] for stage in entries]
 
         def push(changes: np.ndarray, driven: bool) -> np.ndarray:
@@ -228,4 +362,10 @@ class Implicit:
         def pull(changes: np.ndarray) -> np.ndarray:
             return changes - (layout.matrix(mean[0]).T @ factors.pull(changes.T)).T
 
-        return state + stages[-1], StepJacobian(push, pull)
+        return StepJacobian(push, pull)
+
+
+@lru_cache(64)
+def _key(size: float) -> float:
+    """The same for sizes that only rounding tells apart."""
+    return float(f"{size:.10e}")

@@ -1,6 +1,6 @@
 """The state's basis in space: Fourier modes, or piecewise polynomials on elements of any size."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import prod
@@ -14,10 +14,12 @@ from kpde.law.sites import Site
 from kpde.pairs.data import Points
 from kpde.solvers.stepping.cloud import CloudMesh
 from kpde.solvers.stepping.evolution import Evolution
-from kpde.spaces.knots import Knots, Matrix, across
+from kpde.spaces.knots import Knots, Matrix, across, along
 
 _GROWTH = 1.25
 """A refined mesh has at least this many times the points, or its answer would be no check on the last."""
+_RESOLVED = 5 / 6
+"""The share of the Fourier modes that a field may fill. The size of the others is its roughness."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +42,9 @@ class Waves:
         return values
 
     def roughness(self, lines: np.ndarray) -> np.ndarray:
-        """The size of the top sixth of the modes, for coefficients with a line in each row."""
-        tail = fft.rfft(lines, norm="forward")[:, 5 * self.size // 12 :]
-        return np.sqrt(2 * np.sum(abs(tail) ** 2, keepdims=True)[0] / len(lines))
+        """The size of the top modes, (cases, 1), for coefficients (cases, lines, size)."""
+        tail = fft.rfft(lines, norm="forward")[..., int(_RESOLVED * self.size / 2) :]
+        return np.sqrt(2 * np.sum(abs(tail) ** 2, axis=2).mean(axis=1, keepdims=True))
 
     def refined(self, excess: np.ndarray) -> "Waves":
         growth = np.clip(excess[0] ** 0.12, _GROWTH, 2.0)
@@ -94,10 +96,10 @@ class Splines:
         return np.moveaxis(solved.reshape(moved.shape), 0, axis)
 
     def roughness(self, lines: np.ndarray) -> np.ndarray:
-        """What each element's last Legendre coefficient adds to the root mean square."""
+        """What each element's last Legendre coefficient adds to the root mean square, (cases, elements)."""
         degree, widths = self.knots.degree, np.diff(self.edges)
-        top = self.knots.matrix(self.edges[:-1] + widths / 2, degree) @ lines.T
-        last = top * ((widths / 2) ** degree / prod(range(1, 2 * degree, 2)))[:, None]
+        top = along(self.knots.matrix(self.edges[:-1] + widths / 2, degree), lines, 2)
+        last = top * (widths / 2) ** degree / prod(range(1, 2 * degree, 2))
         return np.sqrt(np.mean(last**2, axis=1) * widths / widths.sum() / (2 * degree + 1))
 
     def refined(self, excess: np.ndarray) -> "Splines":
@@ -114,10 +116,15 @@ Line = Waves | Splines
 
 @dataclass(frozen=True, eq=False)
 class SpatialMesh:
-    """A state is one flat vector: for each component in turn, its coefficients in `lines[its field]`."""
+    """A state is one flat vector: for each component and case in turn, its coefficients in the `lines`.
+
+    `cutoff` and `cut` are the solver's settings. With them the mesh is part of the model.
+    """
 
     evolution: Evolution
     lines: dict[str, tuple[Line, ...]]
+    cutoff: float | None = None
+    cut: str = "factors"
     _probes: dict[str, "Probe"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -180,8 +187,8 @@ class SpatialMesh:
 
     @cached_property
     def spans(self) -> dict[tuple[str, int], slice]:
-        components = self.evolution.components
-        return dict(zip(components, spans([prod(self.shape(name)) for name, _ in components])))
+        components, cases = self.evolution.components, self.evolution.cases
+        return dict(zip(components, spans([cases * prod(self.shape(name)) for name, _ in components])))
 
     @cached_property
     def size(self) -> int:
@@ -189,7 +196,7 @@ class SpatialMesh:
 
     def interpolate(self, name: str, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The coefficients for flat values at the field's nodes. Leading axes are kept."""
-        shaped = values.reshape(*values.shape[:-1], *self.shape(name))
+        shaped = values.reshape(*values.shape[:-1], self.evolution.cases, *self.shape(name))
         for axis, line in enumerate(self.lines[name], -len(self.lines[name])):
             shaped = line.interpolate(shaped, axis, transposed) if shaped.size else shaped
         return shaped.reshape(values.shape)
@@ -200,47 +207,82 @@ class SpatialMesh:
             self._probes[name] = Probe(self, name, points)
         return self._probes[name]
 
+    def resampled(self, states: np.ndarray, source: "SpatialMesh") -> np.ndarray:
+        """States of the `source` on this mesh, by the Fourier modes that both have."""
+        name = next(iter(self.lines))
+        values = states.reshape(-1, *source.shape(name))
+        for axis, size in enumerate(self.shape(name), 1):
+            modes = fft.rfft(values, axis=axis, norm="forward")
+            shared = np.arange(min(size, values.shape[axis]) // 2)
+            values = fft.irfft(modes.take(shared, axis), size, axis, norm="forward")
+        return values.reshape(*states.shape[:-1], self.size)
+
+    def coarsened(
+        self, state: np.ndarray, sizes: Mapping[str, np.ndarray], tolerance: float, least: "SpatialMesh"
+    ) -> "SpatialMesh":
+        """With the fewest Fourier modes, from the `least` up, that hold this state within the tolerance."""
+        cases, first = self.evolution.cases, next(iter(self.lines))
+        counts = []
+        for axis, fewest in enumerate(least.shape(first)):
+            count = fewest
+            for name, size in sizes.items():
+                values = state[self.spans[name, 0]].reshape(cases, *self.shape(name))
+                lines = np.moveaxis(values, 1 + axis, -1).reshape(cases, -1, values.shape[1 + axis])
+                powers = 2 * np.mean(abs(fft.rfft(lines, norm="forward")) ** 2, axis=1)
+                beyond = np.cumsum(powers[:, ::-1], axis=1)
+                needed = np.count_nonzero((beyond > (tolerance * size[:, None]) ** 2).any(axis=0))
+                count = max(count, min(int(2 * needed / _RESOLVED), lines.shape[2]))
+            counts.append(count)
+        return SpatialMesh.first(self.evolution, True, counts)
+
     def refined(
-        self, states: np.ndarray, sizes: dict[str, float], tolerance: float
+        self, states: np.ndarray, sizes: Mapping[str, np.ndarray], tolerance: float
     ) -> tuple["SpatialMesh", float]:
-        """A finer mesh for these states, and how many times the tolerance this one's roughness is."""
+        """A finer mesh for these states, and how many times the tolerance this one's roughness is.
+
+        That is relative to each field's size in each case, and the worst counts.
+        """
         lines, worst = {name: list(field_lines) for name, field_lines in self.lines.items()}, 0.0
+        cases = self.evolution.cases
         for axis in range(len(self.evolution.space)):
             shares = []
-            for name, field_lines in ((name, self.lines[name]) for name in sizes):
-                shaped = states[:, self.spans[name, 0]].reshape(-1, *self.shape(name))
-                rows = np.moveaxis(shaped, axis + 1, -1).reshape(-1, field_lines[axis].size)
-                shares.append(field_lines[axis].roughness(rows) / (sizes[name] or 1.0))
+            for name, size in sizes.items():
+                line = self.lines[name][axis]
+                shaped = states[:, self.spans[name, 0]].reshape(-1, cases, *self.shape(name))
+                rows = np.moveaxis(shaped, (1, axis + 2), (0, -1)).reshape(cases, -1, line.size)
+                shares += list(line.roughness(rows) / np.where(size > 0, size, 1.0)[:, None])
             excess = np.nan_to_num(np.max(shares, axis=0) / tolerance, nan=1e100, posinf=1e100)
             worst = max(worst, float(excess.max()))
             # The fields share their Gauss points, since they meet in the equations there.
             for finer in lines.values():
                 finer[axis] = finer[axis].refined(excess)
-        return SpatialMesh(
-            self.evolution, {name: tuple(field_lines) for name, field_lines in lines.items()}
-        ), worst
+        refined = {name: tuple(field_lines) for name, field_lines in lines.items()}
+        return SpatialMesh(self.evolution, refined), 0.0 if self.cutoff else worst
 
 
 Mesh = SpatialMesh | CloudMesh
 
 
 class Probe:
-    """Reads one field at points in space, from states with any leading axes."""
+    """Reads one field at points in space, for one case after another, from states with any leading axes."""
 
     def __init__(self, mesh: SpatialMesh, name: str, points: Points) -> None:
+        self._size = mesh.evolution.cases * points.size
         self._span, self._shape, self.points = mesh.spans[name, 0], mesh.shape(name), points
         self._grid = points.grid or len(self._shape) == 1
         matrices = (line.matrix(x) for line, x in zip(mesh.lines[name], points.columns))
         self._matrices = [m if isinstance(m, np.ndarray) else m.toarray() for m in matrices]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        shaped = states[..., self._span].reshape(*states.shape[:-1], *self._shape)
-        if self._grid:
-            return across(self._matrices, shaped).reshape(*states.shape[:-1], self.points.size)
-        values = np.moveaxis(
-            self._matrices[0] @ shaped.reshape(-1, self._shape[0], prod(self._shape[1:])), 1, 0
-        )
-        return np.einsum("pcn,pn->cp", values, self._others).reshape(*states.shape[:-1], self.points.size)
+        shaped = states[..., self._span].reshape(-1, *self._shape)
+        if len(self._shape) == 1:
+            values = shaped @ self._matrices[0].T
+        elif self._grid:
+            values = across(self._matrices, shaped)
+        else:
+            partly = self._matrices[0] @ shaped.reshape(-1, self._shape[0], prod(self._shape[1:]))
+            values = np.einsum("cpn,pn->cp", partly, self._others)
+        return values.reshape(*states.shape[:-1], self._size)
 
     @cached_property
     def _others(self) -> np.ndarray:

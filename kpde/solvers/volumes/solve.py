@@ -7,12 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from kpde.errors import InputError
 from kpde.law import Law
 from kpde.law.sites import Site, sites_of
 from kpde.numerics.linalg import rms, spaced
-from kpde.pairs.data import Pair
+from kpde.pairs.data import Pair, Points
 from kpde.pairs.geometry import CLOSE, Domain, asked_points
 from kpde.settings import one_each
 from kpde.solvers.base import Answer, Question, Setup
@@ -49,21 +50,24 @@ def solve_by_volumes(setup: Setup, question: Question) -> Iterator[Answer]:
 
 def answers_by_volumes(setup: Setup, question: Question) -> Iterator[tuple[Answer, bool]]:
     """Each with whether it is an evolution that stays smooth."""
-    problem = setup.problem
+    problem, steady = setup.problem, None
     for number, (pair, domain) in enumerate(zip(question.pairs, question.domains), 1):
         if reason := why_no_volumes(problem, domain):
             raise InputError(f"{problem.source} cannot take finite volumes: {reason}. Set solver=auto.")
         where = f"{question.pairs.source}: pair {number}"
         if problem.start_axis is None:
-            sites = sites_of(problem, domain)
+            if not (steady and np.array_equal([domain.lower, domain.upper], steady.corners)):
+                steady = _Steady(setup, domain)
+            sites = steady.sites
         else:
             sites = (evolution := Evolution(problem, domain)).sites
         sources = volume_sources(sites, domain, pair, question.formulas, setup.smoother, where)
         with np.errstate(all="ignore"):
-            if problem.start_axis is None:
-                found = _steady(setup, sites, sources, domain, pair), False
-            else:
-                found = _evolving(setup, evolution, sources, pair)
+            found = (
+                (steady.answer(sources, pair), False)
+                if steady
+                else _evolving(setup, evolution, sources, pair)
+            )
         yield found
 
 
@@ -120,32 +124,57 @@ def steady_errors(fine: SteadyState, coarse: SteadyState) -> Fields:
     }
 
 
-def _steady(setup: Setup, sites: list[Site], sources: Sources, domain: Domain, pair: Pair) -> Answer:
-    problem, law = setup.problem, setup.law
-    system = SteadySystem(sites, sources, domain, steady_lines(sites, sources, domain, setup.solver))
-    found = solved_steady(system, law, setup.levels)
-    converged, state = found.converged and found.is_elliptic, np.nan_to_num(found.state).clip(-1e100, 1e100)
-    errors, changes = {name: np.zeros(system.nodes) for name in problem.solution}, np.zeros((system.size, 0))
-    if converged and not setup.glance:
-        errors = steady_errors(
-            found, solved_steady(coarser(system, sites, sources, domain), law, setup.levels)
+class _Steady:
+    """Solves one pair after another on one domain, and keeps the matrices of the last grid."""
+
+    def __init__(self, setup: Setup, domain: Domain) -> None:
+        self._setup, self._domain = setup, domain
+        self.sites, self.corners = sites_of(setup.problem, domain), np.array([domain.lower, domain.upper])
+        self._systems: list[SteadySystem] = []
+        self._readers: dict[str, tuple[Points, sparse.csr_array]] = {}
+
+    def _systems_for(self, sources: Sources) -> list[SteadySystem]:
+        """That of the answer and, unless a glance will do, a coarser one for its error."""
+        lines = steady_lines(self.sites, sources, self._domain, self._setup.solver)
+        if not (self._systems and all(map(np.array_equal, lines, self._systems[0].lines))):
+            fine, self._readers = SteadySystem(self.sites, sources, self._domain, lines), {}
+            self._systems = (
+                [fine] if self._setup.glance else [fine, coarser(fine, self.sites, sources, self._domain)]
+            )
+        return [system.with_sources(sources) for system in self._systems]
+
+    def _reader(self, name: str, points: Points) -> sparse.csr_array:
+        if name not in self._readers or self._readers[name][0] is not points:
+            system, asked = self._systems[0], asked_points(self._setup.problem, name, points)
+            self._readers[name] = points, interpolation(system.lines, system.periods, asked)
+        return self._readers[name][1]
+
+    def answer(self, sources: Sources, pair: Pair) -> Answer:
+        setup, names, (system, *coarse) = (
+            self._setup,
+            self._setup.problem.solution,
+            self._systems_for(sources),
         )
-        changes = found.sensitivities(law, setup.directions) if setup.directions.size else changes
-    values, variance = {}, {}
-    for name in problem.solution:
-        read = interpolation(
-            system.lines, system.periods, asked_points(problem, name, pair.fields[name].points)
+        found = solved_steady(system, setup.law, setup.levels)
+        converged, state = (
+            found.converged and found.is_elliptic,
+            np.nan_to_num(found.state).clip(-1e100, 1e100),
         )
-        values[name] = read @ system.field(state, name)
-        variance[name] = (read @ errors[name]) ** 2 + np.sum(
-            (read @ system.field(changes, name)) ** 2, axis=1
-        )
-    error = max(rms(errors[name]) / (rms(system.field(state, name)) or 1.0) for name in errors)
-    arguments = {
-        name: reached[:, spaced(reached.shape[1], 2000)] for name, reached in found.arguments().items()
-    }
-    remarks = (NO_SOLUTION,) * (not found.converged and not found.factors)
-    return Answer(values, variance, converged, min(error, 1.0), remarks, arguments)
+        errors, changes = {name: np.zeros(system.nodes) for name in names}, np.zeros((system.size, 0))
+        if converged and coarse:
+            errors = steady_errors(found, solved_steady(coarse[0], setup.law, setup.levels))
+            changes = found.sensitivities(setup.law, setup.directions) if setup.directions.size else changes
+        values, variance = {}, {}
+        for name in names:
+            read = self._reader(name, pair.fields[name].points)
+            values[name] = read @ system.field(state, name)
+            variance[name] = (read @ errors[name]) ** 2 + np.sum(
+                (read @ system.field(changes, name)) ** 2, axis=1
+            )
+        error = max(rms(errors[name]) / (rms(system.field(state, name)) or 1.0) for name in errors)
+        arguments = {name: at[:, spaced(at.shape[1], 2000)] for name, at in found.arguments().items()}
+        remarks = (NO_SOLUTION,) if not (found.converged or found.factors) else ()
+        return Answer(values, variance, converged, min(error, 1.0), remarks, arguments)
 
 
 class _Run(NamedTuple):

@@ -5,8 +5,9 @@ two sides' gradients are those that make their fluxes equal. For a flux k ∂u t
 (Patankar, 1980), and it holds for any flux to first order in the jump of the gradient.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,6 @@ from kpde.law.sites import Residual, Site
 from kpde.numerics.linalg import rms
 from kpde.pairs.data import Points
 from kpde.pairs.geometry import Domain
-from kpde.smoothing.cases import Source
 from kpde.solvers.stepping.evolution import Sources
 from kpde.spaces.stencils import Band, differences, kron
 
@@ -32,14 +32,23 @@ _CONVERGED = 1e-9
 class _Term:
     """A site's residual at some points, or the two sides' of a flux. `rows` takes it to the equations.
 
-    `normal` names the derivative across a face that the flux is driven by, if it has two sides.
+    `normal` names the derivative across a face that the flux is driven by, if it has two sides. The site
+    is a part of the `whole` one, whose `sources` give its inputs.
     """
 
     site: Site
-    sides: list[tuple[np.ndarray, dict[str, np.ndarray]]]
+    whole: Site
+    sources: Sources
+    grids: list[Points]
     readers: dict[str, sparse.csr_array]
     rows: sparse.csr_array
     normal: str | None
+
+    @cached_property
+    def sides(self) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """The coordinates and the inputs."""
+        fields, slots = self.sources(self.whole), self.site.inputs.items()
+        return [(g.array, {n: fields[s.field].at(g, s.orders) for n, s in slots}) for g in self.grids]
 
     def residuals(self, law: Law, state: np.ndarray) -> list[tuple[Residual, np.ndarray | float]]:
         """Each with its weight."""
@@ -74,7 +83,7 @@ class SteadySystem:
         self.terms: list[_Term] = []
         for e, site in enumerate(sites[: len(fields)]):
             for axis, part in site.fluxes.items():
-                self.terms.append(self._term(part, sources(site), inner, e * self.nodes, axis))
+                self.terms.append(self._term(part, site, sources, inner, e * self.nodes, axis))
         faces: dict[tuple[int, int], list[Site]] = {}
         for site in sites[len(fields) :]:
             ((axis, at),) = site.pins
@@ -84,13 +93,20 @@ class SteadySystem:
             picked = [*inner[:axis], np.array([end]), *(np.arange(len(x)) for x in lines[axis + 1 :])]
             face_sites.sort(key=lambda site: self._first[next(iter(site.variables.values())).field])
             self.terms += [
-                self._term(s, sources(s), picked, k * self.nodes, None) for k, s in enumerate(face_sites)
+                self._term(s, s, sources, picked, k * self.nodes, None) for k, s in enumerate(face_sites)
             ]
+
+    def with_sources(self, sources: Sources) -> "SteadySystem":
+        """For another pair on the same sites and lines. It shares the matrices, which are dear to make."""
+        other = copy(self)
+        other.terms = [replace(term, sources=sources) for term in self.terms]
+        return other
 
     def _term(
         self,
         site: Site,
-        sources: Mapping[str, Source],
+        whole: Site,
+        sources: Sources,
         picked: list[np.ndarray],
         first: int,
         flux: int | None,
@@ -119,10 +135,9 @@ class SteadySystem:
             ]
             readers[name] = self._placed(kron(factors), self._first[slot.field])
         grids = [Points(tuple(lines_at)) for lines_at in places]
-        sides = [
-            (g.array, {n: sources[s.field].at(g, s.orders) for n, s in site.inputs.items()}) for g in grids
-        ]
-        return _Term(site, sides, readers, self._placed(kron(spread), first).T.tocsr(), normal)
+        return _Term(
+            site, whole, sources, grids, readers, self._placed(kron(spread), first).T.tocsr(), normal
+        )
 
     def _lengths(self, axis: int) -> np.ndarray:
         x, period = self.lines[axis], self.periods[axis]

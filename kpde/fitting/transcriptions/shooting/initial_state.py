@@ -42,7 +42,8 @@ class WindowStart:
     """Each free component is its boundaries' lift plus Σ scale · c · mode, and c is standard normal.
 
     `seen` holds the smoothed record's modes, and `noise` their variance. If the modes do not reach down to
-    the noise, the start is `rough`, and keeps all that they miss of the smoothed record.
+    the noise, the start is `rough`, and keeps all that they miss of the smoothed record. The values of
+    a field that shows no noise are `exact`, and are not fitted.
     """
 
     evolution: Evolution
@@ -52,12 +53,15 @@ class WindowStart:
     scales: dict[Component, np.ndarray]
     noise: dict[Component, float]
     rough: bool
+    exact: Sequence[Component]
 
     @classmethod
     def at(
         cls, evolution: Evolution, record: SmoothedRun, time: float, free: Sequence[Component]
     ) -> "WindowStart":
         domain, surfaces = evolution.domain, record.surfaces
+        exact = [(name, depth) for name, depth in free if not depth and not surfaces[name].shows_noise]
+        free = [part for part in free if part not in exact]
         fits = [[surfaces[name].fits[a] for name in evolution.problem.measured] for a in evolution.space]
         splines = [max(fit.knots.size for fit in axis_fits) for axis_fits in fits]
         counts = [
@@ -99,7 +103,12 @@ class WindowStart:
         for part in free:
             scales[part].flat[0] += 2 * abs(seen[part].flat[0])
         seen = {part: modes[box] for part, modes in seen.items()}
-        return cls(evolution, record, time, seen, scales, noise, rough)
+        return cls(evolution, record, time, seen, scales, noise, rough, exact)
+
+    @property
+    def components(self) -> list[Component]:
+        """Those that it gives, and the conditions do not."""
+        return [*self.scales, *self.exact]
 
     @cached_property
     def spans(self) -> dict[Component, slice]:
@@ -145,7 +154,7 @@ class Placed:
                 values = values - across(self._matrices[part], start.seen[part])
             elif part in start.scales:
                 values = lift(evolution, start.record, start.time, part, mesh.nodes(name))
-            elif not evolution.depths[name] and name in start.record.surfaces:
+            elif part in start.exact or (not evolution.depths[name] and name in start.record.surfaces):
                 grid = evolution.grid(mesh.nodes(name), [start.time])
                 values = start.record.surfaces[name].at(grid, evolution.orders(part))
             else:

@@ -59,6 +59,10 @@ class MeshStart:
     def guess(self) -> np.ndarray:
         return np.zeros(len(self.precision))
 
+    @property
+    def components(self) -> list[Component]:
+        return list(self.scales)
+
     def placed(self, mesh: Mesh) -> "PlacedOnMesh":
         base, every = np.zeros(mesh.size), np.arange(mesh.size)
         for part, values in self.values.items():

@@ -7,7 +7,7 @@ come, so nothing of the size of samples × unknowns is ever held. Each window's 
 itself.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -21,6 +21,7 @@ from kpde.fitting.transcriptions.base import JointObjective, SensitivityRegresso
 from kpde.fitting.transcriptions.shooting.windows import Shot, Snapshot
 from kpde.law import Law
 from kpde.numerics.minimiser import Minimum
+from kpde.numerics.noise import SMALL_MISFIT
 from kpde.parallel import parallel_map
 from kpde.solvers.stepping.base import StepJacobian
 
@@ -31,6 +32,8 @@ DENSE_WORK = 400_000
 """Up to this product of a start's modes and its mesh's coefficients, every mode's sensitivity is carried."""
 _COLUMNS = 150
 """For each function. Each is a sensitivity to carry through the stepper."""
+_STEPS = 600
+"""The most implicit steps along which those are tried."""
 _DEPTH = 3
 """Beyond it, this many blocks of conjugate directions stand for all the modes."""
 
@@ -46,6 +49,7 @@ class ShootingObjective(JointObjective[Modes]):
     weights: np.ndarray
     emphasis: Mapping[str, float]
     precision: float
+    numerical_error: Callable[[NoiseModel], float | None]
     _last: tuple[Modes, np.ndarray, np.ndarray] | None = field(default=None, init=False)
 
     def with_law(self, law: Law) -> Self:
@@ -97,13 +101,24 @@ class ShootingObjective(JointObjective[Modes]):
     def regressors(
         self, states: Modes, noise: NoiseModel, misfit: Misfit, share: float
     ) -> list[SensitivityRegressor]:
-        """On a large mesh each column is too dear, and only the shortlist's terms are offered."""
+        """Only the shortlist's terms are offered on a large mesh, where each column is dear, and along many
+        implicit steps, where each nonlinear law's trial is."""
 
         def rows(features: Law) -> np.ndarray:
             return self.linearise(states, self.law.theta, features).rows(0.0)
 
-        width = _COLUMNS if all(map(is_dense, self.shots)) else 0
-        return [SensitivityRegressor(self, rows, noise, misfit, share, width, 0)]
+        small = all(is_dense(shot) and shot.path.scheme.mesh.size**2 <= 2 * DENSE_WORK for shot in self.shots)
+        implicit = (shot.path.steps for shot in self.shots if not shot.path.scheme.mesh.spectral)
+        width = (
+            _COLUMNS if small and sum(len(sizes) for steps in implicit for sizes in steps) <= _STEPS else 0
+        )
+        if (least := self.numerical_error(noise)) is None:
+            return [SensitivityRegressor(self, rows, noise, misfit, share, width, 0)]
+        # At the present misfit, the weighted squares are about as many as the readings.
+        worst = max(noise.level(name) * noise.sizes[name] / noise.spreads[name] for name in noise.fields)
+        unit = np.count_nonzero(self.weights) / worst**2
+        numerical = unit * least**2, unit * SMALL_MISFIT**2
+        return [SensitivityRegressor(self, rows, noise, misfit, share, width, 0, numerical)]
 
     def rows(self, states: Modes, portion: Portion) -> np.ndarray:
         held = portion.holds(self.observations.runs, self.observations.times)

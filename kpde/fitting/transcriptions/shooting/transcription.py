@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -15,8 +16,10 @@ from kpde.fitting.transcriptions.smoothed.weak import NOISE_MARGIN, Weak
 from kpde.law import Law
 from kpde.numerics.linalg import rms, spaced
 from kpde.numerics.minimiser import Minimum
+from kpde.numerics.noise import FEWEST, NUMERICAL, PATTERNED, may_be_numerical, spectral_count
 from kpde.problem.constraints import hidden_states, pressure_of
 from kpde.solvers.stepping.evolution import obstacle
+from kpde.solvers.stepping.growth import runs_away
 from kpde.solvers.stepping.solve import reached_arguments
 
 _TOLERANCES = (1e-6, 1e-2)
@@ -29,8 +32,6 @@ _FEW_PROFILES = 6
 """Up to this many in a run, a spline through them may have nothing to do with what happened between."""
 _MODEL_ERRORS = 6
 """The independent values of the model error in one window."""
-_DEARER = 12
-"""A law whose solve takes this many times the work of the last one's is no solution of the same record."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Shooting(Transcription[Modes]):
     shots: Sequence[Shot] = ()
     planned: Law = field(default_factory=Law)
     tolerance: float = _TOLERANCES[1]
+    notes: Sequence[str] = ()
     name = "shooting"
     level = top = 0
     finest = 10 * _TOLERANCES[0]
@@ -66,20 +68,25 @@ class Shooting(Transcription[Modes]):
             if not why_unstepped(training)
             for window in cut(training.observations, run, smoother)
         ]
+        white = {name: level.constant for name, level in noise.fields.items()}
         few = (
             [windows[k] for k in spaced(len(windows), _SEARCHED)] if len(windows) > 2 * _SEARCHED else windows
         )
-        return cls(
-            training, weak, {name: level.constant for name, level in noise.fields.items()}, windows, few
-        ), noise
+        return cls(training, weak, white, windows, few), noise
 
     def from_first_readings(self) -> tuple[Self, NoiseModel]:
         return self.of(self.training, fitted_starts=False)
 
-    @property
+    @cached_property
     def gain(self) -> float:  # type: ignore[override]
-        """The next step would gain the square of this. Few readings are cheap to fit, and far from linear."""
-        return float(np.clip(np.isfinite(self.training.observations.values).sum() / 1e6, 3e-4, 1e-2))
+        """After a step that gains g in χ², the next gains about g times the square of the relative noise.
+
+        That must be far less than a term's penalty, or any law that is tried next would win by one more step.
+        Few readings are cheap to fit, and far from linear.
+        """
+        count, run = np.isfinite(self.training.observations.values).sum(), self.weak.runs[0]
+        noise = max(white / (run.given[name].spread or 1.0) for name, white in self.white.items())
+        return float(min(np.clip(count / 1e6, 3e-4, 1e-2), 3 / (count * noise**2)))
 
     @property
     def has_states(self) -> bool:
@@ -89,45 +96,82 @@ class Shooting(Transcription[Modes]):
     def is_whole(self) -> bool:
         return len(self.windows) == len(self.every)
 
+    def numerical_error(self, noise: NoiseModel) -> float | None:
+        misfits = {name: noise.level(name) * noise.sizes[name] / noise.spreads[name] for name in noise.fields}
+        worst = max(misfits, key=misfits.__getitem__)
+        smooth = noise.fields[worst].correlation > PATTERNED or misfits[worst] < self.finest
+        white = (
+            self.white[worst] / noise.spreads[worst] if self.weak.runs[0].given[worst].shows_noise else 0.0
+        )
+        return self.weak.form.step_error if smooth and may_be_numerical(misfits[worst], white) else None
+
+    def most_independent(self, noise: NoiseModel, predicted: np.ndarray) -> float:
+        """Neighbours' correlation misses an error that lasts, as one that follows the seasons does."""
+        if self.numerical_error(noise) is not None:
+            return NUMERICAL
+        if not noise.correlation:
+            return np.inf
+        residuals = np.where(noise.usable, noise.observations.values - predicted, np.nan)
+        counts = [
+            sum(map(spectral_count, noise.observations.grids(name, residuals))) for name in noise.fields
+        ]
+        return max(float(np.mean(counts)), FEWEST)
+
     def smoothed(self, noise: NoiseModel) -> Weak:
         return self.weak
 
+    @property
+    def shows_rates(self) -> bool:
+        problem, surfaces = self.training.problem, self.weak.runs[0].surfaces
+        time = problem.start_axis
+        return (
+            time is None or max(surfaces[name].bases[time].size for name in problem.measured) > _FEW_PROFILES
+        )
+
     def diffusivities(self) -> dict[tuple[str, int], float]:
         problem, time = self.training.problem, self.training.problem.start_axis
-        run, frequencies = self.weak.runs[0], self.weak.runs[0].frequencies
-        if (
-            time is None
-            or max(run.surfaces[name].bases[time].size for name in problem.measured) > _FEW_PROFILES
-        ):
+        if time is None:
             return {}
+        run, frequencies = self.weak.runs[0], self.weak.runs[0].frequencies
         space, found = [a for a in range(len(frequencies)) if a != time], dict[tuple[str, int], float]()
         for name in problem.measured:
             profiles = np.moveaxis(run.surfaces[name].coefficients, time, 0)
             # A field that grows or keeps its size gets a little diffusion, to keep the first solve smooth.
             fading = max(np.log(profiles[0].std() / (profiles[-1].std() or 1.0) + 1e-300), 0.3)
-            rate = fading / run.domain.widths[time] / (np.sum(frequencies[space] ** 2) or 1.0)
-            found |= {(name, a): float(rate) for a in space}
+            rate = frequencies[time] if self.shows_rates else fading / run.domain.widths[time]
+            found |= {(name, a): float(rate / (np.sum(frequencies[space] ** 2) or 1.0)) for a in space}
         return found
 
     def initial(self, law: Law, noise: NoiseModel, draw: int = 0) -> tuple[Self, Modes] | None:
-        """The law's own error is not known yet, so the first plan is no finer than for noise of a percent.
-
-        On two axes with boundaries, where a step is dear, it is ten times coarser than the noise needs.
-        """
+        """The first plan is ten times rougher than the noise needs, or than noise of a percent does."""
         modes = [window.start.guess for window in self.windows]
-        problem = self.training.problem
-        dear = len(problem.axes) > 2 and len(problem.periodic) < len(problem.axes) - 1
-        tolerance = min(10 * _tolerance(noise), _TOLERANCES[1]) if dear else _tolerance(noise)
-        planned = self._planned(law, modes, max(tolerance, 2e-4))
+        tolerance = min(10 * max(_tolerance(noise), 2e-4), _TOLERANCES[1])
+        planned = self._planned(law, modes, tolerance, noise)
         return (planned, modes) if planned else None
 
-    def _planned(self, law: Law, modes: Modes, tolerance: float) -> Self | None:
-        works = (shot.path.work + 20 * shot.path.scheme.step_work for shot in self.shots)
-        most = _DEARER * max(works, default=np.inf)
-        shots = plan(self.windows, law, modes, tolerance, self.training.solver.points, most)
-        for shot in shots or ():
-            shot.path = shot.path.stabilised(law)
-        return replace(self, shots=shots, planned=law, tolerance=tolerance) if shots else None
+    def _planned(self, law: Law, modes: Modes, tolerance: float, noise: NoiseModel) -> Self | None:
+        miss = partial(self._miss, noise)
+        return self._with(
+            plan(self.windows, law, modes, tolerance, self.training.solver, miss, self.shots), law, tolerance
+        )
+
+    def _with(self, shots: Sequence[Shot] | None, law: Law, tolerance: float) -> Self | None:
+        if not shots:
+            return None
+        for shot in shots:
+            shot.path = shot.path.stabilised()
+        reached = min(max(tolerance, *(shot.error for shot in shots)), 10 * tolerance)
+        return replace(self, shots=shots, planned=law, tolerance=reached)
+
+    def _miss(self, noise: NoiseModel, shot: Shot) -> float:
+        """By what share of its spread the best field's solve misses the smoothed data, beyond their noise."""
+        squares: dict[str, list[np.ndarray]] = {}
+        for snapshot, values in shot.read(shot.path.states):
+            squares.setdefault(snapshot.name, []).append((values - noise.smoothed[snapshot.rows]) ** 2)
+        return min(
+            max(float(np.concatenate(parts).mean()) - self.white[name] ** 2, 0.0) ** 0.5 / noise.spreads[name]
+            for name, parts in squares.items()
+        )
 
     def objective(self, states: Modes, law: Law, noise: NoiseModel) -> ShootingObjective:
         observations, reached = self.training.observations, np.full(len(noise.smoothed), np.nan)
@@ -146,13 +190,22 @@ class Shooting(Transcription[Modes]):
         # The stepper's error is relative to the spread, and a precision to the size.
         precision = error * min(noise.spreads[name] / noise.sizes[name] for name in noise.fields)
         weights = noise.weights(reached)
-        return ShootingObjective(observations, self.shots, law, noise.responses, weights, emphasis, precision)
+        return ShootingObjective(
+            observations, self.shots, law, noise.responses, weights, emphasis, precision, self.numerical_error
+        )
 
     def for_trial(
         self, objective: JointObjective[Modes], states: Modes, law: Law
     ) -> tuple[Self, JointObjective[Modes]]:
+        """Implicit steps are stable under any law, and are planned anew only for one that is taken."""
         assert isinstance(objective, ShootingObjective)
-        planned = self._planned(law, states, self.tolerance) or self
+        path = self.shots[0].path
+        if not (path.scheme.mesh.spectral or runs_away(path.scheme, law, path.states[0], path.times[0])):
+            return self, objective.with_law(law)
+        shots = plan(
+            self.windows, law, states, self.tolerance, self.training.solver, lambda _: 0.0, self.shots
+        )
+        planned = self._with(shots, law, self.tolerance) or self
         return planned, replace(objective, shots=planned.shots, law=law)
 
     def adapted(
@@ -168,13 +221,13 @@ class Shooting(Transcription[Modes]):
         near = len(before) == len(law.theta) and np.all(abs(law.theta - before) <= 0.3 * abs(before) + errors)
         if near and tolerance > self.tolerance / 3:
             return self, minimum.states
-        planned = self._planned(law, minimum.states, tolerance)
+        planned = self._planned(law, minimum.states, tolerance, noise)
         return (planned, list(minimum.states)) if planned else None
 
     def enlarged(self, states: Modes, law: Law, noise: NoiseModel) -> tuple[Self, Modes] | None:
         known = dict(zip(self.windows, states))
         modes = [known.get(window, window.start.guess) for window in self.every]
-        planned = replace(self, windows=self.every)._planned(law, modes, self.tolerance)
+        planned = replace(self, windows=self.every)._planned(law, modes, self.tolerance, noise)
         return (planned, modes) if planned else None
 
     def solve_error(self, laws: Sequence[Law], noise: NoiseModel, to_beat: float = np.inf) -> float:
@@ -184,10 +237,10 @@ class Shooting(Transcription[Modes]):
         """
         if not self.windows:
             return 0.0
-        window = self.windows[0]
-        tolerance = float(np.clip(5 * _tolerance(noise), 1e-4, 2e-2))
+        window, tolerance = self.windows[0], float(np.clip(5 * _tolerance(noise), 1e-3, 2e-2))
+        miss = partial(self._miss, noise)
         if not (
-            shots := plan([window], laws[0], [window.start.guess], tolerance, self.training.solver.points)
+            shots := plan([window], laws[0], [window.start.guess], tolerance, self.training.solver, miss)
         ):
             return np.inf
         rows, values = map(
@@ -199,7 +252,7 @@ class Shooting(Transcription[Modes]):
     def arguments(self, states: Modes, law: Law) -> dict[str, np.ndarray]:
         reached = [reached_arguments(self.shots[k].path, law) for k in spaced(len(self.shots), 6)]
         return {
-            name: np.hstack([in_window[name] for in_window in reached if in_window])
+            name: np.hstack([in_window[name][:, 0] for in_window in reached if in_window])
             for name in self.training.problem.unknowns
         }
 
@@ -216,7 +269,9 @@ class Shooting(Transcription[Modes]):
         if self.training.unsmoothed:
             return Report(settings, scheme="volumes")
         return Report(
-            settings, scheme="stepping" if self.every or pressure_of(self.training.problem) else None
+            settings,
+            scheme="stepping" if self.every or pressure_of(self.training.problem) else None,
+            notes=self.notes,
         )
 
 

@@ -1,6 +1,6 @@
 """A record cut into windows, each short enough that chaos does no harm, and a solve planned for each."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -17,13 +17,15 @@ from kpde.pairs.data import Pair, Points, Samples
 from kpde.pairs.geometry import embedded
 from kpde.smoothing import Smoother
 from kpde.smoothing.surface import Surface, smooth_surface
+from kpde.solvers.settings import Solver
 from kpde.solvers.stepping.cloud import NodeProbe
 from kpde.solvers.stepping.control import Path, Scheme, marches
 from kpde.solvers.stepping.evolution import Evolution, Sources, switching_times
 from kpde.solvers.stepping.growth import runs_away
 from kpde.solvers.stepping.inputs import near
 from kpde.solvers.stepping.mesh import Mesh, Probe
-from kpde.solvers.stepping.solve import first_scheme, merged_times, nearest, stated_start
+from kpde.solvers.stepping.solve import first_scheme, merged_times, nearest
+from kpde.solvers.stepping.start import stated_start
 
 _TURNS = 3.0
 """A window lasts while the fields turn through this many radians."""
@@ -34,8 +36,11 @@ _INSTANT = 0.04
 """Radians of the fields' turn between the times at which scattered readings are gathered."""
 _UNSOLVED = 0.02
 """A law that cannot be solved to this relative error counts as having no solution."""
+_OF_MISFIT = 0.1
 _EFFORT = 200
 """A plan may take the work of this many steps for each time in its window, or in the shortest window."""
+_DEARER = 30
+"""A law whose solve takes this many times the work of the last one's is no solution of the same record."""
 
 Profiles = Mapping[Site, Mapping[str, Surface]]
 
@@ -164,8 +169,8 @@ def _first_profiles(evolution: Evolution, pair: Pair, smoother: Smoother) -> Pro
 class Shot:
     """A window on a mesh, with steps that stay as they are while the law and the start vary."""
 
-    def __init__(self, window: Window, path: Path, error: float) -> None:
-        self.window, self.path, self.error = window, path, error
+    def __init__(self, window: Window, path: Path) -> None:
+        self.window, self.path, self.error = window, path, np.inf
         self.placed = window.start.placed(path.scheme.mesh)
 
     def start(self, law: Law, modes: np.ndarray, features: Law) -> np.ndarray:
@@ -188,7 +193,7 @@ def _start(
 ) -> np.ndarray:
     rows = np.zeros((1 + len(features.theta), mesh.size))
     if window.stated:
-        rows = stated_start(mesh, law, window.sources, features, window.start.scales)
+        rows = stated_start(mesh, law, window.sources, features, window.start.components)
     rows[0] += placed.base + placed.expand(modes[None])[0]
     return rows
 
@@ -198,21 +203,35 @@ def plan(
     law: Law,
     modes: Sequence[np.ndarray],
     tolerance: float,
-    points: int | Sequence[int] | None,
-    most: float = np.inf,
+    solver: Solver,
+    miss: Callable[[Shot], float],
+    before: Sequence[Shot] = (),
 ) -> list[Shot] | None:
     """The first solves whose own signs of error are small enough, or None if the law cannot be solved.
 
-    No window may take more than the work `most`.
+    Small enough is the `tolerance`, or a small part of the relative error by which a solve would `miss` the
+    data anyway.
+
+    A window sets out from its mesh in the plan `before`, and may not take far more work than there.
     """
-    shots: list[Shot] = []
+    most = _DEARER * max(
+        (shot.path.work + 20 * shot.path.scheme.step_work for shot in before), default=np.inf
+    )
+    planned = {shot.window: shot.path.scheme for shot in before}
+    shots, firsts = list[Shot](), dict[int, Scheme]()
     for window, window_modes in zip(windows, modes):
         evolution = window.start.evolution
-        scheme = first_scheme(evolution, law, window.sources, points, _first_points(window.start))
-        earlier = [shot.path.scheme.mesh for shot in shots if shot.window.pair == window.pair]
-        if earlier and scheme.mesh.spectral:
+        earlier = [shot.path.scheme for shot in shots if shot.window.pair == window.pair]
+        if window in planned:
+            scheme = planned[window]
+        elif earlier and earlier[0].mesh.spectral:
             # The coarsest, since a mesh only grows: the last one would pass every refinement on to the end.
-            scheme = Scheme(min(earlier, key=lambda mesh: mesh.size), window.sources)
+            scheme = min(earlier, key=lambda scheme: scheme.mesh.size)
+        else:
+            if window.pair not in firsts:
+                usual = _first_points(window.start)
+                firsts[window.pair] = first_scheme(evolution, law, window.sources, solver, usual)
+            scheme = firsts[window.pair]
 
         def start(mesh: Mesh, window: Window = window, window_modes: np.ndarray = window_modes) -> np.ndarray:
             return _start(window, window.start.placed(mesh), mesh, law, window_modes, Law())[0]
@@ -220,16 +239,24 @@ def plan(
         if runs_away(scheme, law, start(scheme.mesh), window.times[0]):
             return None
         budget = min(_EFFORT * max(len(window.times), 25) * scheme.step_work, most)
-        best, least = None, max(_UNSOLVED, 2 * tolerance)
-        for path, roughness in marches(scheme, law, start, window.times, tolerance, budget, bool(points)):
+        best: Shot | None = None
+        for path, roughness in marches(
+            scheme, law, start, window.times, tolerance, budget, bool(solver.points)
+        ):
+            if not path.complete:
+                continue
+            shot = Shot(window, path)
+            enough = max(tolerance, min(_OF_MISFIT * miss(shot), _UNSOLVED))
             # The steps' errors partly cancel or decay, and their sum overstates what they leave.
-            if path.complete and (error := max(roughness, path.drift / 3)) < least:
-                best, least = path, error
-            if least <= tolerance:
+            drift = path.drift_within(3 * enough if roughness <= enough else np.inf)
+            shot.error = max(roughness, min(drift, path.drift / 3))
+            if shot.error < (best.error if best else max(_UNSOLVED, 2 * tolerance)):
+                best = shot
+            if shot.error <= enough:
                 break
         if best is None:
             return None
-        shots.append(Shot(window, best, least))
+        shots.append(best)
     return shots
 
 

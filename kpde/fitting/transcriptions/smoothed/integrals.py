@@ -35,8 +35,8 @@ WIDTHS = (1.7, 1.0, 0.55, 0.3)
 """The test functions' widths that are tried, relative to the one that the fields' own scale suggests."""
 _POWER = 8
 """A test function is (1 − s²)⁸: close to a normal density whose deviation is a quarter of its reach."""
-_MOST_TESTS = 30_000
-"""Of each width, so that the rows do not grow with the recording."""
+MOST_TESTS = {True: 30_000, False: 3000}
+"""Of each width, with noise to average away and without, so that the rows do not grow with the recording."""
 _COARSE_POINTS = 12_000
 """In all, for a search that evaluates hundreds of terms many times over."""
 _CHUNK = 1_000_000
@@ -265,15 +265,28 @@ def _test_functions(count: int, turns: float, width: float, periodic: bool) -> c
 class WeakForm:
     """The relations that have something to learn, over all records."""
 
-    def __init__(self, problem: Problem, records: Sequence[SmoothedRun], points: float = np.inf) -> None:
+    def __init__(
+        self, problem: Problem, records: Sequence[SmoothedRun], points: float = np.inf, tests: int = 0
+    ) -> None:
+        """There are about so many `points` at most, and `tests` of each width."""
+        tests = tests or MOST_TESTS[any(record.replicates for record in records)]
         self.problem, self._records = problem, records
         self.relations = [r for r in problem.relations if holes_of(problem, r)]
         self._patches = [
-            _Patch(site, record, points / len(records), max(_MOST_TESTS // len(records), 100))
+            _Patch(site, record, points / len(records), max(tests // len(records), 100))
             for record in records
             for site in sites_of(problem, record.domain)
             if site.relation in self.relations
         ]
+
+    @property
+    def step_error(self) -> float:
+        return self._records[0].step_error
+
+    @property
+    def points(self) -> int:
+        """At which a term of one relation is evaluated."""
+        return sum(prod(map(len, patch.lines)) for patch in self._patches) // max(len(self.relations), 1)
 
     @cached_property
     def coarse(self) -> "WeakForm":

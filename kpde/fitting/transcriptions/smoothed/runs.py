@@ -22,8 +22,8 @@ NARROWEST = 6
 """The least reach of a test function, in points."""
 _OVERSAMPLING = 1.3
 """Points for each spline, so that the product of two noises does not alias onto the test functions."""
-_NEGLIGIBLE = 1e-7
-"""Noise below this share of a field's spread leaves a bias below rounding."""
+_MOST_STEP_ERROR = 2e-3
+"""Between frames that are far apart, a simulation has taken several steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,7 @@ class SmoothedRun:
     @cached_property
     def replicates(self) -> dict[str, Surface]:
         """A draw of each field's noise, where it has any. A stream function's follows from the others'."""
-        noisy = (
-            (k, name, s) for k, (name, s) in enumerate(self.given.items()) if s.noise > _NEGLIGIBLE * s.spread
-        )
+        noisy = ((k, name, s) for k, (name, s) in enumerate(self.given.items()) if s.noise and s.shows_noise)
         draws = {name: surface.noise_replicate([k]) for k, name, surface in noisy}
         for name in stream_functions(self.problem) if draws else ():
             moved = {n: _sum(s, draws[n]) if n in draws else s for n, s in self.given.items()}
@@ -90,7 +88,8 @@ class SmoothedRun:
         if len(finest := max(pixel_lines, key=len, default=np.empty(0))) >= 3 * NARROWEST:
             return finest[:: max(min(int(1 / share), len(finest) // (3 * NARROWEST)), 1)]
         splines = max(surface.bases[axis].size for surface in self.given.values())
-        count = max(int(_OVERSAMPLING * splines), 64 if len(problem.axes) < 3 else 36)
+        exact = axis in problem.periodic and not any(surface.shows_noise for surface in self.given.values())
+        count = max(splines if exact else int(_OVERSAMPLING * splines), 64 if len(problem.axes) < 3 else 36)
         count = max(int(share * count), 3 * NARROWEST)
         lower, upper = self.domain.lower[axis], self.domain.upper[axis]
         if axis not in problem.periodic:
@@ -131,6 +130,15 @@ class SmoothedRun:
                     max(slope - jitter, slope / 20) / (max(signal - noise, signal / 20) or 1.0),
                 )
         return np.sqrt(frequencies)
+
+    @cached_property
+    def step_error(self) -> float:
+        """The relative error (ω Δt)² / 6 of a simulation that took one second-order step for each frame."""
+        if (time := self.problem.start_axis) is None:
+            return 0.0
+        frames = self.given[self.problem.measured[0]].fits[time].matrix.shape[0]
+        turn = self.frequencies[time] * self.domain.widths[time] / max(frames - 1, 1)
+        return float(min(turn**2 / 6, _MOST_STEP_ERROR))
 
 
 def _sum(surface: Surface, other: Surface, factor: float = 1.0) -> Surface:

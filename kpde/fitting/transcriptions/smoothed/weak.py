@@ -5,7 +5,7 @@ weighted by the residual that the law leaves in it.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,14 +14,14 @@ import numpy as np
 from kpde.fitting.noise import NoiseModel
 from kpde.fitting.outliers import screened
 from kpde.fitting.training import Training
-from kpde.fitting.transcriptions.base import EquationRows, SmoothedData
+from kpde.fitting.transcriptions.base import FEWEST_POINTS, EquationRows, SmoothedData
 from kpde.fitting.transcriptions.smoothed.integrals import WIDTHS, WeakForm
 from kpde.fitting.transcriptions.smoothed.runs import SmoothedRun
 from kpde.law import Law
 from kpde.library.base import Projection, without_nuisance
 from kpde.library.table import Table
 from kpde.numerics.linalg import column_norms, orthonormal, project_out, r_factor, rms
-from kpde.numerics.noise import FEWEST, Noise
+from kpde.numerics.noise import FEWEST, NUMERICAL, Noise, may_be_numerical
 from kpde.numerics.regression import FOLDS, Regression
 from kpde.pairs.data import Samples
 from kpde.pairs.geometry import Domain, asked_points, embedded, observed
@@ -41,6 +41,8 @@ _FLOOR = 1e-8
 """The share of a line's squares that the recording's own numerical error may have."""
 _MISFIT = 0.05
 """A residual of this share of a line's largest term, beyond its noise, is a doubt."""
+_WORK = 1e8
+"""The most values of the features of groups, unless that leaves room for too few of them."""
 _NOISIEST = 0.25
 """Narrow test functions whose rows are more noise than this are left out: their bias could not be undone."""
 
@@ -112,7 +114,10 @@ class Weak(SmoothedData):
         return ([], [text]) if total**2 - NOISE_MARGIN * noise**2 > _MISFIT**2 else ([text], [])
 
     def lacks_states(self, problem: Problem) -> bool:
-        return False
+        """Between a few sensors, splines only guess."""
+        space = [a for a in range(len(problem.axes)) if a != problem.start_axis]
+        surfaces = (run.given[name] for run in self.runs for name in problem.measured)
+        return any(surface.fits[a].matrix.shape[0] < FEWEST_POINTS for surface in surfaces for a in space)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -155,12 +160,13 @@ def _effective(count: Any, squares: Any, noise: Any) -> Any:
 class WeakRegressor:
     """For the unknown functions of some `relations`."""
 
-    width, room, thorough, exact = 1500, 1500, False, True
+    width, thorough, exact = 1500, False, True
 
     def __init__(
         self, form: WeakForm, names: list[str], relations: Sequence[Relation], constants: Law
     ) -> None:
         self.names, self._form, self._relations, self._constants = names, form, relations, constants
+        self.room = int(np.clip(_WORK / form.points, 300, 1500))
 
     def regression(self, features: Law) -> Regression:
         """The first has the widest test functions alone."""
@@ -176,7 +182,7 @@ class WeakRegressor:
                 )
 
         def reweighted(theta: np.ndarray) -> Regression:
-            return _weighted(blocks, theta, count, reweighted)
+            return _weighted(blocks, theta, count, self._form.step_error, reweighted)
 
         widest = [block for block in blocks if not block.width]
         signal, total = np.vstack([block.signal for block in widest]), sum(block.count for block in widest)
@@ -237,7 +243,9 @@ class _Block:
     count: float
 
 
-def _weighted(blocks: Sequence[_Block], theta: np.ndarray, constants: int, again: Any) -> Regression:
+def _weighted(
+    blocks: Sequence[_Block], theta: np.ndarray, constants: int, step_error: float, again: Any
+) -> Regression:
     """Each block is weighted by its effective sample size over the squares that θ leaves in it."""
     stacked, first = np.vstack([block.signal for block in blocks if not block.width]), len(theta)
     nuisance, norms = stacked[:, first:-1], column_norms(stacked[:, first:-1])
@@ -258,8 +266,17 @@ def _weighted(blocks: Sequence[_Block], theta: np.ndarray, constants: int, again
     signal[:, -1] += shift * min(np.linalg.norm(residual) / (np.linalg.norm(shift) or 1.0), 1)
     smooth = np.average(np.maximum(1 - NOISE_MARGIN**2 * noises / squares, 0), weights=effective)
     floor = _FLOOR * float(np.sum(weights**2))
-    return Regression(
-        (without_nuisance(signal, constants),), int(counts.sum()), floor, smooth, effective.sum(), again
+    rows = (without_nuisance(signal, constants),)
+    regression = Regression(rows, int(counts.sum()), floor, smooth, effective.sum(), again)
+    widest = [k for k, block in enumerate(blocks) if not block.width]
+    worst = max(widest, key=squares.__getitem__)
+    if not may_be_numerical(squares[worst] ** 0.5, noises[worst] ** 0.5, _MISFIT):
+        return regression
+    # The pattern of such a residual calls for no formula.
+    ceiling = effective.sum() * _MISFIT**2 / (squares[worst] + _FLOOR)
+    floor += step_error**2 * float(np.sum(weights**2))
+    return replace(
+        regression, floor=floor, correlation=0.0, effective_count=NUMERICAL * len(widest), ceiling=ceiling
     )
 
 
