@@ -175,7 +175,7 @@ class Fit:
     @cached_property
     def standard(self) -> Standard:
         noise = self.noise
-        most = self.transcription.most_independent(noise, self.misfit.predicted) * len(self.misfit.freedom)
+        most = self.transcription.most_independent(noise) * len(self.misfit.freedom)
         share = min(
             noise.effective_share(capped=not self.structure.problem.is_initial_value),
             most / max(self.count, 1),

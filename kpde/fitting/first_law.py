@@ -55,12 +55,13 @@ def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, Seq
     # Sensors that each have a small offset spoil second derivatives, and may suggest backward diffusion.
     shows_rates = result.transcription.shows_rates
     diffusivities = result.transcription.diffusivities() if np.isinf(linear_error) or not shows_rates else {}
+    shortlist = proposals.shortlist
     if diffusive := _diffusive(bare, diffusivities, 1 if shows_rates else 2, error):
-        starts.insert(0 if error(diffusive) < 3 * least else 1, diffusive)
+        starts.insert(0 if (diffusive_error := error(diffusive)) < 3 * least else 1, diffusive)
+        if shows_rates and diffusive_error < least:  # The smoothed data has proved to be no guide.
+            shortlist = ()
     if (uniform := _uniform_medium(result, bare)) and np.isfinite(uniform_error := error(uniform)):
         starts.insert(0 if uniform_error < least else 1, uniform)
-    misled = shows_rates and starts[0] is diffusive
-    shortlist = () if misled else proposals.shortlist
     result = replace(result, best=Match(data, starts[0]), by_size=proposals.by_size, shortlist=shortlist)
     if starts[0].keys == ranked[0].keys and len(proposals.changes) > 1:
         weights = probabilities([change.excess for change in proposals.changes[:5]])

@@ -79,12 +79,6 @@ def bartlett_count(residuals: np.ndarray) -> float:
     return float(min(count * (1 + 7 / 16) / squares, count))
 
 
-def spectral_count(residuals: np.ndarray) -> float:
-    """The same for a grid with any axes, as 2 (Σ P)² / Σ P² of its periodogram P. NaN counts as zero."""
-    powers = abs(np.fft.fftn(np.nan_to_num(residuals) / (rms(np.nan_to_num(residuals)) or 1.0))) ** 2
-    return float(2 * powers.sum() ** 2 / (np.sum(powers**2) or 1.0))
-
-
 def independent_readings(values: np.ndarray) -> float:
     """What a signal's readings are worth. Each independent stretch of it has a level and a rate."""
     seen = values[np.isfinite(values)]

@@ -13,7 +13,7 @@ from kpde.law import Law, Part, Term
 from kpde.library import grammar
 from kpde.numerics.choice import by_preference, is_about_as_good
 from kpde.problem.expression import parse
-from kpde.smoothing.surface import _plateau
+from kpde.smoothing.surface import _plateau, _Trial
 from kpde.trust.forecasts import _explosive_terms
 
 T = np.arange(600.0)
@@ -139,9 +139,12 @@ def test_the_lag_of_an_idle_input_is_not_quoted_and_rain_has_no_kink_at_zero(mon
 
 
 def test_only_noise_that_neighbours_share_has_a_plateau():
-    assert _plateau([2.0, 3.6, 5.0, 5.8, 6.2, 6.5, 6.8, 8.5, 20], 1000) == 6.5
-    assert not _plateau([2.0, 2.0, 2.01, 2.02, 9, 300], 1000)
-    assert not _plateau([1e-9, 1e-7, 1e-4, 30, 29, 28, 27], 1000)
+    def plateau(*variances):
+        return _plateau([_Trial(100 - k, variance, 0.0) for k, variance in enumerate(variances)], 1000)
+
+    assert plateau(2.0, 3.6, 5.0, 5.8, 6.2, 6.5, 6.8, 8.5, 20) == 6.5
+    assert not plateau(2.0, 2.0, 2.01, 2.02, 9, 300)
+    assert not plateau(1e-9, 1e-7, 1e-4, 30, 29, 28, 27)
 
 
 def test_memory_is_searched_on_uneven_runs_with_gaps_and_a_setting_for_each():

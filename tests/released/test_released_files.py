@@ -36,6 +36,11 @@ def test_a_model_gives_its_answer(name):
         assert np.linalg.norm(now[field] - then[field]) < 1e-3 * np.linalg.norm(then[field])
 
 
+def drop_later_defaults(header):
+    assert all(noise.pop("counting") == 0 for noise in header["noise"].values())
+    assert [header["solver"].pop(key) for key in ("band", "cutoff", "cut")] == [True, None, "factors"]
+
+
 @pytest.mark.parametrize("name", FORMAT_4)
 def test_a_model_of_format_4_opens_whole(name, tmp_path):
     old, model = arrays(FILES / name / "model.npz"), kpde.load_model(FILES / name / "model.npz")
@@ -43,7 +48,7 @@ def test_a_model_of_format_4_opens_whole(name, tmp_path):
     new = arrays(tmp_path / "model.npz")
     then, now = (json.loads(str(own.pop("header"))) for own in (old, new))
     assert (old.pop("format_version"), new.pop("format_version")) == (4, 6)
-    assert all(noise.pop("counting") == 0 for noise in now["noise"].values())
+    drop_later_defaults(now)
     assert [now.pop(key) for key in ("starts", "means", "models")] == [{}, {}, []]
     np.testing.assert_equal(now, then)
     np.testing.assert_equal(new, old)
@@ -56,7 +61,7 @@ def test_a_model_of_format_2_migrates_whole(name, tmp_path):
     new = arrays(tmp_path / "model.npz")
     assert (old.pop("format_version"), new["format_version"]) == (2, 6)
     then, now = (json.loads(str(own.pop("header"))) for own in (old, new))
-    assert all(noise.pop("counting") == 0 for noise in now["noise"].values())
+    drop_later_defaults(now)
     for key, array in old.items():
         np.testing.assert_array_equal(new[key.replace("rival_", "alternative_")], array)
     assert [other["weight"] for other in now["alternatives"]] == [other["weight"] for other in then["rivals"]]

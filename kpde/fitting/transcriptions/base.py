@@ -202,7 +202,7 @@ class Transcription(ABC, Generic[States]):
         """
         return None
 
-    def most_independent(self, noise: NoiseModel, predicted: np.ndarray) -> float:
+    def most_independent(self, noise: NoiseModel) -> float:
         """A limit on each field's effective sample size, if the residuals do not show all that is smooth."""
         return np.inf
 

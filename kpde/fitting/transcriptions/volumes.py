@@ -168,7 +168,7 @@ class Volumes(Transcription[None]):
     def is_whole(self) -> bool:
         return True
 
-    def most_independent(self, noise: NoiseModel, predicted: np.ndarray) -> float:
+    def most_independent(self, noise: NoiseModel) -> float:
         return self.independent
 
     @property

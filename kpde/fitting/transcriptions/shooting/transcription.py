@@ -16,7 +16,7 @@ from kpde.fitting.transcriptions.smoothed.weak import NOISE_MARGIN, Weak
 from kpde.law import Law
 from kpde.numerics.linalg import rms, spaced
 from kpde.numerics.minimiser import Minimum
-from kpde.numerics.noise import FEWEST, NUMERICAL, PATTERNED, may_be_numerical, spectral_count
+from kpde.numerics.noise import NUMERICAL, PATTERNED, may_be_numerical
 from kpde.problem.constraints import hidden_states, pressure_of
 from kpde.solvers.stepping.evolution import obstacle
 from kpde.solvers.stepping.growth import runs_away
@@ -105,17 +105,8 @@ class Shooting(Transcription[Modes]):
         )
         return self.weak.form.step_error if smooth and may_be_numerical(misfits[worst], white) else None
 
-    def most_independent(self, noise: NoiseModel, predicted: np.ndarray) -> float:
-        """Neighbours' correlation misses an error that lasts, as one that follows the seasons does."""
-        if self.numerical_error(noise) is not None:
-            return NUMERICAL
-        if not noise.correlation:
-            return np.inf
-        residuals = np.where(noise.usable, noise.observations.values - predicted, np.nan)
-        counts = [
-            sum(map(spectral_count, noise.observations.grids(name, residuals))) for name in noise.fields
-        ]
-        return max(float(np.mean(counts)), FEWEST)
+    def most_independent(self, noise: NoiseModel) -> float:
+        return np.inf if self.numerical_error(noise) is None else NUMERICAL
 
     def smoothed(self, noise: NoiseModel) -> Weak:
         return self.weak
