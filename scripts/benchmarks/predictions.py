@@ -27,7 +27,7 @@ TABLE = Path("results/tables/operators.csv")
 TASKS: dict[str, tuple[int, list[dict[str, Any]]]] = {
     "burgers_operator": (200, [{"tolerance": tolerance} for tolerance in (1e-2, 1e-3, 1e-4, 1e-6)]),
     "darcy_jumps": (50, [{"points": 22}, {"points": 29}, {"points": 43}, {}]),
-    "navier_stokes": (5, [*({"tolerance": 1e-2, "points": n} for n in (12, 16, 24)), {"tolerance": 1e-3}]),
+    "navier_stokes": (5, [*({"tolerance": 1e-2, "points": n} for n in (16, 24)), {"tolerance": 1e-3}]),
 }
 """For each, the size of a batch, and the solver's settings that are timed without a band."""
 
@@ -60,15 +60,16 @@ def timings(pde: str) -> list[Timing]:
     found.append(_timed("kpde with its band", "default", model, problem, test))
     network = build(settings["baseline"]).fit(problem, train, settings["seed"])
     seconds = _timed("FNO", "", network, problem, test).seconds
-    return found + [
-        Timing("FNO", f"{int(row['pairs']):,} pairs", seconds, float(row["error"])) for row in networks
-    ]
+    for row in networks:
+        pairs = "1 pair" if row["pairs"] == "1" else f"{int(row['pairs']):,} pairs"
+        found.append(Timing("FNO", pairs, seconds, float(row["error"])))
+    return found
 
 
 def _timed(method: str, setting: str, predictor: Predictor, problem: Problem, test: Pairs) -> Timing:
-    """The least of three times. A first frame that was given is no part of the error."""
+    """The least of up to seven times. A first frame that was given is no part of the error."""
     seconds, (name,) = list[float](), problem.measured
-    while len(seconds) < 3 and sum(seconds) < 5:
+    while len(seconds) < 7 and sum(seconds) < 5:
         start = time.process_time()
         prediction = predictor.predict(test)
         seconds.append(time.process_time() - start)
