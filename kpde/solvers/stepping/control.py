@@ -282,21 +282,21 @@ def resolve(
 ) -> ResolvedPath:
     """March until two paths agree. The roughness of a `fixed` mesh counts as error.
 
-    No dear march is spent on an error that is `harmless`. At a `glance`, one march will do whose own signs
+    No dear march is spent on an error that is `harmless`. At a `glance`, any march will do whose own signs
     of error are small.
     """
     paths, roughest, errors, drift = list[Path](), None, np.array(np.inf), 0.0
     for path, roughness in marched:
-        if path.complete and paths and paths[-1].complete:
-            errors = _distances(paths[-1], path) + fixed * roughness
-            spare = tolerance - errors.max()
-            drift = path.halving * path.drift_within(spare / path.halving if spare > 0 else np.inf)
-            errors += drift
-        elif path.complete and glance:
+        if path.complete and glance:
             drift = path.halving * path.drift_within(
                 tolerance / path.halving if roughness <= tolerance else np.inf
             )
             errors = np.array(max(roughness, drift))
+        if path.complete and paths and paths[-1].complete and not (glance and errors <= tolerance):
+            errors = _distances(paths[-1], path) + fixed * roughness
+            spare = tolerance - errors.max()
+            drift = path.halving * path.drift_within(spare / path.halving if spare > 0 else np.inf)
+            errors += drift
         if not paths or len(path.states) >= len(paths[-1].states):
             paths = [*paths[-1:], path]
         if path.complete:
