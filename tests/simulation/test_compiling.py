@@ -7,7 +7,8 @@ import sys
 
 def test_two_processes_may_compile_at_once_and_a_third_need_not(tmp_path):
     def started():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        # A slow compile would otherwise be followed by a line of progress.
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "TQDM_DISABLE": "1"}
         command = [sys.executable, "-m", "kpde.simulation"]
         return subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True)
 
