@@ -71,7 +71,7 @@ class PySINDy:
                     own[shape] = np.column_stack([np.vstack(columns), rate])
             found = [trials(terms, own, thresholds) for own in rows]
 
-        best = [min(own, key=lambda trial: trial.score) for own in found]
+        best = [min(own, key=lambda trial: trial.rank) for own in found]
         chosen = {
             name: {
                 **trial.window._asdict(),

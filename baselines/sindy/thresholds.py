@@ -26,8 +26,9 @@ class Trial:
     residual: float
 
     @property
-    def score(self) -> float:
-        return max(self.residual, EXACT) * GAIN ** len(self.law)
+    def rank(self) -> tuple[float, float]:
+        """Lower is better. Of exact laws with as many terms, that with the least residual comes first."""
+        return max(self.residual, EXACT) * GAIN ** len(self.law), self.residual
 
 
 def trials(

@@ -57,6 +57,12 @@ def test_it_finds_a_logarithm_and_leaves_the_global_generator_alone():
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 
+def test_of_exact_laws_it_keeps_the_one_with_the_least_residual():
+    problem, t = parse_problem(GROWTH), np.linspace(0, 6, 300)
+    fitted = SMALL.fit(problem, make_pairs(problem, t=t, u=1 / (1 + 9 * np.exp(-t))), 0)
+    assert fitted.hyperparameters["u"]["terms"] == pytest.approx({"u": 1, "u**2": -1}, rel=1e-10)
+
+
 def test_it_takes_an_input_and_a_fixed_start():
     changes = {"forcing": {"f": ["t"]}, "equations": ["u_t = P(u, f)"], "conditions": ["u = 0 at t = min"]}
     problem, t = parse_problem(GROWTH | changes), np.linspace(0, 6, 300)
