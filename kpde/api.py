@@ -361,7 +361,8 @@ def fit(
     """Learn the problem's unknown functions and constants. A problem without any needs no pairs.
 
     The learner is `Auto()` unless given. `refine` is on for that learner and off for the others.
-    `protocol="paper"` takes the paper's three steps, with `ARD()` unless given.
+    `protocol="paper"` takes the paper's three steps, with `ARD()` unless given. `"as_written"` takes them
+    without the trial solves by which kpde chooses their settings.
     After `budget` seconds, or on Ctrl-C, the best model so far is returned, and its verdict says so.
     Its standard errors and bands are then unknown, and are given as NaN.
     """
@@ -390,9 +391,9 @@ class Steps(NamedTuple):
         protocol: str = "kpde",
     ) -> "Steps":
         """Checked, and with the defaults of `fit`."""
-        check_choice("protocol", protocol, ("kpde", "paper"))
+        check_choice("protocol", protocol, ("kpde", "paper", "as_written"))
         if learner is None:
-            learner = ARD() if protocol == "paper" else Auto()
+            learner = Auto() if protocol == "kpde" else ARD()
         smoother = Smoother() if smoother is None else smoother
         solver = Solver() if solver is None else solver
         _check_kind("learner", learner, Learner, "Auto(), ARD(), Poly() or SINDy()")
@@ -403,7 +404,7 @@ class Steps(NamedTuple):
         return cls(learner, smoother, solver, refine, protocol)
 
     def fit(self, problem: Problem, pairs: Pairs, budget: float | None) -> Fitted:
-        if self.protocol == "paper" and problem.process_noise:
+        if self.protocol != "kpde" and problem.process_noise:
             raise InputError(f"{problem.source} has process noise, which the paper lacks. Set protocol=kpde.")
         problem = self.learner.prepare(problem)
         if not problem.holes:

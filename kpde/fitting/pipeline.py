@@ -80,7 +80,7 @@ def prepared(
     domains = domains_of(problem, pairs)
     restated: Restated = {}
     fluxes = isinstance(learner, Auto) and learner.flux and not learner.terms
-    if fluxes and not solver.collocates and protocol != "paper":
+    if fluxes and not solver.collocates and protocol == "kpde":
         problem, restated = in_conservation_form(problem, pairs, domains)
     notes += tuple(f"The data jumps, so {name} is sought as {form['as']}." for name, form in restated.items())
     training, held = training_for(problem, pairs, domains, learner, smoother, solver, refine)
@@ -141,10 +141,10 @@ def training_for(
 
 def _results(training: Training, protocol: str, status: StatusLine) -> Iterator[Result]:
     """Ever better ones. A second discretisation is tried where the first one's own error limits its fit."""
-    if protocol == "paper":
+    if protocol != "kpde":
         from kpde.fitting.paper import as_in_paper
 
-        yield as_in_paper(training)
+        yield as_in_paper(training, protocol)
         return
     best: Result | None = None
     for build in builders(training):

@@ -1,5 +1,7 @@
 """Step (iii) on equations with no unknown, against closed forms and manufactured solutions."""
 
+import warnings
+
 import numpy as np
 import pytest
 from manufactured import Waves, problem, relative_error
@@ -161,3 +163,24 @@ def test_too_many_points_are_refused():
     model = kpde.fit(problem(["u_xx + u_yy = f"], ENDS, SQUARE), solver=kpde.Solver(points=200))
     with pytest.raises(kpde.InputError, match=r"Lower solver\.points"):
         model.solve(x=X, y=X, f=np.hypot)
+
+
+@pytest.mark.parametrize("points", [10, None])
+def test_the_gaussian_space_states_its_error_at_a_singular_corner(points):
+    """A uniform source against cold walls, whose sine series is the truth."""
+    x, t = np.linspace(0, 1, 15), np.linspace(0, 1, 15)
+    k = pi * np.arange(1, 2000, 2)[:, None, None]
+    true = np.sum(4 / (0.01 * k**3) * (1 - exp(-0.01 * k**2 * t)) * sin(k * x[:, None]), axis=0)
+    heat = problem(
+        ["u_t = 0.01*u_xx + g"],
+        ["u = 0 at boundary", "u = 0 at t = 0"],
+        {"x": [0, 1], "t": [0, 1]},
+        forcing={"g": []},
+    )
+    model = kpde.fit(heat, solver=kpde.Solver(space="gaussian", points=points, tolerance=5e-4))
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        result = model.solve(x=x, t=t, g=1.0)
+    error, stated = np.linalg.norm(result["u"] - true), np.linalg.norm(result["u_std"])
+    assert error / 2 < stated < (10 if points else 4) * error
+    assert (error > 1e-3 * np.linalg.norm(true)) == bool(issued) == (points is not None)

@@ -24,6 +24,20 @@ def test_each_of_the_papers_learners_solves_new_pairs_in_the_gaussian_space(lear
     assert model.hyperparameters["solver"]["space"] == "gaussian"
 
 
+def test_the_papers_protocol_leaves_the_resolution_to_each_solve():
+    model, _ = fit_and_score(*linear(), 8, protocol="paper")
+    assert model._fitted.solver.points is None
+
+
+def test_as_written_regresses_on_every_point_and_keeps_the_cross_validated_smoothing():
+    task, arrays = linear()
+    written, paper = (fit_and_score(task, arrays, 8, 0.05, protocol=name) for name in ("as_written", "paper"))
+    smoothing = [model.hyperparameters["smoother"] for model, _ in (written, paper)]
+    assert smoothing[0]["margin"] == 0 < smoothing[1]["margin"]
+    assert smoothing[0]["u"]["length"] <= smoothing[1]["u"]["length"]
+    assert fit_and_score(task, arrays, 8, protocol="as_written")[1] < 5e-3
+
+
 def test_plain_ard_says_when_it_is_linear_and_the_papers_never_is():
     plain, paper = (
         fit_and_score(*linear(), 8, 0.05, learner=kpde.ARD(), protocol=name)[0] for name in ("kpde", "paper")

@@ -34,7 +34,8 @@ def gauss_newton(
 
     A step is accepted if the next one, taken with the same tangent, is shorter (Deuflhard's natural
     monotonicity test), so the scaling of the equations does not matter. While steps shrink fast, the
-    tangent of a square system is kept, and so is one that was made for another forcing.
+    tangent is kept (the chord method). A least-squares solution depends on that tangent, within its error of
+    discretisation, so only a square system may borrow one that was made for another forcing.
     """
     collocation = system.collocation
     keep_below = min(collocation.size / 2500, 0.5)  # A factorisation costs more steps the larger it is.
@@ -56,7 +57,7 @@ def gauss_newton(
         contraction = collocation.norm(following, reference) / size
         if contraction < (1 - length / 4 if fresh else keep_below):
             current, residual, parts = trial, trial_residual, trial_parts
-            if tangent.is_square and length == 1 and contraction < keep_below:
+            if length == 1 and contraction < keep_below:
                 step, fresh = following, False
                 continue
             length = min(1.0, 2 * length)

@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from kpde.solvers.collocation.system import Solution, System
-from kpde.solvers.collocation.tangent import jacobian
+from kpde.solvers.collocation.tangent import jacobian_transpose_times
 
 _STEPS_PER_ROUND = 80
 """After so many, the variables no longer suit the point, and are renewed."""
@@ -41,7 +41,8 @@ def _round(
     def misfit(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         residual, parts = system.residuals(coefficients)
         weighted = weights * residual
-        gradient = jacobian(system.collocation, parts, weights).T @ weighted + nugget**2 * coefficients
+        gradient = jacobian_transpose_times(system.collocation, parts, weights * weighted)
+        gradient += nugget**2 * coefficients
         return (weighted @ weighted + nugget**2 * coefficients @ coefficients) / 2, gradient
 
     unit = np.linalg.norm(solve_triangular(metric, misfit(start)[1], trans="T", check_finite=False))

@@ -23,6 +23,8 @@ _CLOUD_UNKNOWNS = (2400, 600)
 """The same on a cloud, whose least-squares system costs more."""
 _DATA_TOLERANCE = 5e-4
 """Enough to rank laws. Refinement grows the resolution further."""
+_MUCH_WORSE = 3.0
+"""A ratio of two errors that is beyond the doubt in their estimates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,8 @@ class Resolved:
     """A solution with its relative `error`, and the discretisation on which to solve the next case.
 
     `gauge` is the error over its indicator, as two solves at different resolutions have measured it. The
-    indicator is the size of the last Chebyshev coefficients. A kernel's have no such tail, so there it is 1.
+    indicator is the size of the last Chebyshev coefficients. A kernel's have no such tail, so there it is the
+    least-squares residual.
     """
 
     discretisation: Discretisation
@@ -73,29 +76,64 @@ def resolve(known: Resolved, tolerance: float, training: bool = False) -> Resolv
             break
         present, coarser, solution, errors = grown, solution, better, _indicators(better)
     if coarser is None and gauge is None and errors.max() > tolerance:
-        fewer = present.at(tuple(max(int(0.8 * n), 2) for n in present.resolution))
-        coarser = _again(solution, fewer, tolerance)
+        coarser = _again(solution, _coarser(present), tolerance)
     if coarser and coarser.converged:
-        # Richardson's estimate, with the error taken to fall half as fast as its indicator, as at a kink.
-        fall = min((errors.max() / (_indicators(coarser).max() or 1.0)) ** 0.5, 0.75)
+        fall = _fall(_indicators(coarser).max(), errors.max())
         gauge = _change(coarser, solution) * fall / (1 - fall) / (errors.max() or 1.0)
     return Resolved(present, solution, max((gauge or 1.0) * float(errors.max()), solution.unmet()), gauge)
 
 
 def _by_comparison(known: Resolved, tolerance: float, training: bool) -> Resolved:
-    """Compare successive solutions, for the first case alone. Rounding ends a kernel's convergence early."""
+    """Compare successive solutions, unless the gauge shows this case to be about as easy as the last one.
+
+    Rounding ends a kernel's convergence early, so the finest solution need not be the best.
+    """
     if known.gauge is not None:
-        return replace(known, error=known.gauge)
-    best, least, last, domain = known, np.inf, known, known.solution.system.inputs.case.domain
-    while grown := finer(last.discretisation, domain, np.ones(len(domain.widths)), 0, training):
-        previous, last = last, Resolved(grown, _again(last.solution, grown, tolerance), 0.0)
-        change = _change(previous.solution, last.solution)
-        if last.solution.converged and change < least:
-            best, least = (previous if change < tolerance else last), change
-        if not last.solution.converged or least < tolerance or (change > 3 * least and least < 1e-3):
+        error = known.gauge * known.solution.unmet()
+        if error < _MUCH_WORSE * max(tolerance, known.error):
+            return replace(known, error=error)
+    domain = known.solution.system.inputs.case.domain
+    present, solution, estimates = known.discretisation, known.solution, list[Resolved]()
+    while grown := finer(present, domain, np.ones(len(domain.widths)), 0, training):
+        if not (better := _again(solution, grown, tolerance)).converged:
             break
-    error = least if np.isfinite(least) else 0.0
-    return replace(best, error=error, gauge=error)
+        coarse_error, fine_error = _errors_of(solution, better)
+        if coarse_error < tolerance:
+            return _gauged(present, solution, coarse_error)
+        present, solution = grown, better
+        estimates.append(_gauged(present, solution, fine_error))
+        least = min(estimate.error for estimate in estimates)
+        if least < tolerance or (fine_error > _MUCH_WORSE * least and least < 1e-3):
+            break
+    if estimates:
+        return min(estimates, key=lambda estimate: estimate.error)
+    if known.gauge is not None:
+        return replace(known, error=known.gauge * solution.unmet())
+    coarser = _again(solution, _coarser(present), tolerance)
+    return _gauged(present, solution, _errors_of(coarser, solution)[1] if coarser.converged else 0.0)
+
+
+def _gauged(discretisation: Discretisation, solution: Solution, error: float) -> Resolved:
+    return Resolved(discretisation, solution, error, error / (solution.unmet() or 1.0))
+
+
+def _errors_of(coarse: Solution, fine: Solution) -> tuple[float, float]:
+    """Richardson's estimates for two least-squares solutions of one case."""
+    fall = _fall(coarse.unmet(), fine.unmet())
+    error = _change(coarse, fine) / (1 - fall)
+    return error, fall * error
+
+
+def _fall(coarse_indicator: float, fine_indicator: float) -> float:
+    """The finer solution's error over the coarser one's.
+
+    The error is taken to fall half as fast as its indicator, as at a kink or a singular corner.
+    """
+    return min((fine_indicator / (coarse_indicator or 1.0)) ** 0.5, 0.75)
+
+
+def _coarser(present: Discretisation) -> Discretisation:
+    return present.at(tuple(max(int(0.8 * n), 2) for n in present.resolution))
 
 
 def _again(solution: Solution, other: Discretisation, tolerance: float) -> Solution:

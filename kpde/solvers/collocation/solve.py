@@ -42,7 +42,7 @@ def solve_collocated(setup: Setup, question: Question) -> Iterator[Answer]:
 
 def _solved(setup: Setup, case: Case, present: Discretisation, last: Resolved | None) -> Resolved:
     """Newton's method may go astray from rest, and a coarse system may lack the equation's solution."""
-    like, gauge = (last.solution.tangent, last.gauge) if last else (None, None)
+    like = last.solution.tangent if last else None
     for _ in range(3):
         system = present.system(case, setup.law)
         solution = iterate(system, None, np.clip(setup.tolerance / 100, 1e-11, 1e-7), like)
@@ -51,7 +51,8 @@ def _solved(setup: Setup, case: Case, present: Discretisation, last: Resolved | 
         if not setup.patient or (solution.converged and setup.glance):
             return Resolved(present, solution, 0.0)
         if solution.converged:
-            return resolve(Resolved(present, solution, 0.0, gauge), setup.tolerance)
+            error, gauge = (last.error, last.gauge) if last else (0.0, None)
+            return resolve(Resolved(present, solution, error, gauge), setup.tolerance)
         if not (grown := finer(present, case.domain, np.ones(len(present.resolution)), 0, False)):
             break
         present = grown

@@ -138,3 +138,14 @@ def jacobian(collocation: Collocation, residuals: Sequence[Residual], weights: n
     start = collocation.rows[-1].span.stop
     matrix[start:] = weights[start:, None] * collocation.periodic
     return matrix
+
+
+def jacobian_transpose_times(
+    collocation: Collocation, residuals: Sequence[Residual], vector: np.ndarray
+) -> np.ndarray:
+    """Jᵀ `vector`, without forming J."""
+    product = vector[collocation.rows[-1].span.stop :] @ collocation.periodic
+    for rows, residual in zip(collocation.rows, residuals):
+        for name, operator in rows.operators.items():
+            product[operator.columns] += (vector[rows.span] * residual.slopes[name]) @ operator.matrix
+    return product
