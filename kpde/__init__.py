@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 if not Path(__file__).with_name("conf").is_dir():
     __path__.append(str(Path(__file__).parents[1]))
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ARD",
     "Auto",

@@ -23,6 +23,7 @@ from kpde.model.linearisation import linearised
 from kpde.model.prediction import predict
 from kpde.model.restated import evaluate_restated, restated_arguments
 from kpde.model.sampling import sample
+from kpde.model.scoring import up_to_last_reading
 from kpde.numerics.linalg import rms
 from kpde.pairs import Pairs, Prediction, make_pairs
 from kpde.pairs.data import Pair, joined
@@ -101,7 +102,8 @@ class Model:
 
         Gaps and hidden fields are left out. A solve that failed counts, and is issued as a `UserWarning`.
         """
-        pairs, names = _gathered(pairs, self.problem), self.problem.measured
+        pairs = up_to_last_reading(self.problem, _gathered(pairs, self.problem))
+        names = self.problem.measured
         readings = [np.concatenate([pair.fields[name].values for name in names]) for pair in pairs]
         if not readings or not all(np.any(abs(true) > 0) for true in readings):
             raise InputError(

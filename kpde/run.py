@@ -27,13 +27,14 @@ def _run() -> None:
     import hydra
 
     from kpde.runner import sweep
-    from kpde.runner.arguments import explain, quote_paths, refuse_ignored
+    from kpde.runner.arguments import explain, quote_paths, refuse_ignored, with_multirun
     from kpde.runner.task import task
 
     arguments = sys.argv[1:] = quote_paths(sys.argv[1:])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and does not print them.
     try:
         refuse_ignored(arguments)
+        sys.argv[1:] = with_multirun(arguments)
         with sweep.summarised():
             hydra.main("pkg://kpde.conf", "config", version_base="1.3")(task)()
     except Exception as error:

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's kernel learners and auto on its three equations, with 10 and 20 pairs.
+# kpde's own versions of the kernel learners, and auto. For the paper's rows, see experiment=paper.
 figures: false
 hydra:
   mode: MULTIRUN

@@ -5,6 +5,7 @@ misfit. So each ansatz first gets one regression on the same smoothed fields, wh
 """
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 from typing import NamedTuple
@@ -72,23 +73,30 @@ class Screen:
                 trials.append(self._tried(replace(plain, derivatives=kind)))
                 base = trials[-1] if trials[-1].misfit < _GAIN * base.misfit else base
 
-        helpful = []
-        for axis in self._outline.axes if self._learner.varying else ():
-            if min(trial.misfit for trial in trials) > _NEGLIGIBLE:
-                trials.append(self._tried(replace(base.ansatz, varying=(axis,)), base.structure))
-                helpful += [axis] if trials[-1].misfit < _GAIN * base.misfit else []
-        # A pattern in space, such as a spot, need not show along either axis alone.
-        for axes in (
-            dict.fromkeys([tuple(self._outline.space), tuple(helpful)]) if self._learner.varying else ()
-        ):
-            if len(axes) > 1 and min(trial.misfit for trial in trials) > _NEGLIGIBLE:
-                trials.append(self._tried(replace(base.ansatz, varying=axes), base.structure))
+        if self._learner.varying and min(trial.misfit for trial in trials) > _NEGLIGIBLE:
+            trials += self._with_varying_coefficients(base)
 
         better = [
             trial for trial in trials if trial.misfit <= max(trials[0].misfit / _FAR_BETTER, _NEGLIGIBLE)
         ]
         bar = max(PLAUSIBLE * min(trial.misfit for trial in trials), _NEGLIGIBLE)
         return next((trial for trial in better if trial.misfit <= bar), trials[0])
+
+    def _with_varying_coefficients(self, base: _Trial) -> Iterator[_Trial]:
+        """Along each axis alone, then along several. It ends once one leaves nothing to explain."""
+        helpful = []
+        for axis in self._outline.axes:
+            yield (trial := self._tried(replace(base.ansatz, varying=(axis,)), base.structure))
+            if trial.misfit <= _NEGLIGIBLE:
+                return
+            if trial.misfit < _GAIN * base.misfit:
+                helpful.append(axis)
+        # A pattern in space, such as a spot, need not show along either axis alone.
+        for axes in dict.fromkeys([tuple(self._outline.space), tuple(helpful)]):
+            if len(axes) > 1:
+                yield (trial := self._tried(replace(base.ansatz, varying=axes), base.structure))
+                if trial.misfit <= _NEGLIGIBLE:
+                    return
 
     def _tried(self, ansatz: Ansatz, constant: Structure | None = None) -> _Trial:
         """Beside coefficients that vary, only linear terms and those of the `constant` law are offered."""

@@ -18,7 +18,7 @@ from kpde.problem import Problem
 from kpde.problem.holes import argument_orders
 from kpde.solvers.volumes.suitability import fluxes_in_space
 
-_FAR_BETTER = 0.8
+_LINEAR_FIRST = 0.8
 """The linear law goes before the smoothed data's choice only with this share of its solve's error."""
 
 
@@ -48,7 +48,7 @@ def first_laws(result: Result, linear: Sequence[Structure]) -> tuple[Result, Seq
     errors = ((error(structure), structure) for structure in options)
     least, chosen = next((pair for pair in errors if np.isfinite(pair[0])), (np.inf, ranked[0]))
     starts = [chosen, *linear]
-    if (linear_error := error(base, _FAR_BETTER * least)) < _FAR_BETTER * least:
+    if (linear_error := error(base, _LINEAR_FIRST * least)) < _LINEAR_FIRST * least:
         starts[:2] = base, chosen
     if result.noise.looks_like_noise and not problem.constants:
         starts = starts[:1]  # The smoothed data is then no guide to another.

@@ -192,6 +192,10 @@ class NoiseModel:
         """A field's typical noise over its size."""
         return float(self.fields[name].deviations(self.sizes[name])) / self.sizes[name]
 
+    def over_spread(self, name: str) -> float:
+        """The same over the spread of its readings."""
+        return self.level(name) * self.sizes[name] / self.spreads[name]
+
     def finest(self, name: str) -> float:
         """The least noise of a field's readings over its size, which a solver's error must stay below."""
         if name in self.stated and self.stated[name].is_relative:

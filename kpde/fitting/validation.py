@@ -27,7 +27,7 @@ from kpde.numerics.linalg import rms
 from kpde.numerics.minimiser import step, with_prior
 from kpde.numerics.regression import FOLDS
 from kpde.pairs.data import Pair, Pairs, Points, Samples
-from kpde.pairs.geometry import Domain
+from kpde.pairs.geometry import Domain, embedded, observed
 from kpde.pairs.stretches import stretch, within
 from kpde.problem import Problem
 from kpde.problem.expression import variable
@@ -41,6 +41,8 @@ _SOLVED = (12, 4)
 """The most runs that are solved: on one axis, and on several."""
 _BLOWN_UP = 4.0
 """A relative error that no chaos explains, since the solution has left the range of the data."""
+_LEAST_IN_A_PROFILE = 4
+"""Sensors along an axis of space: as many as a cubic needs."""
 HORIZON = 2000
 """The most instants in a single run's forecasts. They fix its error to a few percent."""
 
@@ -87,10 +89,11 @@ class Validation:
         problem, pairs = observations.problem, observations.without(noise.outliers)
         if len(pairs) == 1:
             quarters = range(FOLDS) if every_quarter and len(problem.axes) == 1 else [FOLDS - 1]
-            folds = [
-                _quarter(noise, pairs[0], signals, k, memory, HORIZON // len(quarters)) for k in quarters
-            ]
-            return cls(_restarted(problem), noise, list(filter(None, folds))) if any(folds) else None
+            horizon, restart = HORIZON // len(quarters), _can_restart(problem, pairs[0])
+            folds = [_quarter(noise, pairs[0], signals, k, memory, horizon, restart) for k in quarters]
+            if not any(folds):
+                return None
+            return cls(_restarted(problem) if restart else problem, noise, list(filter(None, folds)))
         portions = [Portion(tuple(range(k, len(pairs), FOLDS))) for k in range(min(FOLDS, len(pairs)))]
         rows, by_runs = observations.by_run(np.arange(len(observations.values))), []
         tested = np.unique(observations.runs[noise.usable])[: _SOLVED[len(problem.axes) > 1]]
@@ -253,12 +256,23 @@ def _doubled(problem: Problem, pair: Pair, box: Domain) -> tuple[Pair, Domain]:
     return Pair(fields), Domain(box.lower, later[-1:])
 
 
-def _quarter(
-    noise: NoiseModel, pair: Pair, signals: Signals, k: int, memory: float, horizon: int
-) -> _Fold | None:
-    """A quarter of a run, solved from the readings just before it.
+def _can_restart(problem: Problem, pair: Pair) -> bool:
+    """Whether the readings at one instant give a state to set out from. A few sensors give no profile."""
+    fields = [observed(embedded(problem, name, pair.fields[name])) for name in problem.measured]
+    return all(
+        len(np.unique(field.points.columns[axis])) >= _LEAST_IN_A_PROFILE
+        for field in fields
+        for axis in range(len(problem.axes))
+        if axis != problem.start_axis
+    )
 
-    The first has only its own to start from.
+
+def _quarter(
+    noise: NoiseModel, pair: Pair, signals: Signals, k: int, memory: float, horizon: int, restart: bool
+) -> _Fold | None:
+    """A quarter of a run, solved from the readings just before it, or without `restart` from the run's start.
+
+    The first quarter has only its own readings to start from.
     """
     observations = noise.observations
     problem, domain = observations.problem, observations.domains[0]
@@ -275,7 +289,8 @@ def _quarter(
         last = first + count - 1 if not k else begin - 1
     if last < 1 or last + 1 >= end:
         return None
-    span = times[first], times[min(last + horizon, end - 1)]
+    start = times[first] if restart else domain.lower[problem.start_axis]
+    span = start, times[min(last + horizon, end - 1)]
     kept = [Portion((0,), until=times[min(last, begin - 1)])] * bool(k)
     kept += [Portion((0,), since=times[min(end, len(times) - 1)])] * (end < len(times))
     rows = {name: _rows(observations, name, span, times[last]) for name in observations.names}

@@ -141,17 +141,17 @@ class Selector:
         ridge = self._ridge(ratios)
         rows = r_factor(np.column_stack([ridge.whiten(np.arange(len(self._terms))), ridge.target]))
         occam = self._count / self._regression.count * ridge.log_determinant
+        may_be_numerical = self._regression.ceiling < np.inf
         for g in settings:
-            kind, span = self._groups[g].key.kind, self._spans[g]
-            if kind == "kernel" or self._regression.ceiling < np.inf:
-                used = np.flatnonzero(ratios[span]) + span.start
-                freedom = np.sum(1 - np.sum(ridge.covariance_root[used] ** 2, axis=1) / ratios[used] ** 2)
-                occam += NUMERICAL_FEATURE * freedom if self._regression.ceiling < np.inf else 0.0
-                occam += (
-                    kernel_penalty(freedom, self._count, self._regression.correlation)
-                    if kind == "kernel"
-                    else 0.0
-                )
+            is_kernel, span = self._groups[g].key.kind == "kernel", self._spans[g]
+            if not (is_kernel or may_be_numerical):
+                continue
+            used = np.flatnonzero(ratios[span]) + span.start
+            freedom = np.sum(1 - np.sum(ridge.covariance_root[used] ** 2, axis=1) / ratios[used] ** 2)
+            if may_be_numerical:
+                occam += NUMERICAL_FEATURE * freedom
+            if is_kernel:
+                occam += kernel_penalty(freedom, self._count, self._regression.correlation)
         return rows, occam + sum(map(self._group_penalty, settings))
 
     def _weighed(self, terms: Subset, settings: Settings, rows: np.ndarray, base: float) -> Selection:

@@ -81,7 +81,7 @@ def judged(
     if forecasts.innovations:
         findings += disturbed_outlook(held_out, are_nearly_white(forecasts.innovations))
     elif fitted.refined and not (exact and any(finding.grade != "good" for finding in findings)):
-        findings += outlook(held_out, exact, forecasts.flexible or bool(series))
+        findings += outlook(held_out, misfits, exact, forecasts.flexible or bool(series))
     else:
         findings += plain_outlook(held_out)
 

@@ -10,7 +10,7 @@ from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.cells import holds_times, is_missing
 from kpde.pairs.content import RUNS, Variables, texts
-from kpde.pairs.data import Pairs
+from kpde.pairs.data import Legend, Pairs
 from kpde.pairs.dimensions import by_dimensions
 from kpde.pairs.gathering import gather_fields
 from kpde.pairs.layout import Arranger, ArrayLayout, Field
@@ -19,7 +19,17 @@ from kpde.pairs.options import SECONDS, Options
 from kpde.pairs.orientation import oriented
 from kpde.pairs.placing import ArrayPair, Placer, marked_points
 from kpde.pairs.runs import check_repeats, repeated_doses, restarts
-from kpde.pairs.times import compact_dates, elapsed, in_utc, is_dated, read_stamps, time_unit, unit_note
+from kpde.pairs.times import (
+    compact_dates,
+    elapsed,
+    in_utc,
+    is_dated,
+    origins,
+    read_stamps,
+    time_unit,
+    unit_note,
+)
+from kpde.pairs.words import stated_unit
 from kpde.problem import Problem
 
 
@@ -80,13 +90,21 @@ def array_pairs(variables: Variables, problem: Problem, options: Options) -> Pai
     ]
     if len(runs) > layout.count:
         notes.append(f"An axis starts again within the arrays, so they are {len(runs)} runs.")
+    units = {name: variables.units.get(label) or stated_unit(label) for name, label in found.items()}
+    for name in arrays.keys() - problem.fields.keys():
+        if unit and (name in stamps or found[name] in variables.seconds):
+            units[name] = unit
+    # Runs with dates of their own are shown in the time since their start.
+    shared = {axis: dates for axis, dates in stamps.items() if dates.squeeze().ndim == 1}
+    dates = origins(shared) if len(runs) == layout.count else {}
+    legend = Legend({name: stated for name, stated in units.items() if stated}, dates)
     placer, pairs = Placer(problem), list[ArrayPair]()
     for number, run in runs[options.span("select", len(runs))]:
         try:
             pair, own_doubts = _pair(run, problem, placer, None if averaged else options)
         except InputError as error:
             raise InputError(f"in pair {number}, {error}" if pairs else str(error)) from None
-        pairs.append(replace(pair, time_unit=unit))
+        pairs.append(replace(pair, time_unit=unit, legend=legend))
         doubts += own_doubts
     return Pairs(tuple(pairs), notes=(*variables.notes, *notes), doubts=tuple(dict.fromkeys(doubts)))
 
@@ -126,10 +144,10 @@ def _elapsed(stamps: Mapping[str, np.ndarray], unit: str) -> dict[str, np.ndarra
         if array.squeeze().ndim != 2 or reference.ndim != 2:
             times[name] = elapsed(array, unit, reference)
             continue
-        rows, origins = array.squeeze(), reference
+        rows, starts = array.squeeze(), reference
         turned = rows.shape[0] > rows.shape[1] and np.all(rows[1:] >= rows[:-1]) and not _joined(rows)
-        rows, origins = (rows.T, origins.T) if turned else (rows, origins)
-        since = np.array([elapsed(row, unit, origin) for row, origin in zip(rows, origins)])
+        rows, starts = (rows.T, starts.T) if turned else (rows, starts)
+        since = np.array([elapsed(row, unit, start) for row, start in zip(rows, starts)])
         times[name] = (since.T if turned else since).reshape(array.shape)
     return times
 

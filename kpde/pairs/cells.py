@@ -11,7 +11,7 @@ from kpde.errors import InputError
 from kpde.pairs.content import DataTable, as_text, real_parts
 from kpde.pairs.options import Options
 from kpde.pairs.times import compact_dates, is_dated, is_stamp, patterned, read_stamps
-from kpde.pairs.words import timeliness
+from kpde.pairs.words import stated_unit, timeliness
 
 _REAL = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 COMPLEX = re.compile(rf"\s*\(?[-+]?{_REAL} ?(\+-|[-+]) ?{_REAL}[ij]\)?\s*|\s*-?{_REAL}j\s*", re.IGNORECASE)
@@ -154,6 +154,12 @@ def _bad_cell(table: DataTable, label: str, bad: np.ndarray, kind: str) -> Input
     return InputError(
         f"line {table.lines[at]} has '{cell.strip()[:40]}' under '{label}', which is not {kind}. {remedy}"
     )
+
+
+def column_unit(table: DataTable, label: str) -> str:
+    """As the file states it: below the label, in brackets after it, or in each cell."""
+    in_cells = (_measured(cell)[1] for cell in some_cells(table.cells(label)))
+    return table.units.get(label) or stated_unit(label) or next(in_cells, "")
 
 
 def _measured(cell: str) -> tuple[str, str]:

@@ -27,6 +27,7 @@ class DataTable:
         headed: Whether the labels are the file's. Otherwise they are numbers from 1.
         notes: What was assumed in reading. The `doubts` are guesses that may be wrong.
         zoned: Whether its dates had a zone, and are in UTC.
+        units: By label, those that the file states elsewhere than in the label or the cells.
     """
 
     header: list[str]
@@ -38,6 +39,7 @@ class DataTable:
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     zoned: bool = False
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -66,6 +68,7 @@ class Variables:
         customary: Whether pairs are expected along the first dimension.
         seconds: The length of an array's unit, where the file states a unit of time.
         zoned: Whether its dates had a zone, and are in UTC.
+        units: Those that the file states.
     """
 
     arrays: Mapping[str, np.ndarray | None]
@@ -74,6 +77,7 @@ class Variables:
     notes: tuple[str, ...] = ()
     seconds: Mapping[str, float] = field(default_factory=dict)
     zoned: bool = False
+    units: Mapping[str, str] = field(default_factory=dict)
 
 
 Content = DataTable | Variables

@@ -1,7 +1,7 @@
 """The types that carry data through kpde. They know nothing of files."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import overload
@@ -66,6 +66,19 @@ class Samples:
 
 
 @dataclass(frozen=True, eq=False)
+class Legend:
+    """What a file says of its numbers, for figures and predictions. No fit depends on it.
+
+    Attributes:
+        units: Of those axes and fields that have one.
+        origins: For each axis of dates, the date at which the axis is zero.
+    """
+
+    units: Mapping[str, str] = field(default_factory=dict)
+    origins: Mapping[str, np.datetime64] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Pair:
     """Every solution and forcing field of a problem, each on its own axes in the problem's order.
 
@@ -78,6 +91,7 @@ class Pair:
     boundary: np.ndarray | None = None
     label: str | None = None
     time_unit: str | None = None
+    legend: Legend = Legend()
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,15 @@ import numpy as np
 from kpde.errors import InputError
 from kpde.pairs import limits
 from kpde.pairs.calendars import with_whole_dates
-from kpde.pairs.cells import holds_times, loose_numbers, typed_columns
+from kpde.pairs.cells import column_unit, holds_times, loose_numbers, typed_columns
 from kpde.pairs.content import RUNS, DataTable, as_text, unnamed
-from kpde.pairs.data import Pairs
+from kpde.pairs.data import Legend, Pairs
 from kpde.pairs.gathering import averaged_fields, gather_fields
 from kpde.pairs.names import match_names, require_names
 from kpde.pairs.options import Options
 from kpde.pairs.placing import Placement, Placer, RowPair, marked_points
 from kpde.pairs.runs import check_repeats, repeated_doses, restarts
-from kpde.pairs.times import elapsed, in_utc, is_dated, rises, time_unit, unit_note
+from kpde.pairs.times import elapsed, in_utc, is_dated, origins, rises, time_unit, unit_note
 from kpde.pairs.wide import long_form
 from kpde.pairs.words import is_index, plain, timeliness
 from kpde.problem import Problem
@@ -47,11 +47,14 @@ def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
     columns = {name: columns[name] for name in row_names(problem) if name in columns}
     dated = [axis for axis in problem.axes if is_dated(columns[axis])]
     doubts = list(table.doubts)
+    local_times = {axis: columns[axis] for axis in dated}
     for axis in () if table.zoned else dated:
         columns[axis], own_doubts = in_utc(columns[axis], table.column(found[axis]), found[axis], options)
         doubts += own_doubts
     unit = time_unit([columns[axis] for axis in dated], problem.time_unit, options)
     notes += [unit_note(found[axis], str(unit), options) for axis in dated]
+    units = {name: stated for name, label in found.items() if (stated := column_unit(table, label))}
+    units |= dict.fromkeys(dated, str(unit))
 
     def part(rows: np.ndarray) -> dict[str, np.ndarray]:
         return {k: elapsed(c[rows], str(unit)) if k in dated else c[rows] for k, c in columns.items()}
@@ -86,7 +89,10 @@ def row_pairs(table: DataTable, problem: Problem, options: Options) -> Pairs:
         except InputError as error:
             raise InputError(str(error) if name is None else f"in sample '{name}', {error}") from None
         shown = run_columns | {axis: table.column(found[axis])[rows] for axis in dated}
-        pairs.append(RowPair(fields, boundary, name, unit, placements=placements, rows=rows, columns=shown))
+        legend = Legend(units, origins({axis: stamps[rows] for axis, stamps in local_times.items()}))
+        pairs.append(
+            RowPair(fields, boundary, name, unit, legend, placements=placements, rows=rows, columns=shown)
+        )
     return Pairs(tuple(pairs), notes=(*table.notes, *notes), doubts=tuple(dict.fromkeys(doubts)))
 
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 
 import numpy as np
@@ -126,12 +126,18 @@ def _are_days(stamps: np.ndarray) -> bool:
 def elapsed(stamps: np.ndarray, unit: str, reference: np.ndarray | None = None) -> np.ndarray:
     """The time since the first of one pair's stamps, or of its `reference` stamps."""
     stamps = _past_midnight(stamps)
-    origins = stamps if reference is None else _past_midnight(reference)
-    if np.isnat(origins).all():
+    reference = stamps if reference is None else _past_midnight(reference)
+    if np.isnat(reference).all():
         return np.full(stamps.shape, np.nan)
-    if stamps.dtype.kind != origins.dtype.kind:
+    if stamps.dtype.kind != reference.dtype.kind:
         raise InputError("one axis has dates, and another only clock times. Give dates for both.")
-    return (stamps - origins[~np.isnat(origins)].min()) / np.timedelta64(1, "s") / SECONDS[unit]
+    return (stamps - reference[~np.isnat(reference)].min()) / np.timedelta64(1, "s") / SECONDS[unit]
+
+
+def origins(stamps: Mapping[str, np.ndarray]) -> dict[str, np.datetime64]:
+    """For each axis of dates, the one from which `elapsed` counts. Clock times and durations have none."""
+    dates = {axis: array[~np.isnat(array)] for axis, array in stamps.items() if array.dtype.kind == "M"}
+    return {axis: array.min() for axis, array in dates.items() if array.size}
 
 
 def in_utc(stamps: np.ndarray, source: object, label: str, options: Options) -> tuple[np.ndarray, list[str]]:

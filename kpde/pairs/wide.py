@@ -10,12 +10,21 @@ import numpy as np
 
 from kpde.errors import InputError
 from kpde.pairs import limits
-from kpde.pairs.cells import holds_numbers, holds_times, loose_numbers
+from kpde.pairs.cells import column_unit, holds_numbers, holds_times, loose_numbers
 from kpde.pairs.content import RUNS, DataTable, as_text, texts, unnamed
 from kpde.pairs.names import label_for, time_label
 from kpde.pairs.options import Options
 from kpde.pairs.times import is_stamp, rises
-from kpde.pairs.words import bare, is_index, means_run, means_space, means_summary, timeliness, words
+from kpde.pairs.words import (
+    bare,
+    is_index,
+    means_run,
+    means_space,
+    means_summary,
+    stated_unit,
+    timeliness,
+    words,
+)
 from kpde.problem import Problem
 from kpde.problem.declarations import MAX_FIELDS
 
@@ -105,10 +114,22 @@ def lengthened(table: DataTable, chosen: Mapping[str, Family], meanings: Mapping
             header, columns = [*header, RUNS], [*columns, names]
     meant = " and ".join([*meanings.values(), *["run"] * (len(set(runs)) > 1)])
     note = f"The table has a column of {', '.join(chosen)} for each {meant or 'place'}."
-    lines = np.tile(table.lines, len(places))
-    return replace(
-        table, header=header, columns=columns, lines=lines, headed=True, notes=(*table.notes, note)
-    )
+    lines, units = np.tile(table.lines, len(places)), _units_of_families(table, chosen, meanings)
+    notes = (*table.notes, note)
+    return replace(table, header=header, columns=columns, lines=lines, headed=True, notes=notes, units=units)
+
+
+def _units_of_families(
+    table: DataTable, chosen: Mapping[str, Family], meanings: Mapping[str, str]
+) -> dict[str, str]:
+    """The table's, with those of the new columns. `T_10cm (K)` gives one for the field and for the axis."""
+    units = dict(table.units)
+    for name, family in chosen.items():
+        label = table.header[next(iter(family.values()))]
+        units[name] = column_unit(table, label) or stated_unit(_parsed(label)[0])
+        if "" in meanings and (ending := _ENDING.fullmatch(bare(label))):
+            units[meanings[""]] = ending[3]
+    return units
 
 
 def pivoted(table: DataTable, key: str) -> DataTable:

@@ -31,6 +31,12 @@ def unit_of(label: str) -> str:
     return label.removeprefix(bare(label)).strip(" ()[]")
 
 
+def stated_unit(label: str) -> str:
+    """The same, unless the brackets hold an index or a place, as in `U[0]` or `u (x=1)`."""
+    unit = unit_of(label)
+    return "" if "=" in unit or re.fullmatch(r"[-\d\s.,:]*", unit) else unit
+
+
 def plain(label: str) -> str:
     """The same without letter case."""
     return bare(label).casefold()

@@ -103,6 +103,10 @@ def _write_rows(path: Path, pairs: list[RowPair], solved: list[Arrays]) -> None:
     for name in parts[0]:
         cells = np.concatenate([part[name] for part in parts])[order]
         columns[name] = as_text(cells) if cells.dtype != object else [_as_text(c.strip()) for c in cells]
+    # The labels stay the problem's names, by which programs find the columns.
+    for name, unit in pairs[0].legend.units.items():
+        if name in parts[0] and parts[0][name].dtype.kind == "f":
+            columns.setdefault(f"{name}_unit", [_as_text(unit)] * len(order))
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(columns)

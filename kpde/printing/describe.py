@@ -12,7 +12,7 @@ from kpde.printing.alternatives import by_size
 from kpde.printing.anatomy import free_names
 from kpde.printing.curves import coefficient_curves, relevance
 from kpde.printing.monomials import as_tree
-from kpde.printing.noise import noise_lines
+from kpde.printing.noise import on_noise
 from kpde.printing.notation import plain
 from kpde.printing.printout import Printout
 from kpde.printing.rounding import SUPPORTED, Expansion, Quote
@@ -41,22 +41,16 @@ def details(printout: Printout) -> Iterator[str]:
     fitted = printout.fitted
     yield from ("\n".join(_function(formula)) for formula in printout.formulas.values())
     if printout.constants:
-        yield "\n".join(["Constants:", *_constants(printout), *_between_runs(fitted), *_correlated(fitted)])
-    if noise := noise_lines(fitted):
-        yield "\n".join(noise)
-    if likelihood := fitted.likelihood:
-        figures = (
-            f"Log likelihood {likelihood.log:.6g}, AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}, from "
-            f"{likelihood.readings:,} readings and {likelihood.parameters} parameters."
-        )
-        yield f"{figures}\n{likelihood.method}"
-    if fitted.problem.holes and not (fitted.refined or fitted.cut_short):
-        yield "Without refinement the standard errors ignore errors in the derivatives, and are too small."
+        used = [(name, quote) for name, quote in printout.constants.items() if name not in printout.unused]
+        yield "\n".join(["Constants:", *_aligned(used), *(f"  {text}" for text in on_constants(printout))])
+    if noise := on_noise(fitted):
+        yield "\n".join(["Noise:", *(f"  {text}" for text in noise)])
+    if method := on_method(fitted):
+        yield "\n".join(method)
     lines = [str(fitted.verdict)] if fitted.verdict else []
     if fitted.held_out_error is not None:
-        lines += [
-            f"Relative error of free runs on held-out data, with its noise: {_error(fitted.held_out_error)}"
-        ]
+        error = error_text(fitted.held_out_error)
+        lines.append(f"Held-out error, relative to the size of the readings and with their noise: {error}")
     lines += _next_simpler(fitted)
     judged = fitted.verdict.warnings if fitted.verdict else ()
     lines += [f"Warning: {warning}" for warning in fitted.warnings if warning not in judged]
@@ -64,24 +58,39 @@ def details(printout: Printout) -> Iterator[str]:
         yield "\n".join(lines)
 
 
-def _constants(printout: Printout) -> Iterator[str]:
+def on_constants(printout: Printout) -> Iterator[str]:
+    """Sentences on those that are unused, fixed only in combination, different between runs or correlated."""
     fitted, unused = printout.fitted, printout.unused
-    yield from _aligned([(name, quote) for name, quote in printout.constants.items() if name not in unused])
-    yield from (f"  {name} is not used by the law." for name in unused)
+    yield from (f"{name} is not used by the law." for name in unused)
     said = " ".join([str(fitted.verdict), *map(unconstrained, unused)])
     combinations = [] if fitted.cut_short else open_combinations(fitted.law, fitted.covariance_root)
-    yield from (f"  {text}" for text in combinations if text not in said)
+    yield from (text for text in combinations if text not in said)
+    yield from _between_runs(fitted)
+    yield from _correlated(fitted)
+
+
+def on_method(fitted: Fitted) -> list[str]:
+    """Sentences on the likelihood, and on what the standard errors leave out."""
+    if likelihood := fitted.likelihood:
+        figures = (
+            f"Log likelihood {likelihood.log:.6g}, AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}, from "
+            f"{likelihood.readings:,} readings and {likelihood.parameters} parameters."
+        )
+        return [figures, likelihood.method]
+    if fitted.problem.holes and not (fitted.refined or fitted.cut_short):
+        return ["Without refinement the standard errors ignore errors in the derivatives, and are too small."]
+    return []
 
 
 def _between_runs(fitted: Fitted) -> Iterator[str]:
     for name, constant in fitted.by_run.items():
-        centre = "the mean of the runs" if np.isnan(constant.spread_std) else "the population's median"
-        spread = (
-            "unknown"
-            if fitted.cut_short
-            else f"{constant.spread:.3g}{' in its logarithm' * constant.logarithmic}"
-        )
-        yield f"  {name} is {centre}. Its standard deviation between runs is {spread}."
+        if np.isnan(constant.spread_std):
+            centre = f"the {'geometric mean' if constant.logarithmic else 'mean'} of the runs"
+        else:
+            centre = "the population's median"
+        spread = f"{constant.spread:.3g}{' in its logarithm' if constant.logarithmic else ''}"
+        spread = "unknown" if fitted.cut_short else spread
+        yield f"{name} is {centre}. Its standard deviation between runs is {spread}."
 
 
 def _correlated(fitted: Fitted) -> list[str]:
@@ -89,23 +98,23 @@ def _correlated(fitted: Fitted) -> list[str]:
     close = [(a, b) for a, b in zip(*np.triu_indices(len(names), 1)) if abs(matrix[a, b]) > _CORRELATED]
     close.sort(key=lambda pair: -abs(matrix[pair]))
     listed = ", ".join(f"{names[a]} and {names[b]} ({matrix[a, b]:.3f})" for a, b in close[:5])
-    return [f"  Most correlated: {listed}"] if close else []
+    return [f"Most correlated: {listed}"] if close else []
 
 
 def _next_simpler(fitted: Fitted) -> list[str]:
     laws = [model for _, model in by_size(fitted)] if fitted.candidates or fitted.rivals else [fitted]
     if not (place := laws.index(fitted)):
         return []
-    simpler = laws[place - 1]
-    error = (
-        ""
-        if simpler.held_out_error is None
-        else f", whose held-out error is {_error(simpler.held_out_error)}"
-    )
-    return [f"The next simpler law{error}:", *(f"  {line}" for line in learned_lines(simpler))]
+    simpler, heading = laws[place - 1], "The next simpler law"
+    if (error := simpler.held_out_error) is not None:
+        if error < min(fitted.held_out_error or 0.0, 1.0):
+            heading += f", which lost on other tests than its held-out error of {error_text(error)}"
+        else:
+            heading += f", whose held-out error is {error_text(error)}"
+    return [f"{heading}:", *(f"  {line}" for line in learned_lines(simpler))]
 
 
-def _error(error: float) -> str:
+def error_text(error: float) -> str:
     """A failed solve counts as 1, and so does a prediction of zero."""
     return f"{error:.2g}" if error < 1 else "1 or more (no forecast at all)"
 

@@ -25,7 +25,7 @@ def latex(fitted: Fitted, symbols: bool = False) -> str:
 
     With `symbols` the constants keep their names, and a table of their values follows.
     """
-    write, printout = _Latex(fitted.problem), Printout(fitted)
+    write, printout = Latex(fitted.problem), Printout(fitted)
     lines = [write.sides(relation) for relation in printout.filled(fitted.problem.statement, symbols=symbols)]
     text = " = ".join(lines[0]) if len(lines) == 1 else _rows("aligned", map(" &= ".join, lines))
     if not (symbols and printout.constants):
@@ -59,21 +59,23 @@ def _symbol(name: str) -> tuple[str, str]:
     return (_word(split[1]), _word(split[2] or split[3])) if split else (_word(name), "")
 
 
-class _Latex(Notation):
+class Latex(Notation):
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         undelayed = {name.partition("(")[0]: slot for name, slot in problem.delays.items()}
         self._slots = undelayed | problem.slots
 
     def sides(self, relation: Relation) -> tuple[str, str]:
-        place, axes = "", list(self._problem.axes)
-        if relation.place:
-            names = [(self.name(axes[a]), at) for a, at in relation.place.pins]
-            pins = [
-                f"{x} = " + (rf"\{at} {x}" if isinstance(at, str) else self(number(at))) for x, at in names
-            ]
-            place = r" \quad \text{at } " + ", ".join(pins) if pins else r" \quad \text{on the boundary}"
-        return self(relation.left), self(relation.right) + place
+        return self(relation.left), self(relation.right) + self.place(relation)
+
+    def place(self, relation: Relation) -> str:
+        """Where a condition holds. An equation has no place."""
+        if not relation.place:
+            return ""
+        axes = list(self._problem.axes)
+        names = [(self.name(axes[a]), at) for a, at in relation.place.pins]
+        pins = [f"{x} = " + (rf"\{at} {x}" if isinstance(at, str) else self(number(at))) for x, at in names]
+        return r" \quad \text{at } " + ", ".join(pins) if pins else r" \quad \text{on the boundary}"
 
     def measured(self, value: float, std: float) -> str:
         """To two digits of its standard error."""

@@ -20,12 +20,12 @@ def process_sizes(fitted: Fitted) -> dict[str, tuple[float, float]]:
     return found
 
 
-def noise_lines(fitted: Fitted) -> list[str]:
-    """Empty without process noise."""
+def on_noise(fitted: Fitted) -> list[str]:
+    """Sentences on their sizes. There are none without process noise."""
     if not (process := list(_process_lines(fitted))):
         return []
-    sensors = [f"  The sensor of {name} has {_sensor(fitted, name)}." for name in fitted.noise]
-    return ["Noise:", *process, *sensors]
+    sensors = [f"The sensor of {name} has {_sensor(fitted, name)}." for name in fitted.noise]
+    return [*process, *sensors]
 
 
 def _process_lines(fitted: Fitted) -> Iterator[str]:
@@ -41,13 +41,13 @@ def _process_lines(fitted: Fitted) -> Iterator[str]:
     for place, (name, block) in law.variances.items():
         size, factor = f"{law.theta[place] ** 0.5:.3g}", f" times {name}" if block.proportional else ""
         if block.calibrated:
-            yield f"  The band takes the law's error for process noise that {moves(name, size + factor)}."
+            yield f"The band takes the law's error for process noise that {moves(name, size + factor)}."
         elif block.process:
             error = f" +- {sizes[name][1]:.2g}" if np.isfinite(sizes[name][1]) else ""
-            yield f"  Process noise alone {moves(name, size + error + factor)}."
+            yield f"Process noise alone {moves(name, size + error + factor)}."
     for name, stated in (problem.process_noise or {}).items():
         if isinstance(stated, float):
-            yield f"  Process noise alone {moves(name, f'the stated {stated:g}')}."
+            yield f"Process noise alone {moves(name, f'the stated {stated:g}')}."
 
 
 def _sensor(fitted: Fitted, name: str) -> str:

@@ -179,6 +179,11 @@ class Problem:
                 return a
         return None
 
+    @property
+    def time(self) -> str | None:
+        """The name of that axis."""
+        return None if self.start_axis is None else list(self.axes)[self.start_axis]
+
     @cached_property
     def is_initial_value(self) -> bool:
         """Whether it is a system of ordinary differential equations with its conditions at the start."""

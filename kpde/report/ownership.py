@@ -12,6 +12,8 @@ from kpde.report.records import METRICS, Record, read_record
 PLAN = "sweep.json"
 RECORD = "record.json"
 SWEEP_FILES = ("table.md", "table.csv", "table.tex", "errors.png")
+MEANS_FILES = ("means.md", "means.csv", "means.tex")
+"""Of a sweep over seeds."""
 _KEYS = {METRICS: {"files", "settings"}, PLAN: {"swept", "jobs"}, RECORD: {"status"}}
 
 
@@ -63,6 +65,11 @@ def sweep_files(folder: Path) -> set[str]:
         with suppress(OSError), (folder / name).open("rb") as stream:
             tables |= {name} if mark in stream.read(10_000) else set()
     return {PLAN, *tables, *["errors.png"] * bool(tables)}
+
+
+def files_of_sweep(swept: Collection[str]) -> tuple[str, ...]:
+    """What a sweep over these keys ends with."""
+    return (*SWEEP_FILES, *MEANS_FILES) if "seed" in swept else SWEEP_FILES
 
 
 def refuse_others(folder: Path, names: Iterable[str], written: Collection[str]) -> None:

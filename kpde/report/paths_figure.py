@@ -1,5 +1,6 @@
 """A fit to few readings: each run's solution as a smooth curve with its band, and the residuals."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
+from kpde.pairs.data import Legend
 from kpde.problem import Problem
+from kpde.report.labels import label_axes
+from kpde.report.scores import BAND
 from kpde.report.style import COLOURS, fast_figure, literal
 from kpde.trust.misfit import Comparison
 
@@ -16,7 +20,7 @@ _MOST_PANELS = 30
 
 
 def draw_paths(path: Path, problem: Problem, comparison: Comparison, title: str) -> None:
-    runs = range(len(comparison.forecasts.paths))
+    runs, time = range(len(comparison.forecasts.paths)), next(iter(problem.axes))
     panels: list[tuple[str, list[int]]] = []
     for names in (problem.measured, problem.hidden):
         apart = len(names) * len(runs) + len(panels) <= _MOST_PANELS and (not panels or len(runs) < 4)
@@ -44,15 +48,24 @@ def draw_paths(path: Path, problem: Problem, comparison: Comparison, title: str)
             label = (
                 f"run {comparison.pairs[shown[0]].label or shown[0] + 1}" if len(shown) < len(runs) else ""
             )
-            panel.set(ylabel=literal(name) + " (hidden)" * (name in problem.hidden), title=literal(label, 30))
+            panel.set_title(literal(label, 30))
+            label_axes(
+                panel, _legend(comparison, shown), time, name, ", hidden" if name in problem.hidden else ""
+            )
         for panel, name in zip(grid.flat[len(panels) :], problem.measured):
             for k, residuals in enumerate(comparison.residuals(name)):
                 colour = _colour(k, len(comparison.pairs))
                 panel.plot(residuals.points.columns[0], residuals.values, ".", color=colour)
             panel.axhline(0, color="0.7", linewidth=0.8)
-            panel.set_ylabel(f"{literal(name)}: data − fit")
-        for k, panel in enumerate(grid.flat):
-            panel.set(xlabel=literal(next(iter(problem.axes))), visible=k < count)
+            label_axes(panel, _legend(comparison, runs), time, name, ": data − fit")
+        for panel in grid.flat[count:]:
+            panel.set_visible(False)
+
+
+def _legend(comparison: Comparison, runs: Sequence[int]) -> Legend:
+    """Runs that share a panel are shown in the time since their starts, and not by date."""
+    legend = comparison.pairs[runs[0]].legend
+    return legend if len(runs) == 1 else Legend(legend.units)
 
 
 def _colour(run: int, count: int) -> ColorType:
@@ -63,7 +76,7 @@ def _curve(
     panel: Axes, problem: Problem, comparison: Comparison, name: str, run: int, colour: ColorType
 ) -> None:
     path, pair = comparison.forecasts.paths[run], comparison.pairs[run]
-    values, reach = path.values[name], 1.645 * path.deviations[name]
+    values, reach = path.values[name], BAND * path.deviations[name]
     # A band that the data leaves open must not flatten the curve.
     reach = np.minimum(reach, np.ptp(values) or np.inf)
     panel.fill_between(path.times, values - reach, values + reach, color=colour, alpha=0.2, linewidth=0)

@@ -1,6 +1,9 @@
 """The figures in a run's folder."""
 
+from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from kpde import Model
 from kpde.pairs.data import Pairs, Prediction
@@ -26,6 +29,16 @@ def draw_model(painter: Painter, folder: Path, model: Model) -> list[str]:
     return []
 
 
-def draw_test(painter: Painter, folder: Path, problem: Problem, test: Pairs, prediction: Prediction) -> None:
-    shown = (folder / "prediction.png", problem.fields, test, prediction)
+def draw_test(
+    painter: Painter,
+    folder: Path,
+    problem: Problem,
+    test: Pairs,
+    prediction: Prediction,
+    errors: Sequence[float] | None,
+) -> None:
+    """The measured fields come before the hidden ones, which fill any room that is left."""
+    fields = {name: problem.fields[name] for name in (*problem.measured, *problem.hidden, *problem.forcing)}
+    by_pair = None if errors is None else np.array(errors)
+    shown = (folder / "prediction.png", fields, problem.time, test, prediction, by_pair)
     painter.draw(Order("prediction_figure", "draw_prediction", shown))

@@ -10,16 +10,18 @@ from kpde.pairs.data import Pair, Pairs, Prediction
 BAND = 1.6448536269514722  # Standard deviations from the middle to the edge of a 90% band.
 
 
+def failures(converged: Sequence[bool]) -> tuple[int, list[str]]:
+    """The number of solves that failed, and a warning if there are any."""
+    failed = sum(not flag for flag in converged)
+    warning = f"{failed} of {len(converged)} solves did not converge, and give their last iterate."
+    return failed, [warning] if failed else []
+
+
 def score(pairs: Pairs, prediction: Prediction) -> tuple[dict[str, Any], list[str]]:
-    """Metrics and warnings. Errors need the whole solution of every pair, and include failed solves."""
-    failed = sum(not converged for converged in prediction.converged)
+    """Metrics and warnings. The errors are taken at the readings, and include failed solves."""
+    failed, warnings = failures(prediction.converged)
     metrics: dict[str, Any] = {"failed_solves": failed}
-    warnings = [f"{failed} of {len(pairs)} solves did not converge, and give their last iterate."] * bool(
-        failed
-    )
     errors = relative_errors(pairs, prediction)
-    if errors is None:
-        return metrics, warnings
     defined = errors[~np.isnan(errors)]
     if len(defined) < len(errors):
         zero = len(errors) - len(defined)
@@ -27,25 +29,26 @@ def score(pairs: Pairs, prediction: Prediction) -> tuple[dict[str, Any], list[st
     if len(defined):
         mean, sem = mean_and_sem(defined)
         metrics |= {"rel_l2_mean": mean, "rel_l2_sem": sem, "rel_l2": errors.tolist()}
+    truths = (_truth(pair, values) for pair, values in zip(pairs, prediction.values))
+    metrics["test_readings"] = sum(int(np.isfinite(true).sum()) for true in truths)
     if bands := prediction.known_std:
         metrics["coverage_90"] = _coverage(pairs, prediction.values, bands)
     return metrics, warnings
 
 
-def relative_errors(pairs: Pairs, prediction: Prediction) -> np.ndarray | None:
-    """‖predicted − true‖ / ‖true‖ for each pair, or None if a solution is not wholly known.
+def relative_errors(pairs: Pairs, prediction: Prediction) -> np.ndarray:
+    """‖predicted − true‖ / ‖true‖ for each pair, over the points where the truth is known.
 
     A true solution of zero gives NaN, and a prediction that is not finite gives infinity.
     """
     errors = np.full(len(pairs), np.nan)
     for i, (pair, values) in enumerate(zip(pairs, prediction.values)):
-        true = _truth(pair, values)
-        if np.isnan(true).any():
-            return None
-        if scale := np.abs(true).max():
+        true, predicted = _truth(pair, values), np.concatenate(list(values.values()))
+        known = ~np.isnan(true)
+        if scale := np.abs(true[known]).max(initial=0.0):
             with np.errstate(over="ignore", invalid="ignore"):
-                residual = np.linalg.norm((np.concatenate(list(values.values())) - true) / scale)
-            errors[i] = residual / np.linalg.norm(true / scale) if np.isfinite(residual) else np.inf
+                residual = np.linalg.norm((predicted - true)[known] / scale)
+            errors[i] = residual / np.linalg.norm(true[known] / scale) if np.isfinite(residual) else np.inf
     return errors
 
 
@@ -71,8 +74,9 @@ def _coverage(
     inside = counted = 0
     for pair, means, deviations in zip(pairs, values, std):
         for name, mean in means.items():
-            residual, band = np.abs(mean - pair.fields[name].values), BAND * deviations[name]
-            free = ~(residual <= 1e-3 * band.max())
+            true = pair.fields[name].values
+            residual, band = np.abs(mean - true), BAND * deviations[name]
+            free = ~np.isnan(true) & ~(residual <= 1e-3 * band.max())
             inside += int((residual <= band)[free].sum())
             counted += int(free.sum())
     return inside / counted if counted else float("nan")

@@ -6,6 +6,7 @@ from importlib.resources import files
 from os.path import expanduser
 from typing import Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
@@ -44,6 +45,15 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
         return f"{key}=" + ",".join(QuotedString(path, Quote.single).with_quotes() for path in paths)
 
     return [quoted(argument) for argument in arguments]
+
+
+def with_multirun(arguments: Sequence[str]) -> list[str]:
+    """An experiment is a sweep, but Hydra needs `-m` all the same if an override has several values."""
+    overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
+    if {"-m", "--multirun"} & set(arguments) or not any(text.startswith("experiment=") for text in overrides):
+        return list(arguments)
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    return ["-m", *arguments] if any(override.is_sweep_override() for override in parsed) else list(arguments)
 
 
 def refuse_ignored(arguments: Sequence[str]) -> None:

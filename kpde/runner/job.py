@@ -4,67 +4,67 @@ import filecmp
 import platform
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import kpde
 from kpde.api import Steps
 from kpde.errors import InputError
 from kpde.files import write_text
 from kpde.pairs import load_configured, write_predictions
-from kpde.pairs.data import Pairs, Prediction
+from kpde.pairs.data import Pairs
 from kpde.pairs.hidden import with_hidden
 from kpde.pairs.options import configured_options
 from kpde.problem import Problem
 from kpde.progress import announce_assumptions
 from kpde.report.ownership import digests, own_record, run_files
+from kpde.report.page import PAGE, write_page
 from kpde.report.painter import Painter, painting
 from kpde.report.records import METRICS, Record, write_record
 from kpde.report.run_figures import draw_model, draw_test
-from kpde.report.scores import score
+from kpde.report.summary import NO_EQUATION
 from kpde.runner.folder import clear_dead_stages, staged
 from kpde.runner.inputs import input_files, pairs_of, problem_of
 from kpde.runner.refit import PROBLEM, with_command
+from kpde.runner.scoring import Predictor, tested
 from kpde.runner.settings import STEPS, Settings, build
 
 _MODEL = "model.npz"
 _PREDICTIONS = {"predictions.npz", "predictions.csv", "prediction.png"}
 
 
-class Predictor(Protocol):
-    """What a learner and a baseline both give."""
-
-    @property
-    def hyperparameters(self) -> Any: ...
-
-    def predict(self, pairs: Pairs) -> Prediction: ...
-
-
-def run_job(settings: Settings, out: Path, alone: bool = False) -> Record:
+def run_job(settings: Settings, out: Path, alone: bool = False, command: str = "") -> Record:
     """Run a job and return its metrics. `out` changes only if the job succeeds.
 
-    A job that runs `alone`, and not in a sweep, may use a second core.
+    A job that runs `alone`, and not in a sweep, may use a second core. The report shows its `command`.
     """
     inputs = input_files(settings)
     saved = inputs.pop("model", None)
     fit = _fit_in(out, saved) if saved else None
-    kept = {name for name in fit["files"] if (out / name).is_file()} - {METRICS} if fit else set()
-    certain = {METRICS, "equation.txt", *[PROBLEM] * ("auto" in settings.get("pde", ()))}
+    kept = {name for name in fit["files"] if (out / name).is_file()} - {METRICS, PAGE} if fit else set()
+    certain = {METRICS, PAGE, "equation.txt", *[PROBLEM] * ("auto" in settings.get("pde", ()))}
     certain.update([_MODEL, "equation.tex", "coefficients.csv", "candidates.csv"] * ("learner" in settings))
     stage = staged(out, inputs.values(), sorted(certain - kept), kept)
     with stage as folder, painting(alone and settings["figures"]) as painter:
-        metrics = _run(settings, folder, out, painter, alone)
+        metrics, model = _run(settings, folder, out, painter, alone)
         for name in kept - _PREDICTIONS:
             (folder / name).unlink(missing_ok=True)
         if saved and saved.resolve() == (out / _MODEL).resolve() and _MODEL not in run_files(out):
             (folder / _MODEL).unlink(missing_ok=True)  # The user's own copy is in its place already.
+        if fit:
+            metrics["fit"] = fit.get("fit", fit)
+        metrics |= {
+            "seed": settings["seed"],
+            "versions": _versions(),
+            "settings": settings,
+            "command": command,
+        }
+        files = {name: out / name for name in kept - _PREDICTIONS} | {f.name: f for f in folder.iterdir()}
+        write_page(folder / PAGE, metrics, model._fitted if model else None, files)
         metrics["digests"] = digests(folder.iterdir())
         if fit:
             then = fit.get("digests") or digests(out / name for name in kept)
             metrics["digests"] = {name: then[name] for name in kept & then.keys()} | metrics["digests"]
-            metrics["fit"] = fit.get("fit", fit)
-        metrics |= {"seed": settings["seed"], "versions": _versions(), "settings": settings}
         metrics["files"] = sorted({METRICS, *kept, *(file.name for file in folder.iterdir())})
         write_record(folder / METRICS, metrics)
     return metrics
@@ -81,7 +81,9 @@ def _fit_in(out: Path, saved: Path) -> Record | None:
     return metrics
 
 
-def _run(settings: Settings, folder: Path, out: Path, painter: Painter, alone: bool) -> Record:
+def _run(
+    settings: Settings, folder: Path, out: Path, painter: Painter, alone: bool
+) -> tuple[Record, kpde.Model | None]:
     saved = kpde.load_model(str(settings["model"])) if "model" in settings else None
     train: Pairs | None
     fitted: Predictor
@@ -107,6 +109,9 @@ def _run(settings: Settings, folder: Path, out: Path, painter: Painter, alone: b
         "hyperparameters": fitted.hyperparameters,
         "held_out_error": fitted.hyperparameters.get("held_out_error"),
         "warnings": [],
+        "units": {
+            name: unit for pairs in (test, train) if pairs for name, unit in pairs[0].legend.units.items()
+        },
     }
     model = fitted if isinstance(fitted, kpde.Model) else None
     if model:
@@ -125,25 +130,21 @@ def _run(settings: Settings, folder: Path, out: Path, painter: Painter, alone: b
         metrics["warnings"] += draw_model(painter, folder, model) if settings["figures"] else []
     elif equation := getattr(fitted, "equation", None):
         metrics["equation"] = equation
-    write_text(folder / "equation.txt", metrics.get("equation", "A baseline learns no equation.") + "\n")
+    write_text(folder / "equation.txt", metrics.get("equation", NO_EQUATION) + "\n")
 
     if test:
-        start, processor = time.perf_counter(), time.process_time()
-        prediction = (saved.with_solver(**settings.get("solver", {})) if saved else fitted).predict(test)
-        metrics["predict_seconds"] = time.perf_counter() - start
-        metrics["predict_cpu_seconds"] = time.process_time() - processor
+        outcome = tested(saved.with_solver(**settings.get("solver", {})) if saved else fitted, problem, test)
         if settings["figures"]:
-            draw_test(painter, folder, problem, test, prediction)
-        measured = tuple({name: values[name] for name in problem.measured} for values in prediction.values)
-        scores, remarks = score(test, replace(prediction, values=measured))
-        metrics["test_notes"] = [note for note in test.notes if note not in metrics.get("notes", ())]
-        metrics |= scores
-        metrics["warnings"] = list(dict.fromkeys([*metrics["warnings"], *prediction.warnings, *remarks]))
+            draw_test(painter, folder, problem, *outcome.scored, outcome.metrics.get("rel_l2"))
+        metrics |= outcome.metrics
+        notes = [note for note in test.notes if note not in metrics.get("notes", ())]
+        metrics["test_notes"] = [*notes, *outcome.notes]
+        metrics["warnings"] = list(dict.fromkeys([*metrics["warnings"], *outcome.warnings]))
         metrics["warnings"] += [f"{test.source}: {doubt}" for doubt in test.doubts]
-        write_predictions(folder, test, prediction, problem)
+        write_predictions(folder, test, outcome.prediction, problem)
 
     metrics["warnings"] += painter.finish()
-    return metrics
+    return metrics, model
 
 
 def _discover(

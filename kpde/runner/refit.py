@@ -1,10 +1,10 @@
-"""The command at the top of an inferred problem's file, which fits that file to the same pairs."""
+"""Commands for a shell: the one that repeats a job, and the one at the top of an inferred problem's file."""
 
 import os
 import re
 import shlex
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,12 @@ _START = "# kpde pde=file "
 _END = " data=file "
 _NOT_REPEATED = ("kind", "inputs", "fields", "axes")
 _WINDOWS = os.name == "nt"
+
+
+def command_of(overrides: Sequence[str]) -> str:
+    """A job's command, without its folders and without quotes that its values do not need."""
+    kept = (text for text in overrides if text.partition("=")[0] not in ("out", "store"))
+    return " ".join(["kpde", *(_quoted(re.sub(r"='([A-Za-z/][\w./-]*)'$", r"=\1", text)) for text in kept)])
 
 
 def with_command(text: str, out: Path, data: Mapping[str, Any]) -> str:
@@ -37,7 +43,10 @@ def moved(text: str, out: Path) -> str:
 
 
 def _argument(key: str, value: Any) -> str:
-    argument = f"{key}={_spelled(value)}"
+    return _quoted(f"{key}={_spelled(value)}")
+
+
+def _quoted(argument: str) -> str:
     return subprocess.list2cmdline([argument]) if _WINDOWS else shlex.quote(argument)
 
 

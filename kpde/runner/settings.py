@@ -16,7 +16,7 @@ Settings = dict[str, Any]
 
 STEPS = ("smoother", "learner", "solver")
 GROUPS = ("pde", "data", *STEPS, "baseline", "experiment")
-_KEYS = (*GROUPS, "refine", "protocol", "budget", "model", "seed", "figures", "out", "store")
+_KEYS = (*GROUPS, "refine", "protocol", "budget", "model", "seed", "figures", "out", "store", "skip")
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
@@ -25,8 +25,11 @@ def compose(overrides: Sequence[str]) -> DictConfig:
         return hydra.compose("config", list(overrides))
 
 
-def settings_of(config: DictConfig) -> Settings:
-    """Jobs with equal settings give equal results, wherever they are written."""
+def settings_of(config: DictConfig, overrides: Sequence[str] = ()) -> Settings:
+    """Jobs with equal settings give equal results, wherever they are written.
+
+    The `overrides` that made the config show which settings the user gave, even at their defaults.
+    """
     given = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     _check(given)
     if given["model"] is not None:
@@ -36,15 +39,20 @@ def settings_of(config: DictConfig) -> Settings:
     else:
         used = ("pde", *STEPS, "refine", "protocol", *(["budget"] if given.get("budget") is not None else []))
     settings = {key: given[key] for key in (*used, "data", "seed", "figures")}
-    if given["model"] is not None and (changes := _solver_changes(given["solver"])):
+    if given["model"] is not None and (changes := _solver_changes(given["solver"], overrides)):
         settings["solver"] = changes
     return settings
 
 
-def _solver_changes(given: Mapping[str, Any]) -> Settings:
-    """Those that are not the defaults. For the others, a saved model keeps its own."""
+def _solver_changes(given: Mapping[str, Any], overrides: Sequence[str]) -> Settings:
+    """Those that were typed, or that are not the defaults. For the others, a saved model keeps its own."""
     defaults = asdict(Solver()) | {"_target_": "kpde.Solver"}
-    return {key: value for key, value in given.items() if key not in defaults or value != defaults[key]}
+    typed = {text.partition("=")[0] for text in overrides}
+    return {
+        key: value
+        for key, value in given.items()
+        if f"solver.{key}" in typed or key not in defaults or value != defaults[key]
+    }
 
 
 def build(options: Mapping[str, Any]) -> Any:

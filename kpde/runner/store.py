@@ -20,7 +20,7 @@ def finished(folder: Path) -> Record | None:
     return metrics if metrics and is_intact(folder, metrics) else None
 
 
-def run_once(settings: Settings, store: Path) -> Record:
+def run_once(settings: Settings, store: Path, command: str = "") -> Record:
     """The record of a job, which is run unless `store` has it. A failure is recorded, and never stored.
 
     The record's `status` is "finished", with `metrics`, `folder` and `reused`, or "failed", with `error`.
@@ -33,7 +33,7 @@ def run_once(settings: Settings, store: Path) -> Record:
             if not reused:
                 for file in folder.glob("[!.]*"):  # what is left of a damaged job, under a name of kpde's
                     file.unlink()
-                run_job(settings, folder)
+                run_job(settings, folder, command=command)
         metrics = read_record(folder / METRICS)
         return {"status": "finished", "reused": reused, "folder": str(folder), "metrics": metrics}
     except Exception as error:

@@ -18,15 +18,23 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, ListConfig
 
 from kpde.errors import InputError
 from kpde.files import write_text
-from kpde.report.ownership import PLAN, RECORD, SWEEP_FILES, digests, own_record, refuse_others, sweep_files
+from kpde.report.ownership import (
+    PLAN,
+    RECORD,
+    digests,
+    files_of_sweep,
+    own_record,
+    refuse_others,
+    sweep_files,
+)
 from kpde.report.records import METRICS, Record, read_record, write_record
 from kpde.report.sweep import report_sweep
 from kpde.runner.folder import clear_dead_stages, staged
-from kpde.runner.refit import PROBLEM, moved
+from kpde.runner.refit import PROBLEM, command_of, moved
 from kpde.runner.settings import settings_of
 from kpde.runner.store import failure, run_once
 
@@ -42,6 +50,10 @@ class Planner(Callback):
         values = _values([*preset, *config.hydra.overrides.task], loader)
         swept = {key: options for key, options in values.items() if len(options) > 1}
         jobs = [dict(zip(swept, choice)) for choice in product(*swept.values())]
+        fixed = {key: options[0] for key, options in values.items()}
+        jobs = [job for job in jobs if not _is_skipped(fixed | job, config.skip)]
+        if not jobs:
+            sys.exit(f"Error: skip={list(config.skip)} leaves no job. Add 'skip=[]' to run it all the same.")
         folder = Path(config.hydra.sweep.dir)
         names = [_folder_name(job) for job in jobs]
         # Hydra turns a callback's exceptions into warnings, but lets an exit through.
@@ -49,7 +61,7 @@ class Planner(Callback):
             sys.exit("Error: out cannot be swept. Each job gets a folder of its own inside it.")
         try:
             written = sweep_files(folder)
-            refuse_others(folder, (PLAN, *SWEEP_FILES), written)
+            refuse_others(folder, (PLAN, *files_of_sweep(swept)), written)
             refuse_others(folder, ["multirun.yaml"] * (PLAN not in written), ())  # Hydra writes it.
             for name in names:
                 refuse_others(folder / name, [RECORD], [RECORD] if own_record(folder / name / RECORD) else [])
@@ -86,9 +98,13 @@ def summarised() -> Iterator[None]:
 def run_member(config: DictConfig, sweep: Path, overrides: Sequence[str]) -> None:
     """Run one job of a sweep, or copy it from the store, and record how it ended."""
     values = _values(overrides)
-    name = _folder_name({key: values[key][0] for key in read_record(sweep / PLAN)["swept"]})
+    plan = read_record(sweep / PLAN)
+    name = _folder_name({key: values[key][0] for key in plan["swept"]})
+    if name not in plan["jobs"]:
+        return
     try:
-        record = run_once(settings_of(config), Path(str(config.store)).expanduser())
+        store = Path(str(config.store)).expanduser()
+        record = run_once(settings_of(config, overrides), store, command_of(overrides))
         if record["status"] == "finished":
             with staged(sweep / name) as folder:
                 _copy_job(Path(record["folder"]), record["metrics"], folder, sweep / name)
@@ -120,6 +136,14 @@ def _values(overrides: Sequence[str], loader: ConfigLoader | None = None) -> dic
             texts = [override.get_value_element_as_str()]
         values[override.key_or_group] = [re.sub(r"\\(\W)", r"\1", text.strip("'\"")) for text in texts]
     return values
+
+
+def _is_skipped(job: Mapping[str, str], skip: object) -> bool:
+    """Whether it has all the overrides of one of the texts in `skip`."""
+    if not (isinstance(skip, ListConfig) and all(isinstance(text, str) and "=" in text for text in skip)):
+        sys.exit(f"Error: skip={skip} is no list of overrides. Write it like 'skip=[\"pde=darcy seed=1\"]'.")
+    overrides = {f"{key}={value}" for key, value in job.items()}
+    return any(set(text.split()) <= overrides for text in skip)
 
 
 def _folder_name(job: Mapping[str, str]) -> str:

@@ -15,6 +15,7 @@ from kpde.trust.texts import percent
 from kpde.trust.verdict import Finding
 
 _SIMPLER = "See model.candidates() for a simpler law."
+_UNDECIDED = "The data does not show whether the law is exact."
 _RUNAWAY = 3.0
 """In as long again, a constant acceleration from rest leaves the range of the data by this many times it."""
 _EXPLOSIVE = 100.0
@@ -108,30 +109,39 @@ def worst_stretch(comparison: Comparison, name: str) -> float:
     return max(float(segment_means(errors[seen] / size, runs[seen], seen).max()) ** 0.5, 1.0)
 
 
-def outlook(errors: Mapping[str, FieldMisfit], exact: bool, flexible: bool) -> list[Finding]:
-    """In plain words, what kind of law it is and what to expect of it."""
+def outlook(
+    errors: Mapping[str, FieldMisfit], misfits: Mapping[str, FieldMisfit], exact: bool, flexible: bool
+) -> list[Finding]:
+    """In plain words, what kind of law it is and what to expect of it.
+
+    The grade follows the held-out `errors`. The words claim no more than those and the `misfits` both show.
+    """
     if not errors:
         return []
     name = _worst(errors)
-    error = errors[name]
-    size = _size(name, error)
+    error, size = errors[name], _size(name, errors[name])
+    forecasts_well = error.unexplained <= _USEFUL[0]
     if exact:
-        sensitive = " They are sensitive to the start, or to the data that was left out."
-        sensitive *= error.unexplained > _USEFUL[0]
-        kind = "The data does not show whether the law is exact" if flexible else "The law looks exact"
-        reason = f"{kind}. Its forecasts of held-out data are off by {size}, noise included."
-        return [
-            Finding(
-                "doubtful" if flexible and error.unexplained > POOR else "good",
-                "forecast",
-                reason + sensitive,
-            )
-        ]
+        reason = f"{_kind_of_fitting_law(misfits, flexible, forecasts_well)} "
+        reason += f"Its forecasts of held-out data are off by {size}, noise included."
+        if not forecasts_well:
+            reason += " So they are sensitive to the start, as under chaos, or to the data that was left out."
+        return [Finding("doubtful" if flexible and error.unexplained > POOR else "good", "forecast", reason)]
     if error.unexplained > _USEFUL[1]:
         reason = f"The law is too rough an approximation to forecast with: expect errors of {size}."
         return [Finding("poor", "forecast", reason if error.total < 10 else reason.partition(":")[0] + ".")]
-    reason = f"The law is a useful approximation, and not exact. Expect its forecasts to be off by {size}."
-    return [Finding("good" if error.unexplained <= _USEFUL[0] else "doubtful", "forecast", reason)]
+    patterned = any(misfit.unexplained for misfit in misfits.values())
+    kind = "The law is a useful approximation, and not exact." if patterned else _UNDECIDED
+    reason = f"{kind} Expect its forecasts to be off by {size}, noise included."
+    return [Finding("good" if forecasts_well else "doubtful", "forecast", reason)]
+
+
+def _kind_of_fitting_law(misfits: Mapping[str, FieldMisfit], flexible: bool, forecasts_well: bool) -> str:
+    if flexible:
+        return _UNDECIDED
+    if any(misfit.total > POOR for misfit in misfits.values()):
+        return "So much noise could hide an error in the law."
+    return "The law looks exact." if forecasts_well else "The law fits its training data."
 
 
 def plain_outlook(errors: Mapping[str, FieldMisfit]) -> list[Finding]:

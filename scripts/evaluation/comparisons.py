@@ -7,6 +7,7 @@ from kpde.report.records import Record
 from kpde.report.table import Bold, Sheet, scientific
 from scripts.evaluation.protocol import (
     ARD,
+    AS_WRITTEN,
     AUTO,
     FNO,
     KERNEL,
@@ -14,10 +15,12 @@ from scripts.evaluation.protocol import (
     LARGE,
     LINEAR,
     METHODS,
+    NAMES,
     NOISE,
     PAPER_ARD,
     PAPER_EQUATIONS,
     SEEDS,
+    SINDY,
     SMOOTHED,
     Case,
     Method,
@@ -67,6 +70,7 @@ def plans() -> dict[str, TablePlan]:
             for pde in PAPER_EQUATIONS
         },
         "noisy": _comparison((KNOWN, *METHODS), _NOISY, noise),
+        "as_written": _as_written(),
         "stress": _comparison((AUTO, ARD, LARGE, FNO, LINEAR, KERNEL), harder, shift),
         "ablation": _ablation(),
     }
@@ -105,22 +109,47 @@ def _comparison(
 
 
 def _headline() -> TablePlan:
-    methods, cases = (AUTO, PAPER_ARD, LINEAR, SMOOTHED, LARGE, FNO), [*_CLEAN, *_NOISY]
+    """A few of the methods. Bold is judged against all of them."""
+    shown, cases = (AUTO, PAPER_ARD, SINDY, LINEAR, SMOOTHED, LARGE, FNO), [*_CLEAN, *_NOISY]
 
     def build(results: Results) -> Sheet:
-        cells = _cells(results, methods, cases)
-        columns = [_column(cells, methods, case, spread=False) for case in cases]
-        rows = [[method.label, *texts] for method, *texts in zip(methods, *columns)]
+        cells = _cells(results, METHODS, cases)
+        columns = [_column(cells, METHODS, case, spread=False) for case in cases]
+        rows = [[method.label, *texts] for method, *texts in zip(METHODS, *columns) if method in shown]
         rows.append(["The paper's best", *(scientific(min(printed(case).values())[0]) for case in cases)])
-        header = [
-            "Method",
-            *(str(case).replace(" 20 noisy pairs", " noisy").removesuffix(", 20 pairs") for case in cases),
-        ]
         note = (
             f"Mean relative L2 error over {len(SEEDS)} seeds, from 20 training pairs, clean and with "
-            f"{NOISE:.0%} noise. ARD runs with protocol=paper. {_BOLD} {_BEYOND}"
+            f"{NOISE:.0%} noise. ARD and SINDy run with protocol=paper. Bold leads all {len(METHODS) - 1} "
+            "other methods, those not shown too, by more than the standard error of the difference. "
+            f"{_BEYOND}"
         )
-        return Sheet(header, rows, _data(cells), [note])
+        return Sheet(["Method", *map(_short_name, cases)], rows, _data(cells), [note])
+
+    return TablePlan(jobs(METHODS, cases), build)
+
+
+def _short_name(case: Case) -> str:
+    return NAMES[case.pde] + (", noisy" if case.noise else "")
+
+
+def _as_written() -> TablePlan:
+    """The paper's learners without kpde's additions, with them, and as the paper printed them."""
+    pairs, cases = list(zip(AS_WRITTEN, (PAPER_ARD, SINDY))), [*_CLEAN, *_NOISY]
+    methods = [method for pair in pairs for method in pair]
+
+    def build(results: Results) -> Sheet:
+        cells, rows = _cells(results, methods, cases), []
+        for plain, full in pairs:
+            for method, label in ((plain, plain.label), (full, f"{full.label}, with additions")):
+                rows.append([label, *(_error_text(cells.get((method, case))) for case in cases)])
+            figures = (printed(case).get(full.in_paper) for case in cases)
+            rows.append([f"{full.label} in the paper", *(scientific(f[0]) if f else "–" for f in figures)])
+        note = (
+            f"From 20 training pairs, over {len(SEEDS)} seeds. As written is protocol=as_written, on the "
+            "first 10 test pairs of each seed and with Gauss–Newton throughout. With additions is "
+            "protocol=paper."
+        )
+        return Sheet(["Method", *map(_short_name, cases)], rows, _data(cells), [note])
 
     return TablePlan(jobs(methods, cases), build)
 
@@ -159,13 +188,16 @@ def _column(cells: _Cells, methods: Sequence[Method], case: Case, spread: bool =
     }
     texts = []
     for method in methods:
-        pool = cells.get((method, case))
-        text = pool.text(" ± ".join(map(scientific, pool.error[: 1 + spread]))) if pool else "no dictionary"
+        text = _error_text(cells.get((method, case)), spread)
         leads = method in alternatives and all(
             alternatives[method].leads(alternatives[other]) for other in alternatives.keys() - {method}
         )
         texts.append(Bold(text) if leads else text)
     return texts
+
+
+def _error_text(pool: Pooled | None, spread: bool = True) -> str:
+    return pool.text(" ± ".join(map(scientific, pool.error[: 1 + spread]))) if pool else "no dictionary"
 
 
 def _costs(pool: Pooled) -> list[str]:

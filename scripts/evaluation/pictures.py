@@ -9,8 +9,9 @@ from matplotlib.colors import LogNorm
 
 from kpde.pairs.data import Points
 from kpde.problem.expression import evaluate, parse
+from kpde.report.drawing import draw_map, span
 from kpde.report.learned_figure import draw_curve, draw_weights
-from kpde.report.prediction_figure import draw_map, median_pair, span
+from kpde.report.prediction_figure import median_pair
 from kpde.report.scores import BAND
 from kpde.report.style import COLOURS, FIELD_MAP, figure
 from scripts.evaluation.curves import legend

@@ -80,6 +80,11 @@ FNO = Method("baseline=fno", "FNO", "#999933", "^", "fno")
 LINEAR = Method("baseline=linear", "Linear ridge †", "#AA4499", "P")
 SMOOTHED = Method("baseline=smoothed_linear", "Smoothed ridge †", "#EE7733", "d")
 PYSINDY = Method("baseline=pysindy", "PySINDy")
+AS_WRITTEN = (
+    Method("learner=ard protocol=as_written data.n_test=10", "ARD, as written", in_paper="ard"),
+    Method("learner=sindy protocol=as_written data.n_test=10", "SINDy, as written", in_paper="sindy"),
+)
+"""Many of their solves fail, which is slow, so they get fewer test pairs."""
 PAPER_LEARNERS = (PAPER_ARD, POLY, SINDY)
 NETWORKS = (
     Method("baseline=deeponet", "DeepONet", "#DDCC77", "v", "deeponet"),
@@ -119,7 +124,9 @@ class Case:
 
     def admits(self, method: Method) -> bool:
         """SINDy cannot run without a dictionary."""
-        return method != SINDY or "dictionary" in _config(self.pde, AUTO.overrides).pde
+        return (
+            "learner=sindy" not in method.overrides or "dictionary" in _config(self.pde, AUTO.overrides).pde
+        )
 
 
 @dataclass(frozen=True)

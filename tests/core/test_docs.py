@@ -58,7 +58,8 @@ def metrics(folder):
 
 def assert_shown(page, printed):
     """Each line of the page's output is printed, with numbers within 3%. An ellipsis skips lines."""
-    (shown,) = blocks(page, "text")
+    shown = "".join(blocks(page, "text"))
+    assert shown
     lines = iter(printed.splitlines())
     for line in (line for line in shown.splitlines() if line != "…"):
         own = next(
@@ -102,6 +103,20 @@ def test_the_example_file_gives_what_the_readme_shows():
 def test_the_page_runs_as_printed(page, capsys):
     follow(page)
     assert_shown(page, capsys.readouterr().out)
+
+
+def test_each_recipe_finds_what_made_its_data(capsys):
+    names = follow("guides/recipes")
+    assert_shown("guides/recipes", capsys.readouterr().out)
+    t = names["t"]
+    assert abs(names["rate"] - 0.3 - 0.2 * np.sin(t)).max() < 0.02
+    assert abs(names["heat"] - 0.3 * (np.sin(t) + np.cos(t))).max() < 0.03
+    assert names["gains"].tolist() == pytest.approx([0.8, 1.0, 1.7], rel=0.01)
+    truths = {"totals": {"b": 0.3, "g": 0.1}, "steady": {"k": 0.5, "gain": 2}, "loop": {"a": -0.5, "b": 1}}
+    for model, true in truths.items():
+        found = names[model].coefficients().set_index("name").loc[list(true)]
+        assert np.all(abs(found["value"] - list(true.values())) < 3 * found["std"])
+        assert np.all(found["std"] < 0.1 * abs(found["value"]))
 
 
 def test_the_citation_has_the_version():

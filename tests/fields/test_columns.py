@@ -50,3 +50,4 @@ def test_a_pulse_of_flux_that_one_sensor_reads(equation):
     model = kpde.fit(task, pairs)
     assert list(terms(model).values()) == pytest.approx([0.02], rel=0.015)
     assert model.verdict.misfit["u"] < 0.03
+    assert model.held_out_error < 0.05  # One sensor gives no profile from which to start again.

@@ -71,6 +71,7 @@ def test_the_seed_decides_the_numbers(kpde_run):
 def test_fit_then_predict_from_the_saved_model(kpde_run, own_files):
     assert kpde_run(f"{OWN} data.train=train.npz out=fit") is None
     assert set(contents("fit")) == {
+        "report.html",
         "equation.txt",
         "equation.tex",
         "candidates.csv",
@@ -166,7 +167,13 @@ def test_a_new_run_leaves_no_stale_files(kpde_run):
     kpde_run(f"{SMALL} learner=poly out=fit")
     Path("fit/notes.txt").write_text("mine")
     kpde_run(f"{SMALL} baseline=linear out=fit")
-    assert set(contents("fit")) == {"equation.txt", "metrics.json", "notes.txt", "predictions.npz"}
+    assert set(contents("fit")) == {
+        "equation.txt",
+        "metrics.json",
+        "notes.txt",
+        "predictions.npz",
+        "report.html",
+    }
 
 
 def test_an_input_is_not_overwritten(kpde_run, own_files):

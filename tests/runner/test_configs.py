@@ -9,10 +9,12 @@ import pytest
 from kpde import conf
 from kpde.runner.inputs import problem_of
 from kpde.runner.settings import STEPS, build, compose, settings_of
+from scripts.evaluation.protocol import PAPER_EQUATIONS, PAPER_LEARNERS, Case, Job
 
 CONF = Path(conf.__file__).parent
 SMALL = "pde=pendulum data.n_test=2 data.grid=12 out=sweep"
 PRESETS = {
+    "paper": "learner=poly data.n_train=3 seed=0,1",
     "learners": "learner=poly data.n_train=3,4",
     "baselines": "baseline=linear",
     "pairs": "learner=poly data.n_train=3,4",
@@ -60,3 +62,11 @@ def test_the_papers_budget_asks_slurm_for_time_and_a_gpu(name):
     assert (slurm.timeout_min, slurm.gpus_per_node) == (480, 1)
     assert launcher("hydra/launcher=submitit_slurm", "hydra.launcher.timeout_min=5").timeout_min == 5
     assert "timeout_min" not in launcher("hydra/launcher=joblib")
+
+
+@pytest.mark.parametrize("pde", PAPER_EQUATIONS)
+@pytest.mark.parametrize("method", PAPER_LEARNERS, ids=lambda method: method.label)
+def test_the_papers_preset_runs_the_jobs_of_the_published_tables(pde, method):
+    typed = ["experiment=paper", f"pde={pde}", method.overrides.split()[0], "data.n_train=10", "seed=3"]
+    published = Job(method.overrides, Case(pde, 10), 3).settings(quick=False)
+    assert settings_of(compose(typed)) == published

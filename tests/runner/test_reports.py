@@ -34,9 +34,9 @@ def test_a_failed_solve_is_counted_and_stays_in_the_mean():
     assert (metrics["rel_l2_mean"], metrics["rel_l2_sem"]) == pytest.approx((0.5, 0.5))
 
 
-def test_a_partly_known_solution_is_not_scored():
-    metrics, _ = score(pairs_of([3, 4], [3, np.nan]), Prediction(fields([3, 4], [3, 4]), (True, True)))
-    assert "rel_l2_mean" not in metrics
+def test_gaps_are_left_out_of_the_score():
+    metrics, _ = score(pairs_of([4, np.nan]), Prediction(fields([3, 100]), (True,), std=fields([1, 1])))
+    assert (metrics["rel_l2_mean"], metrics["test_readings"], metrics["coverage_90"]) == (0.25, 1, 1)
 
 
 def test_a_zero_solution_has_no_relative_error():
@@ -87,7 +87,8 @@ def test_predictions_are_drawn_on_any_points(tmp_path, axes, size, grid, scored)
     u = np.sin(6 * points.array[:, 0]) + points.array[:, -1]
     pairs = pairs_of(u if scored else np.where(points.array[:, 0] == 0, u, np.nan), points=points)
     prediction = Prediction(fields(1.02 * u), (scored,), std=fields(0.05 * np.abs(u)))
-    draw_prediction(tmp_path / "p.png", {"u": [ODD, "y", "t"][:axes]}, pairs, prediction)
+    errors = np.array([0.02]) if scored else None
+    draw_prediction(tmp_path / "p.png", {"u": [ODD, "y", "t"][:axes]}, "t", pairs, prediction, errors)
     assert [file.name for file in tmp_path.iterdir()] == ["p.png"]
 
 

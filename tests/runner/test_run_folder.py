@@ -63,6 +63,7 @@ def test_predicting_into_a_fits_folder_loses_nothing(kpde_run):
     kpde_run(f"{AUTO} figures=true out=fit")
     before = contents("fit")
     record = json.loads(before.pop("metrics.json"))
+    del before["report.html"]  # It gains the predictions.
     for _ in range(2):
         assert kpde_run("model=fit/model.npz data=file data.test=log.csv figures=false out=fit") is None
         assert contents("fit").items() > before.items() and "predictions.csv" in contents("fit")
@@ -127,4 +128,4 @@ def test_a_kill_between_the_last_renames_is_recovered(kpde_run, monkeypatch, ren
         patch.setattr(folder, "_publish", killed)
         kpde_run(f"{SMALL} baseline=kernel")
     assert kpde_run(f"{SMALL} baseline=linear out=killed") is None
-    assert contents("killed").keys() == {"equation.txt", "metrics.json", "predictions.npz"}
+    assert contents("killed").keys() == {"equation.txt", "metrics.json", "predictions.npz", "report.html"}

@@ -38,6 +38,17 @@ def test_a_failed_job_is_shown_beside_the_others(kpde_run):
     assert Path("sweep/data.n_train=8/predictions.npz").exists()
 
 
+def test_a_sweep_over_seeds_gives_their_means_and_leaves_out_what_is_skipped(kpde_run):
+    skip = "skip=['data.n_train=8']"
+    assert kpde_run(f"{SWEEP} data.n_train=4,6,8 seed=0,1 {skip}") is None
+    errors = np.reshape([float(row["rel_l2_mean"]) for row in table()], (2, 2))
+    with Path("sweep/means.csv").open() as file:
+        means = [(float(row["rel_l2_mean"]), float(row["sem_between_seeds"])) for row in csv.DictReader(file)]
+    np.testing.assert_allclose(means, np.c_[errors.mean(axis=1), np.ptp(errors, axis=1) / 2])
+    assert kpde_run(f"{SWEEP} data.n_train=4,6") is None
+    assert not Path("sweep/means.csv").exists()
+
+
 def test_swept_values_are_shown_as_typed(kpde_run):
     kpde_run("-m data=file data.train=none.npz data.train_pairs=0:2,0:4 out=sweep")
     assert [row["data.train_pairs"] for row in table()] == ["0:2", "0:4"]
@@ -46,10 +57,10 @@ def test_swept_values_are_shown_as_typed(kpde_run):
 def test_an_interrupted_sweep_goes_on_where_it_stopped(kpde_run, monkeypatch):
     real = store.run_job
 
-    def stop_at_the_second(options, out):
+    def stop_at_the_second(options, out, command):
         if options["seed"] == 1:
             raise KeyboardInterrupt
-        return real(options, out)
+        return real(options, out, command=command)
 
     with monkeypatch.context() as patch:
         patch.setattr(store, "run_job", stop_at_the_second)

@@ -10,6 +10,8 @@ import kpde
 from kpde.model.fitted import AlternativeLaw
 from kpde.numerics.noise import Noise
 from kpde.report.fit_figure import draw_fit
+from kpde.trust.forecasts import outlook
+from kpde.trust.misfit import FieldMisfit
 from kpde.trust.texts import UNSOLVED
 
 DECAY, FIRST = np.exp(-T / 5), system("u_t = P(u)")
@@ -266,3 +268,21 @@ def test_a_law_that_passes_through_every_reading_is_not_tested_by_them(count, ve
 def test_a_tail_that_is_all_noise_does_not_count_against_the_held_out_error():
     model = kpde.fit(FIRST, kpde.make_pairs(FIRST, t=T, u=np.exp(-T / 2) + 0.01 * noise(200)))
     assert model.held_out_error > 0.6 and said(model) == ("good",)
+
+
+@pytest.mark.parametrize(
+    ("misfit", "unexplained", "held_out", "exact", "words"),
+    [
+        (0.05, 0.0, 0.0, True, "looks exact"),
+        (0.56, 0.0, 0.0, True, "could hide an error"),
+        (0.05, 0.0, 0.8, True, "fits its training data"),
+        (0.05, 0.0, 0.05, False, "does not show whether"),
+        (0.05, 0.04, 0.05, False, "and not exact"),
+    ],
+)
+def test_the_outlook_claims_no_more_than_the_figures_beside_it(misfit, unexplained, held_out, exact, words):
+    misfits = {"u": FieldMisfit(1.0, misfit, misfit - unexplained, unexplained, False, None)}
+    errors = {"u": FieldMisfit(1.0, misfit + held_out, misfit, held_out, False, None)}
+    (finding,) = outlook(errors, misfits, exact, flexible=False)
+    assert words in finding.reason
+    assert ("looks exact" in finding.reason) == (words == "looks exact")

@@ -17,6 +17,7 @@ template: |
 
   Sweep with -m and commas, and get a table and a figure of the jobs:
     python -m kpde.run -m pde=pendulum,diffusion learner=ard,poly,sindy data.n_train=10,20
+    python -m kpde.run experiment=paper pde=pendulum
     python -m kpde.run -m seed=0,1,2,3 hydra/launcher=joblib
 
   The steps: `smoother` estimates derivatives, `learner` fits the equation to them, `refine`

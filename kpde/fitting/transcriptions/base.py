@@ -246,7 +246,7 @@ class Transcription(ABC, Generic[States]):
 
     @property
     def shows_rates(self) -> bool:
-        """Whether the readings are close enough in time for that."""
+        """Whether the readings are close enough in time for the smoothed data to show their rates."""
         return True
 
     def diffusivities(self) -> dict[tuple[str, int], float]:

@@ -37,7 +37,8 @@ def read_netcdf(file: Path) -> Variables:
         with xarray.open_dataset(file, decode_times=False, decode_timedelta=False, **options) as dataset:
             root = read_dataset(dataset)
     arrays, dimensions = {**groups.arrays, **root.arrays}, {**groups.dimensions, **root.dimensions}
-    return Variables(arrays, dimensions, seconds={**groups.seconds, **root.seconds}, zoned=True)
+    seconds = {**groups.seconds, **root.seconds}
+    return Variables(arrays, dimensions, seconds=seconds, zoned=True, units=root.units)
 
 
 def read_dataset(dataset: Any) -> Variables:
@@ -50,6 +51,7 @@ def read_dataset(dataset: Any) -> Variables:
         {name: _values(variable) for name, variable in variables.items()},
         {name: tuple(map(str, variable.dims)) for name, variable in variables.items()},
         seconds={name: s for name, v in variables.items() if (s := _unit_length(_clock(v)))},
+        units={name: str(v.attrs["units"]) for name, v in variables.items() if "units" in v.attrs},
     )
 
 

@@ -7,6 +7,7 @@ import lzma
 import re
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -57,11 +58,12 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
     labels = header if isinstance(header, list) else [str(k + 1) for k in range(header)]
     rows: list[list[str]] = []
     lines, gaps, width = [], [], len(labels)
+    units: dict[str, str] = {}
     for line, row in records:
         if not "".join(row).strip():
             gaps += [line] * (len(row) > 1 or width == 1)
         elif not rows and not any(is_value(cell) or cell.strip() == "NA" for cell in row):
-            pass  # units or a rule under the header
+            units = units or _units_in(row, labels)
         elif row[-1].strip() != labels[-1] or trimmed(row)[1:] != labels[1:] or is_value(row[0]):
             rows.append(row)  # It is not the header again, as in files that were joined.
             lines.append(line)
@@ -71,6 +73,7 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
     )
     del rows[end:], lines[end:]
     if len(rows) > 2 and _is_preface(rows[0], trimmed(rows[1])):
+        units = units or _units_in(rows[0], labels)
         del rows[0], lines[0]
     if not rows:
         raise InputError("there are no rows of numbers below the header. Give a row for each point.")
@@ -86,7 +89,13 @@ def table_of(header: list[str] | int, records: Iterable[tuple[int, list[str]]], 
             )
     columns = [texts(cells[1:]) for cells, _ in zip(zip_longest(labels, *rows), labels)]
     table = DataTable(labels, columns, np.array(lines), gaps, separator, isinstance(header, list), notes)
-    return with_first_row_as_axis(table)
+    return with_first_row_as_axis(replace(table, units=units))
+
+
+def _units_in(row: list[str], labels: list[str]) -> dict[str, str]:
+    """Of a row between the header and the numbers. It may be only a rule, which has none."""
+    cells = (cell.strip(" ()[]-=_:") for cell in row)
+    return {label: unit for label, unit in zip(labels, cells) if unit and not is_value(unit)}
 
 
 def _is_preface(row: list[str], following: list[str]) -> bool:

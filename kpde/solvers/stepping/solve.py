@@ -32,7 +32,7 @@ from kpde.solvers.stepping.exponential import suits
 from kpde.solvers.stepping.growth import runs_away
 from kpde.solvers.stepping.inputs import stepping_sources
 from kpde.solvers.stepping.mesh import SpatialMesh
-from kpde.solvers.stepping.start import ROUGH, StatedStart
+from kpde.solvers.stepping.start import LOOSEST_START, StatedStart
 from kpde.trust.posedness import RUNS_AWAY
 
 _TOLERANCE = 1e-6
@@ -119,7 +119,7 @@ def _answers(setup: Setup, question: Question, batch: Sequence[int]) -> list[Ans
         fixed = setup.solver.points is not None or ill_posed
         if not fixed:
             # Without a glance, finer meshes will check the first one.
-            first_tolerance = tolerance if setup.glance else max(tolerance, ROUGH)
+            first_tolerance = tolerance if setup.glance else max(tolerance, LOOSEST_START)
             scheme = start.without_fading_detail(scheme, times, first_tolerance)
         # The half steps err by a sixteenth of what is checked, so each of a few steps may take more.
         leeway = max(16 / (len(times) - 1 or 1), 1)

@@ -12,7 +12,7 @@ from kpde.solvers.stepping.evolution import Component, Evolution, Frames, Source
 from kpde.solvers.stepping.exponential import Exponential
 from kpde.solvers.stepping.mesh import Mesh, SpatialMesh
 
-ROUGH = 1e-3
+LOOSEST_START = 1e-3
 """A mesh that leaves more of a start than this may be unstable, by aliasing."""
 
 
@@ -65,7 +65,7 @@ class StatedStart:
         assert isinstance(least, SpatialMesh) and isinstance(detailed, SpatialMesh)
         state = self(detailed)
         left = Exponential(detailed, self.law, self.sources).faded(state, times[1] - times[0])
-        mesh = detailed.coarsened(left, field_sizes(detailed, state), min(tolerance, ROUGH), least)
+        mesh = detailed.coarsened(left, field_sizes(detailed, state), min(tolerance, LOOSEST_START), least)
         if mesh.size == detailed.size:
             return Scheme(detailed, self.sources)
         self.detailed = detailed

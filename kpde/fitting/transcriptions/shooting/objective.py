@@ -115,7 +115,7 @@ class ShootingObjective(JointObjective[Modes]):
         if (least := self.numerical_error(noise)) is None:
             return [SensitivityRegressor(self, rows, noise, misfit, share, width, 0)]
         # At the present misfit, the weighted squares are about as many as the readings.
-        worst = max(noise.level(name) * noise.sizes[name] / noise.spreads[name] for name in noise.fields)
+        worst = max(noise.over_spread(name) for name in noise.fields)
         unit = np.count_nonzero(self.weights) / worst**2
         numerical = unit * least**2, unit * SMALL_MISFIT**2
         return [SensitivityRegressor(self, rows, noise, misfit, share, width, 0, numerical)]

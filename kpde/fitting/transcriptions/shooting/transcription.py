@@ -97,7 +97,7 @@ class Shooting(Transcription[Modes]):
         return len(self.windows) == len(self.every)
 
     def numerical_error(self, noise: NoiseModel) -> float | None:
-        misfits = {name: noise.level(name) * noise.sizes[name] / noise.spreads[name] for name in noise.fields}
+        misfits = {name: noise.over_spread(name) for name in noise.fields}
         worst = max(misfits, key=misfits.__getitem__)
         smooth = noise.fields[worst].correlation > PATTERNED or misfits[worst] < self.finest
         white = (
@@ -278,7 +278,7 @@ def why_unstepped(training: Training) -> str | None:
 
 def _tolerance(noise: NoiseModel) -> float:
     """The stepper's error that is too small to move the fit."""
-    levels = {name: noise.level(name) * noise.sizes[name] / noise.spreads[name] for name in noise.fields}
+    levels = {name: noise.over_spread(name) for name in noise.fields}
     # The readings' number averages white noise away, but not the stepper's error, or a smooth misfit.
     needs = (
         max(min(levels[name] / 50, _FOR_WHITE_NOISE), levels[name] * field_noise.correlation**0.5 / 5)
