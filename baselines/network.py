@@ -133,7 +133,7 @@ class Network:
         try:
             import_module("torch")
         except ImportError:
-            raise InputError("the neural baselines need torch: pip install 'kpde[torch]'") from None
+            raise InputError("the neural baselines need torch. Run 'pip install torch'.") from None
         from kpde.baselines.training import find_device, train
 
         build = getattr(

@@ -18,7 +18,7 @@ import yaml
 
 from kpde.report.records import METRICS, read_record
 from kpde.report.table import Sheet, refresh, scientific
-from scripts.benchmarks import manufactured, predictions, targets, work_precision
+from scripts.benchmarks import manufactured, peers, predictions, work_precision
 from scripts.benchmarks.manufactured import Arrays, ProblemFile
 
 _DOCUMENT = Path("docs/developers/performance.md")
@@ -156,7 +156,8 @@ def tabulate(results: dict[str, Measurement]) -> Sheet:
         f"{os.cpu_count()} cores, Python {platform.python_version()})."
     )
     header = ["Case", "Seconds", "Of it the fit (s)", "Peak GiB", "Relative error"]
-    return Sheet(header, rows, data, [note, *scaling(results)])
+    passed_limits = [text for text, kept in scaling(results).items() if not kept]
+    return Sheet(header, rows, data, [note, *passed_limits])
 
 
 def whole_commands(names: list[str]) -> bool:
@@ -172,19 +173,19 @@ def whole_commands(names: list[str]) -> bool:
 
 
 def side_by_side(names: list[str]) -> bool:
-    """Print and write their table. False if a case failed, which missing a target is not."""
+    """Print and write their table. False if a case failed."""
     found, failures = [], []
     for name in names:
         print(name, file=sys.stderr)
-        argument, judge = targets.CASES[name]
+        argument, read = peers.CASES[name]
         with tempfile.TemporaryDirectory() as folder:
             result = measure(Path(folder), "scripts.benchmarks.side_by_side", argument)
         if result.succeeded:
-            found += judge(json.loads(result.ending), result.peak_gib)
+            found += read(json.loads(result.ending))
         else:
             failures.append(f"{name}, failed: {result.ending}")
-    whole = len(names) == len(targets.CASES)
-    _publish(targets.tabulate(found, failures), "targets", _DOCUMENT if whole else None)
+    whole = len(names) == len(peers.CASES)
+    _publish(peers.tabulate(found, failures), "peers", _DOCUMENT if whole else None)
     return not failures
 
 
@@ -217,7 +218,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.bench", description=__doc__)
     parser.add_argument("text", nargs="?", default="", help="run only the cases whose name has this text")
     text = parser.parse_args().text
-    kinds = {whole_commands: list(CASES), side_by_side: list(targets.CASES), batches: list(_BATCHES)}
+    kinds = {whole_commands: list(CASES), side_by_side: list(peers.CASES), batches: list(_BATCHES)}
     chosen = {run: [name for name in names if text.lower() in name.lower()] for run, names in kinds.items()}
     if not any(chosen.values()):
         known = "; ".join(name for names in kinds.values() for name in names)

@@ -38,10 +38,10 @@ def _label_axis(axis: Axis, limits: tuple[float, float], legend: Legend, name: s
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
     ticks = np.asarray(locator.tick_values(*dates.num2date(ends)))
     ticks = ticks[(ticks >= ends[0]) & (ticks <= ends[1])]
-    formatter = dates.ConciseDateFormatter(locator)
-    axis.set_ticks(np.interp(ticks, ends, limits), formatter.format_ticks(list(ticks)))
-    shared = formatter.get_offset()  # The year or the day, where the ticks leave it out.
-    axis.set_label_text(f"date (last tick in {shared})" if shared else "date")
+    labels = dates.ConciseDateFormatter(locator).format_ticks(list(ticks))
+    axis.set_ticks(np.interp(ticks, ends, limits), labels)
+    first = max(axis.get_data_interval()[0], 0.0)  # The ticks may leave out the year or the day.
+    axis.set_label_text(f"date, from {coordinate(legend, name, first).split()[0]}")
 
 
 def _days(legend: Legend, name: str, values: np.ndarray) -> np.ndarray:

@@ -98,6 +98,8 @@ def _test(metrics: Record) -> Iterator[Html]:
     if not isnan(coverage := metrics.get("coverage_90", float("nan"))):
         facts.append(["Readings inside the 90% band", f"{coverage:.0%}"])
     yield table([], facts)
+    if coverage < 0.9:
+        yield tag("p", "Without process noise, the band leaves out the noise of a new reading.", kind="aside")
     if notes := metrics.get("test_notes"):
         yield bullets(notes)
 

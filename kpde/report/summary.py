@@ -31,7 +31,7 @@ def summary(metrics: Record, out: Path) -> str:
 
 def test_error(metrics: Record) -> str:
     if "rel_l2_mean" not in metrics:
-        return "not scored, since the test data has no readings throughout to compare with"
+        return "not scored, since the test data has no readings beyond those that a solve starts from"
     if metrics["n_test"] == 1:
         return f"{metrics['rel_l2_mean']:.2e} (relative L2, at {metrics['test_readings']:,} readings)"
     return f"{metrics['rel_l2_mean']:.2e} +/- {metrics['rel_l2_sem']:.1e} (mean relative L2, standard error)"

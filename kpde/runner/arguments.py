@@ -48,12 +48,18 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
 
 
 def with_multirun(arguments: Sequence[str]) -> list[str]:
-    """An experiment is a sweep, but Hydra needs `-m` all the same if an override has several values."""
-    overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
-    if {"-m", "--multirun"} & set(arguments) or not any(text.startswith("experiment=") for text in overrides):
-        return list(arguments)
+    """With `-m` in front for a sweep, since Hydra refuses it between two overrides.
+
+    An experiment is a sweep, but Hydra needs `-m` all the same if an override has several values.
+    """
+    others = [argument for argument in arguments if argument not in ("-m", "--multirun")]
+    if len(others) < len(arguments):
+        return ["-m", *others]
+    overrides = [argument for argument in others if "=" in argument and not argument.startswith("-")]
+    if not any(text.startswith("experiment=") for text in overrides):
+        return others
     parsed = OverridesParser.create().parse_overrides(overrides)
-    return ["-m", *arguments] if any(override.is_sweep_override() for override in parsed) else list(arguments)
+    return ["-m", *others] if any(override.is_sweep_override() for override in parsed) else others
 
 
 def refuse_ignored(arguments: Sequence[str]) -> None:

@@ -49,6 +49,8 @@ class Planner(Callback):
         loader = GlobalHydra.instance().config_loader()
         values = _values([*preset, *config.hydra.overrides.task], loader)
         swept = {key: options for key, options in values.items() if len(options) > 1}
+        if "null" not in values.get("baseline", ["null"]):
+            swept.pop("learner", None)  # A baseline takes its place, and must not appear under its name.
         jobs = [dict(zip(swept, choice)) for choice in product(*swept.values())]
         fixed = {key: options[0] for key, options in values.items()}
         jobs = [job for job in jobs if not _is_skipped(fixed | job, config.skip)]

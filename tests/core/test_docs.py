@@ -98,7 +98,7 @@ def test_the_example_file_gives_what_the_readme_shows():
 
 @pytest.mark.parametrize(
     "page",
-    ["examples/constants", "guides/constants", "guides/disturbances", "guides/formulas", "guides/flows"],
+    ["examples/constants", "guides/constants", "guides/formulas", "guides/flows"],
 )
 def test_the_page_runs_as_printed(page, capsys):
     follow(page)

@@ -1,4 +1,4 @@
-"""The operator tasks' table and figure from made-up predictions, and their targets in `make bench`."""
+"""The operator tasks' table and figure from made-up predictions, and their times in `make bench`."""
 
 import json
 
@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 from kpde.data_gen.operators.darcy import pressure
 from scripts import bench
-from scripts.benchmarks import targets, work_precision
+from scripts.benchmarks import peers, work_precision
 from scripts.benchmarks.predictions import Timing
 from scripts.benchmarks.side_by_side import darcy_matrix
 from scripts.evaluation import operators
@@ -38,13 +38,13 @@ def test_scipy_is_timed_on_darcys_own_system():
 
 
 @pytest.mark.parametrize("succeeded", [True, False])
-def test_a_missed_target_is_printed_and_only_a_failed_case_fails(tmp_path, monkeypatch, capsys, succeeded):
+def test_a_slow_case_is_printed_and_only_a_failed_case_fails(tmp_path, monkeypatch, capsys, succeeded):
     ending = json.dumps({"fit": 62.0, "reference": 2.0}) if succeeded else "It broke."
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(bench, "measure", lambda *_: bench.Measurement(70, 1.5, succeeded, ending))
-    assert bench.side_by_side([name for name in targets.CASES if "Navier" in name]) == succeeded
+    assert bench.side_by_side([name for name in peers.CASES if "Navier" in name]) == succeeded
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
-    endings = ["1.5 2 met", "62 / 2 31 30 missed"] if succeeded else ["failed: It broke."]
+    endings = ["62 one reference solve: 31"] if succeeded else ["failed: It broke."]
     assert all(any(line.endswith(text) for line in lines) for text in endings)
 
 

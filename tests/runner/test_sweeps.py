@@ -49,6 +49,11 @@ def test_a_sweep_over_seeds_gives_their_means_and_leaves_out_what_is_skipped(kpd
     assert not Path("sweep/means.csv").exists()
 
 
+def test_a_baseline_is_not_listed_under_the_learners_of_a_preset(kpde_run):
+    assert kpde_run("experiment=paper pde=pendulum baseline=linear -m seed=0 data.n_test=3 out=sweep") is None
+    assert [(row["data.n_train"], row.get("learner")) for row in table()] == [("10", None), ("20", None)]
+
+
 def test_swept_values_are_shown_as_typed(kpde_run):
     kpde_run("-m data=file data.train=none.npz data.train_pairs=0:2,0:4 out=sweep")
     assert [row["data.train_pairs"] for row in table()] == ["0:2", "0:4"]

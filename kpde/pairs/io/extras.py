@@ -13,5 +13,5 @@ def require(module: str, extra: str) -> Any:
     except ImportError:
         package = module.partition(".")[0]
         raise InputError(
-            f"this format needs {package}. Run 'pip install {package}', or install kpde[{extra}]."
+            f"this format needs {package}. Run 'pip install {package}', or install kpde's extra '{extra}'."
         ) from None
