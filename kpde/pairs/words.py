@@ -5,7 +5,8 @@ import unicodedata
 
 from kpde.pairs.options import seconds_in
 
-_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$")
+_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\]|\uff08[^\uff08\uff09]*\uff09)$")
+"""In round, square or full-width brackets."""
 _HABIT = re.compile(r"([a-z])(?:(?<=[t-z])\1|_?sol|_star)", re.IGNORECASE)  # tt, usol, x_star
 _PARTS = {"real": "re", "imag": "im"}
 
@@ -28,7 +29,7 @@ def bare(label: str) -> str:
 
 
 def unit_of(label: str) -> str:
-    return label.removeprefix(bare(label)).strip(" ()[]")
+    return label.removeprefix(bare(label)).strip(" ()[]\uff08\uff09")
 
 
 def stated_unit(label: str) -> str:

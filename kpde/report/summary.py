@@ -24,7 +24,8 @@ def summary(metrics: Record, out: Path) -> str:
         if errors := rms_errors(metrics):
             rows["RMS error"] = ", ".join(errors)
     rows["Results"] = f"{out} ({', '.join(metrics['files'])})"
-    rows["Open first"] = str(out / "report.html")
+    if "report.html" in metrics["files"]:
+        rows["Open first"] = str(out / "report.html")
     table = "\n".join(f"{label:15} {text}" for label, text in rows.items())
     return f"{metrics['equation'].rstrip()}\n\n{table}" if "equation" in metrics else table
 

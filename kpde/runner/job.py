@@ -60,7 +60,10 @@ def run_job(settings: Settings, out: Path, alone: bool = False, command: str = "
             "command": command,
         }
         files = {name: out / name for name in kept - _PREDICTIONS} | {f.name: f for f in folder.iterdir()}
-        write_page(folder / PAGE, metrics, model._fitted if model else None, files)
+        try:
+            write_page(folder / PAGE, metrics, model._fitted if model else None, files)
+        except Exception as error:  # A page is not worth a fit.
+            metrics["warnings"].append(f"{PAGE} could not be written ({type(error).__name__}: {error}).")
         metrics["digests"] = digests(folder.iterdir())
         if fit:
             then = fit.get("digests") or digests(out / name for name in kept)

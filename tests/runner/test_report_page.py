@@ -14,11 +14,15 @@ from matplotlib.figure import Figure
 import kpde
 from kpde.model.scoring import can_score
 from kpde.pairs.data import Legend, Points, Samples
+from kpde.problem import expression
 from kpde.report import fit_figure, style
 from kpde.report.drawing import Layout, draw_field
 from kpde.report.labels import label_axes
+from kpde.report.page import write_page
 from kpde.report.traces_figure import has_few_sensors
+from kpde.report.typesetting import typeset
 
+RELEASED = Path(__file__).parents[1] / "released"
 UNIT = "<script>$x&"
 TANK = """
 axes: {t: data}
@@ -97,6 +101,26 @@ def test_the_page_stands_alone_and_its_command_repeats_the_job(kpde_run, files):
     ]
 
 
+@pytest.mark.parametrize(
+    "path", sorted(RELEASED.glob("files/*/model.npz")), ids=lambda path: path.parent.name
+)
+def test_every_kind_of_law_is_typeset(tmp_path, path):
+    record = {"settings": {"data": {"test": "a.csv"}}, "n_test": 0, "warnings": [], "versions": {}}
+    write_page(tmp_path / "page.html", record, kpde.load_model(path)._fitted, {})
+    page = Page(tmp_path / "page.html")
+    symbols = [text for name in ("mi", "mo", "mn", "mtext") for text in page.inside(name)]
+    assert "=" in symbols and not any(mark in text for text in symbols for mark in "\\{}")
+
+
+def test_every_function_and_name_is_typeset():
+    calls = " + ".join(f"{name}(u)" for name in expression.FUNCTIONS)
+    fields = {"axes": {"t": "data"}, "solution": {"u": ["t"]}, "forcing": {"débit_é_2": ["t"]}}
+    equations = [f"u_t = {calls} + max(u, 1e-9) - min(u, pi)*débit_é_2(t - 2)"]
+    problem = kpde.parse_problem(fields | {"equations": equations, "conditions": ["u = 1 at t = min"]})
+    text = "".join(typeset(problem, problem.relations))
+    assert "\\" not in text and all(word in text for word in ("arctan", "erf", "sign", "max", "débit_é_2"))
+
+
 @pytest.mark.parametrize(("days", "readings"), [(141, 21), (145, 21), (200, None)])
 def test_a_file_with_gaps_is_scored_by_a_free_run_unless_it_asks_for_a_forecast(
     kpde_run, files, days, readings
@@ -148,13 +172,14 @@ def test_a_field_is_scored_only_beyond_what_its_conditions_read(also_given, scor
     "text",
     [
         "t (s),u [mV]\n0,1\n1,2\n2,4\n",
+        "t\uff08s\uff09,u\uff08mV\uff09\n0,1\n1,2\n2,4\n",
         "t,u\ns,mV\n0,1\n1,2\n2,4\n",
         "t,u\n(s),(mV)\n0,1\n1,2\n2,4\n",
         "t,u\n0 s,1 mV\n1 s,2 mV\n2 s,4 mV\n",
     ],
 )
 def test_units_are_kept_wherever_a_table_states_them(tmp_path, text):
-    (tmp_path / "u.csv").write_text(text)
+    (tmp_path / "u.csv").write_text(text, encoding="utf-8")
     fields = {"axes": {"t": "data"}, "solution": {"u": ["t"]}}
     problem = kpde.parse_problem(fields | {"equations": ["u_t = P(u)"], "conditions": ["u = 1 at t = 0"]})
     assert kpde.load_pairs(tmp_path / "u.csv", problem)[0].legend.units == {"t": "s", "u": "mV"}
