@@ -146,8 +146,8 @@ def _as_written() -> TablePlan:
             rows.append([f"{full.label} in the paper", *(scientific(f[0]) if f else "–" for f in figures)])
         note = (
             f"From 20 training pairs, over {len(SEEDS)} seeds. As written is protocol=as_written, on the "
-            "first 10 test pairs of each seed and with Gauss–Newton throughout. With additions is "
-            "protocol=paper."
+            "first 10 test pairs of each seed, by Gauss–Newton with solver.points set to the data's grid. "
+            "With additions is protocol=paper."
         )
         return Sheet(["Method", *map(_short_name, cases)], rows, _data(cells), [note])
 

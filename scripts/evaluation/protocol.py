@@ -149,6 +149,8 @@ class Job:
         changes: dict[str, Any] = {"data": data, "seed": self.seed}
         if case.pde == "darcy" and "protocol=paper" in self.overrides:  # As the paper solves it.
             changes["solver"] = {"method": "lbfgs"}
+        if "protocol=as_written" in self.overrides:  # A solve that fails would take minutes on more points.
+            changes["solver"] = {"points": list(_config(case.pde, self.overrides).pde.benchmark.grid)}
         return _settings(case.pde, self.overrides, changes)
 
     def _stand_in(self) -> Settings:
