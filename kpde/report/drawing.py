@@ -41,6 +41,13 @@ class Layout:
         time = [a for a, axis in enumerate(self.axes) if axis == self.time]
         return [*space, *time] if len(space) > 1 else [*time, *space]
 
+    def arrange(self, samples: Samples) -> Samples:
+        """The samples with their axes in that order."""
+        order, points, values = self.order, samples.points, samples.values
+        if points.grid:
+            values = values.reshape(points.shape).transpose(order).ravel()
+        return Samples(Points(tuple(points.columns[a] for a in order), points.grid), values)
+
 
 def draw_field(
     panel: Axes,
@@ -51,11 +58,9 @@ def draw_field(
     colours: str,
 ) -> None:
     """A map with its colour bar and its labels."""
-    order, points, values = layout.order, samples.points, samples.values
-    if points.grid:
-        values = values.reshape(points.shape).transpose(order).ravel()
-    points = Points(tuple(points.columns[a] for a in order), points.grid)
-    across, up, *rest = (layout.axes[a] for a in order)
+    arranged = layout.arrange(samples)
+    points, values = arranged.points, arranged.values
+    across, up, *rest = (layout.axes[a] for a in layout.order)
     cuts = [
         coordinate(layout.legend, axis, np.sort(column)[len(column) // 2])
         for axis, column in zip(rest, points.columns[2:])

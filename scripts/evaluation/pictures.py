@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from kpde.pairs.data import Points
+from kpde.pairs.data import Legend, Points, Samples
 from kpde.problem.expression import evaluate, parse
-from kpde.report.drawing import draw_map, span
+from kpde.report.drawing import Layout, draw_map, span
 from kpde.report.learned_figure import draw_curve, draw_weights
 from kpde.report.prediction_figure import median_pair
 from kpde.report.scores import BAND
@@ -88,7 +88,10 @@ def _solutions(case: Case, results: Results, path: Path) -> None:
         return
 
     [(name, true)] = truth.items()
+    layout = Layout(name, problem.solution[name], problem.time, Legend())
     fields = {"Truth": true.values} | {method.label: values[name] for method, values in predicted.items()}
+    fields = {label: layout.arrange(Samples(true.points, values)).values for label, values in fields.items()}
+    true = layout.arrange(true)
     limits, size = span(true.values), np.abs(true.values).max()
     columns = -(-len(fields) // 2)
     with figure(path, 4, columns, (2.1, 1.9)) as panels:
@@ -105,7 +108,8 @@ def _solutions(case: Case, results: Results, path: Path) -> None:
                 )
         for panel in panels.flat:
             panel.set(visible=panel.has_data(), xticks=[], yticks=[])
-        panels[0, 0].set(**dict(zip(("xlabel", "ylabel"), problem.solution[name])))
+        across, up = (layout.axes[a] for a in layout.order)
+        panels[0, 0].set(xlabel=across, ylabel=up)
         canvas = panels[0, 0].figure
         canvas.colorbar(field, ax=panels[:2], label=name)
         if predicted:
