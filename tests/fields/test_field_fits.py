@@ -15,6 +15,8 @@ import kpde
 from kpde.fitting import first_law, memory
 from kpde.fitting.transcriptions.shooting import objective
 from kpde.fitting.transcriptions.smoothed import weak
+from kpde.runner.inputs import pairs_of, problem_of
+from kpde.runner.settings import compose, settings_of
 
 X, T = np.arange(64) * pi / 32, np.linspace(0, 3, 41)
 ROUND = ["periodic in x", "u = data at t = min"]
@@ -213,6 +215,14 @@ def test_on_a_large_mesh_the_search_can_add_a_term_that_the_weak_form_found_like
     monkeypatch.setattr(objective, "DENSE_WORK", 0)
     monkeypatch.setattr(first_law, "_polished", without_products)
     assert terms(fitted(noisy(record("burgers"), 0.05))).keys() == {"u_xx", "u*u_x"}
+
+
+def test_terms_that_wide_test_functions_average_away_are_not_taken_for_numerical_error(tmp_path):
+    """Under the widest test functions, a pure rotation leaves only 3% of these spirals' rates."""
+    settings = settings_of(compose(["pde=reaction_diffusion", f"data.cache={tmp_path}"]))
+    task = problem_of(settings)
+    table = kpde.fit(task, pairs_of(settings, task)[0], refine=False).coefficients()
+    assert sorted(abs(table["value"])) == pytest.approx([0.1] * 2 + [1] * 10, rel=1e-3)
 
 
 def test_a_law_of_the_wrong_order_is_called_poor():

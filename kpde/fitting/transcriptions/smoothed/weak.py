@@ -270,7 +270,9 @@ def _weighted(
     regression = Regression(rows, int(counts.sum()), floor, smooth, effective.sum(), again)
     widest = [k for k, block in enumerate(blocks) if not block.width]
     worst = max(widest, key=squares.__getitem__)
-    if not may_be_numerical(squares[worst] ** 0.5, noises[worst] ** 0.5, _MISFIT):
+    # Wide test functions average a missing term away as well, so the narrow ones must leave little too.
+    is_small = squares[used].max() < _MISFIT**2
+    if not (is_small and may_be_numerical(squares[worst] ** 0.5, noises[worst] ** 0.5, _MISFIT)):
         return regression
     # The pattern of such a residual calls for no formula.
     ceiling = effective.sum() * _MISFIT**2 / (squares[worst] + _FLOOR)
