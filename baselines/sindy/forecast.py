@@ -77,7 +77,7 @@ class Forecaster:
         path = np.full((len(start), len(t)), np.nan)
         if np.isfinite(rate(t[0], start)).all():
             reached = solve_ivp(
-                rate, t[[0, -1]], start, "DOP853", t, events=room, rtol=1e-9, atol=1e-12 * bound
+                rate, t[[0, -1]], start, "DOP853", t, events=room, rtol=1e-12, atol=1e-15 * bound
             )
             path[:, : len(reached.t)] = reached.y
         return path
