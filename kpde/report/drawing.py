@@ -26,7 +26,7 @@ COMPACT: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class FieldLayout:
     """A field's name and axes, the name of the problem's time if it has one, and what the file says."""
 
     name: str
@@ -51,7 +51,7 @@ class Layout:
 
 def draw_field(
     panel: Axes,
-    layout: Layout,
+    layout: FieldLayout,
     samples: Samples,
     title: str,
     limits: tuple[float, float],
@@ -71,7 +71,7 @@ def draw_field(
     label_axes(panel, layout.legend, across, up)
 
 
-def draw_input(panel: Axes, layout: Layout, given: Samples) -> None:
+def draw_input(panel: Axes, layout: FieldLayout, given: Samples) -> None:
     if len(layout.axes) > 1:
         draw_field(panel, layout, given, "input", span(given.values), "cividis")
         return

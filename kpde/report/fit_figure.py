@@ -7,7 +7,15 @@ import numpy as np
 from kpde.numerics.linalg import spaced
 from kpde.pairs.data import Samples
 from kpde.problem import Problem
-from kpde.report.drawing import COMPACT, Layout, draw_field, draw_input, outline, outline_across_gaps, span
+from kpde.report.drawing import (
+    COMPACT,
+    FieldLayout,
+    draw_field,
+    draw_input,
+    outline,
+    outline_across_gaps,
+    span,
+)
 from kpde.report.labels import label_axes
 from kpde.report.paths_figure import draw_paths
 from kpde.report.scores import BAND
@@ -40,7 +48,7 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
     if len(comparison.pairs) > 1:
         title += f". Training run {which + 1}, the worst of {len(comparison.values)} compared"
     pair, time = comparison.pairs[which], problem.time
-    layouts = {name: Layout(name, axes, time, pair.legend) for name, axes in problem.fields.items()}
+    layouts = {name: FieldLayout(name, axes, time, pair.legend) for name, axes in problem.fields.items()}
     in_time = [name for name, axes in problem.forcing.items() if axes == (time,)][:_MOST_INPUTS]
     inputs = [(layouts[name], pair.fields[name]) for name in in_time]
     if all(has_few_sensors(layouts[name], pair.fields[name]) for name in names):
@@ -62,7 +70,7 @@ def draw_fit(path: Path, problem: Problem, comparison: Comparison, verdict: Verd
             panel.set_visible(panel.has_data())
 
 
-def _traces(layout: Layout, comparison: Comparison, pair: int) -> Traces:
+def _traces(layout: FieldLayout, comparison: Comparison, pair: int) -> Traces:
     name, held_out = layout.name, comparison.forecasts.held_out
     forecast = held_out[pair].get(name) if held_out else None
     return Traces(
@@ -71,7 +79,7 @@ def _traces(layout: Layout, comparison: Comparison, pair: int) -> Traces:
 
 
 def _record(
-    row: np.ndarray, layout: Layout, comparison: Comparison, pair: int, verdict: Verdict, evolves: bool
+    row: np.ndarray, layout: FieldLayout, comparison: Comparison, pair: int, verdict: Verdict, evolves: bool
 ) -> None:
     """A field on one axis, and its residuals."""
     name = layout.name
@@ -156,7 +164,7 @@ def _free_runs(
         row[1].plot(t[shown], errors[shown], color=COLOURS[4], linewidth=0.7, linestyle="--", scaley=False)
 
 
-def _maps(row: np.ndarray, layout: Layout, seen: Samples, fit: np.ndarray, outliers: np.ndarray) -> None:
+def _maps(row: np.ndarray, layout: FieldLayout, seen: Samples, fit: np.ndarray, outliers: np.ndarray) -> None:
     kept = np.where(outliers, np.nan, seen.values)
     shared, largest = span(kept), span(abs(kept - fit))[1]
     marked = outliers.any() and len(layout.axes) == 2

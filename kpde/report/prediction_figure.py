@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kpde.pairs.data import Pairs, Points, Prediction, Samples
-from kpde.report.drawing import COMPACT, MOST_ON_A_LINE, Layout, draw_field, draw_input, outline, span
+from kpde.report.drawing import COMPACT, MOST_ON_A_LINE, FieldLayout, draw_field, draw_input, outline, span
 from kpde.report.labels import label_axes
 from kpde.report.scores import BAND
 from kpde.report.style import COLOURS, ERROR_MAP, FIELD_MAP, fast_figure, literal
@@ -22,7 +22,7 @@ _UNIFORM = 0.8  # A band whose narrowest part is this share of its widest would 
 class _View(NamedTuple):
     """One row of the figure."""
 
-    layout: Layout
+    layout: FieldLayout
     true: Samples
     mean: np.ndarray
     std: np.ndarray | None
@@ -43,7 +43,7 @@ def draw_prediction(
     """
     scored, which = errors is not None, 0 if errors is None else median_pair(errors)
     pair, means, bands = pairs[which], prediction.values[which], prediction.known_std
-    layouts = {name: Layout(name, axes, time, pair.legend) for name, axes in axes_of.items() if axes}
+    layouts = {name: FieldLayout(name, axes, time, pair.legend) for name, axes in axes_of.items() if axes}
     given = [name for name in axes_of if name in pair.fields and name not in means]
     title = _title(pairs, which, [name for name in given if name not in layouts], errors)
     if not prediction.converged[which]:
@@ -83,7 +83,7 @@ def _title(pairs: Pairs, which: int, numbers: Sequence[str], errors: np.ndarray 
     pair = pairs[which]
     title = f"Test run {which + 1} of {len(pairs)}" if len(pairs) > 1 else "Test run"
     if pair.label:
-        title += f" ({literal(pair.label, 40)})"
+        title += f", labelled {literal(pair.label, 40)}"
     for name in numbers[:_MOST_FIELDS]:
         title += f", {literal(name, 20)} = {pair.fields[name].values[0]:.4g}"
     if errors is not None:

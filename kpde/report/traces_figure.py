@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kpde.pairs.data import Samples
-from kpde.report.drawing import Layout, draw_input, outline, outline_across_gaps
+from kpde.report.drawing import FieldLayout, draw_input, outline, outline_across_gaps
 from kpde.report.labels import coordinate, label_axes
 from kpde.report.style import COLOURS, fast_figure
 
@@ -23,7 +23,7 @@ class Traces:
     `band` is the half-width of their 90% band, and `held_out` has any forecasts of held-out readings.
     """
 
-    layout: Layout
+    layout: FieldLayout
     readings: Samples
     values: np.ndarray
     label: str
@@ -31,7 +31,7 @@ class Traces:
     held_out: np.ndarray | None = None
 
 
-def has_few_sensors(layout: Layout, samples: Samples) -> bool:
+def has_few_sensors(layout: FieldLayout, samples: Samples) -> bool:
     """Whether traces show the field better than a map: it has few places, and far more times."""
     if layout.time not in layout.axes or len(layout.axes) < 2:
         return False
@@ -43,7 +43,7 @@ def has_few_sensors(layout: Layout, samples: Samples) -> bool:
 
 
 def draw_traces(
-    path: Path, fields: Sequence[Traces], inputs: Sequence[tuple[Layout, Samples]], title: str
+    path: Path, fields: Sequence[Traces], inputs: Sequence[tuple[FieldLayout, Samples]], title: str
 ) -> None:
     sensors = []
     for field in fields:
@@ -63,7 +63,7 @@ def draw_traces(
         grid[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1.15), ncols=4, borderaxespad=0)
 
 
-def _sensors(layout: Layout, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+def _sensors(layout: FieldLayout, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """The distinct places in space, and the number of each point's place."""
     space = [a for a, axis in enumerate(layout.axes) if axis != layout.time]
     places, numbers = np.unique(samples.points.array[:, space], axis=0, return_inverse=True)

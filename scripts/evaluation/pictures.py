@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 
 from kpde.pairs.data import Legend, Points, Samples
 from kpde.problem.expression import evaluate, parse
-from kpde.report.drawing import Layout, draw_map, span
+from kpde.report.drawing import FieldLayout, draw_map, span
 from kpde.report.learned_figure import draw_curve, draw_weights
 from kpde.report.prediction_figure import median_pair
 from kpde.report.scores import BAND
@@ -88,7 +88,7 @@ def _solutions(case: Case, results: Results, path: Path) -> None:
         return
 
     [(name, true)] = truth.items()
-    layout = Layout(name, problem.solution[name], problem.time, Legend())
+    layout = FieldLayout(name, problem.solution[name], problem.time, Legend())
     fields = {"Truth": true.values} | {method.label: values[name] for method, values in predicted.items()}
     fields = {label: layout.arrange(Samples(true.points, values)).values for label, values in fields.items()}
     true = layout.arrange(true)

@@ -96,7 +96,7 @@ def test_conditions_that_take_values_from_the_data_are_refused(small, ode, pairs
 def test_without_torch_a_network_gives_a_hint_and_the_controls_work(baseline, ode, pairs_of, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     pairs = pairs_of(f=np.eye(3), u=np.eye(3))
-    with pytest.raises(InputError, match=r"^[^\n]*kpde\[torch\][^\n]*$"):
+    with pytest.raises(InputError, match=r"^[^\n]*pip install torch[^\n]*$"):
         baseline("fno").fit(ode, pairs, 0)
     for name in ("linear", "kernel"):
         baseline(name).fit(ode, pairs, 0)

@@ -16,7 +16,7 @@ from kpde.model.scoring import can_score
 from kpde.pairs.data import Legend, Points, Samples
 from kpde.problem import expression
 from kpde.report import fit_figure, style
-from kpde.report.drawing import Layout, draw_field
+from kpde.report.drawing import FieldLayout, draw_field
 from kpde.report.labels import label_axes
 from kpde.report.page import write_page
 from kpde.report.traces_figure import has_few_sensors
@@ -200,7 +200,9 @@ def test_time_goes_across_a_map(axes):
     lines = {"x": np.linspace(0, 1, 20), "t": np.linspace(0, 50, 30)}
     points, panel = Points(tuple(lines[axis] for axis in axes)), Figure().subplots()
     times = points.array[:, axes.index("t")]
-    draw_field(panel, Layout("u", axes, "t", Legend()), Samples(points, times), "data", (0, 50), "viridis")
+    draw_field(
+        panel, FieldLayout("u", axes, "t", Legend()), Samples(points, times), "data", (0, 50), "viridis"
+    )
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("t", "x")
     np.testing.assert_array_equal(panel.collections[0].get_array().reshape(20, 30)[3], lines["t"])
 
@@ -210,7 +212,9 @@ def test_time_goes_across_a_map(axes):
 )
 def test_only_few_sensors_get_traces(places, times, few):
     points = Points((np.arange(places), np.arange(times)))
-    assert has_few_sensors(Layout("u", "xt", "t", Legend()), Samples(points, np.ones(points.size))) == few
+    assert (
+        has_few_sensors(FieldLayout("u", "xt", "t", Legend()), Samples(points, np.ones(points.size))) == few
+    )
 
 
 def test_each_input_of_a_fit_has_its_own_panel(tmp_path, monkeypatch):
